@@ -1,0 +1,1 @@
+"""Keep the loop closures that hold a pose graph together best."""

@@ -1,0 +1,1 @@
+"""Pose estimation with GTSAM."""

@@ -1,0 +1,1 @@
+"""The mac_ros command: parse arguments, print tables and progress."""

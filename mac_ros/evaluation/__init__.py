@@ -1,0 +1,1 @@
+"""Replays, metrics, plots and simulated worlds."""

@@ -1,0 +1,1 @@
+"""Files, bags and other stacks' messages, to and from edges."""

@@ -1,0 +1,1 @@
+"""Keys, edge tables, poses and noise conventions."""

@@ -1,0 +1,94 @@
+"""Check factors from outside and turn the sound ones into edges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.graph import poses
+from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
+from mac_ros.graph.keys import format_key
+from mac_ros.graph.noise import NoiseSettings, invert_noise, is_positive_definite
+
+HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
+_FLAT = 1e-6  # height or tilt below which a motion is planar
+_FARTHEST = 1e9  # metres
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A factor that was not taken. `cause` is one of few texts, so that a log can group by it."""
+
+    factor: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.factor}: {self.cause}"
+
+
+def name_factor(source: int, target: int) -> str:
+    return f"factor {format_key(source)} -> {format_key(target)}"
+
+
+def check_factors(
+    source: ArrayLike,
+    target: ArrayLike,
+    pose: ArrayLike,
+    covariance: ArrayLike,
+    closure: ArrayLike,
+    stamp: ArrayLike,
+    noise: NoiseSettings,
+) -> tuple[Edges, list[Refusal]]:
+    """The edges of the sound factors, in order, and a refusal for each of the others.
+
+    `pose` is (n, 7); `covariance` is (n, 6, 6) or (n, 36), in ROS order and the target's frame.
+    """
+    sources, targets = np.asarray(source, np.uint64), np.asarray(target, np.uint64)
+    motion = np.array(pose, float).reshape(-1, 7)
+    matrix = np.array(covariance, float).reshape(-1, 6, 6)
+    sound = np.ones(len(motion), bool)
+    refusals: list[Refusal] = []
+
+    def refuse(bad: BoolArray, cause: str) -> None:
+        for k in np.flatnonzero(bad & sound):
+            refusals.append(Refusal(name_factor(sources[k], targets[k]), cause))
+        sound[bad] = False
+        motion[bad], matrix[bad] = poses.IDENTITY, np.eye(6)  # keeps later checks finite
+
+    refuse(sources == targets, "it joins a pose to itself")
+    refuse(~np.isfinite(motion).all(axis=1), "its pose holds NaN or infinity")
+    refuse((np.abs(motion) > _FARTHEST).any(axis=1), f"its pose holds a value above {_FARTHEST:g}")
+    refuse(np.linalg.norm(motion[:, 3:], axis=1) < 1e-6, "its quaternion is zero")
+    motion[:, 3:] /= np.linalg.norm(motion[:, 3:], axis=1, keepdims=True)
+
+    planar = _read_as_planar(motion, matrix, noise.dimension)
+    motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
+    _fill_unstated(matrix, planar, noise.default_variances)
+    refuse(~(np.abs(matrix) < 1e100).all(axis=(1, 2)), "its covariance holds NaN or infinity")
+    sigma = np.sqrt(np.abs(np.einsum("nii->ni", matrix)))
+    skew = np.abs(matrix - matrix.transpose(0, 2, 1)) > 1e-3 * sigma[:, :, None] * sigma[:, None]
+    refuse(skew.any(axis=(1, 2)), "its covariance is not symmetric")
+    refuse(~is_positive_definite(matrix), "its covariance is not positive definite")
+
+    edges = make_edges(sources, targets, motion, invert_noise(matrix, planar), closure, stamp)
+    return edges[sound], refusals
+
+
+def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) -> BoolArray:
+    if dimension != "auto":
+        return np.full(len(motion), dimension == "2d")
+    variance = covariance[:, OFF_PLANE, OFF_PLANE]
+    unmeasured = ((variance == 0) | (variance >= HUGE_VARIANCE)).all(axis=1)
+    return unmeasured & (np.abs(motion[:, 2:5]) < _FLAT).all(axis=1)
+
+
+def _fill_unstated(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> None:
+    """In place, give default variances to what a factor leaves unsaid or its dimension ignores."""
+    in_plane = np.zeros((6, 6), bool)
+    in_plane[np.ix_(PLANE, PLANE)] = True
+    covariance[planar] = np.where(in_plane, covariance[planar], 0.0)
+    covariance[~covariance.any(axis=(1, 2))] = np.diag(defaults)
+    variance = covariance[:, OFF_PLANE, OFF_PLANE]
+    unstated = ~variance.any(axis=1, keepdims=True)
+    covariance[:, OFF_PLANE, OFF_PLANE] = np.where(unstated, defaults[OFF_PLANE], variance)

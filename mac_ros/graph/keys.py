@@ -1,0 +1,42 @@
+"""GTSAM keys: unsigned 64-bit integers that never pass through a float."""
+
+import re
+
+import numpy as np
+
+from mac_ros.arrays import KeyArray
+from mac_ros.errors import InputError
+
+_KEY_TEXT = re.compile(r"([A-Za-z]?)([0-9]{1,20})")
+_INDEX_BITS = 56  # a gtsam.Symbol is one character above a 56-bit index
+TRACK_SHIFT = 48  # the top 16 bits name the robot or session
+
+
+def parse_key(text: str) -> int:
+    """Read a key written in decimal (`17`) or as a symbol (`a17`)."""
+    match = _KEY_TEXT.fullmatch(text.strip())
+    if match:
+        letter, index = match[1], int(match[2])
+        if index < 1 << (_INDEX_BITS if letter else 64):
+            return (ord(letter) << _INDEX_BITS) | index if letter else index
+    raise InputError(
+        f"{text[:40]!r} is not a pose key: write an unsigned 64-bit integer (17) or a symbol (a17)"
+    )
+
+
+def as_key(key: int | str) -> int:
+    """A key from a caller: an integer or its text. Floats are refused, as they lose digits."""
+    return parse_key(str(key))
+
+
+def format_key(key: int) -> str:
+    """The shortest text that parse_key reads back as this key."""
+    letter, index = divmod(int(key), 1 << _INDEX_BITS)
+    if letter < 128 and chr(letter).isalpha() and index >> TRACK_SHIFT == 0:
+        return f"{chr(letter)}{index}"
+    return str(int(key))
+
+
+def track_of(keys: KeyArray) -> KeyArray:
+    """The robot or session that each key belongs to."""
+    return keys >> np.uint64(TRACK_SHIFT)

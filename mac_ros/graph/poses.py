@@ -1,0 +1,107 @@
+"""Rigid motions in bulk. A pose is a row (x, y, z, qx, qy, qz, qw); leading axes broadcast.
+
+Tangent vectors and 6 × 6 matrices are in ROS order: translation first, then rotation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, KeyArray
+
+IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """world_T_body for each key: `keys` (n,) ascending, `poses` (n, 7)."""
+
+    keys: KeyArray
+    poses: FloatArray
+
+    def at(self, keys: KeyArray) -> FloatArray:
+        """The poses of keys that are all in the trajectory."""
+        return self.poses[np.searchsorted(self.keys, keys)]
+
+
+def quaternion_product(a: FloatArray, b: FloatArray) -> FloatArray:
+    ax, ay, az, aw = np.moveaxis(a, -1, 0)
+    bx, by, bz, bw = np.moveaxis(b, -1, 0)
+    return np.stack(
+        [
+            aw * bx + ax * bw + ay * bz - az * by,
+            aw * by + ay * bw + az * bx - ax * bz,
+            aw * bz + az * bw + ax * by - ay * bx,
+            aw * bw - ax * bx - ay * by - az * bz,
+        ],
+        axis=-1,
+    )
+
+
+def conjugate(quaternion: FloatArray) -> FloatArray:
+    return quaternion * np.array([-1.0, -1.0, -1.0, 1.0])
+
+
+def rotate(quaternion: FloatArray, vector: FloatArray) -> FloatArray:
+    x, y, z, w = np.moveaxis(quaternion, -1, 0)
+    a, b, c = np.moveaxis(vector, -1, 0)
+    p, q, r = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
+    return np.stack(
+        [a + w * p + y * r - z * q, b + w * q + z * p - x * r, c + w * r + x * q - y * p], axis=-1
+    )
+
+
+def rotation_vector(quaternion: FloatArray) -> FloatArray:
+    """Axis times angle, with the angle in [0, π]."""
+    axis, w = quaternion[..., :3], quaternion[..., 3]
+    sine = np.maximum(np.sqrt(np.einsum("...i,...i", axis, axis)), 1e-150)
+    return axis * np.copysign(2 * np.arctan2(sine, np.abs(w)) / sine, w)[..., None]
+
+
+def quaternion_of(vector: FloatArray) -> FloatArray:
+    """The inverse of rotation_vector."""
+    angle = np.maximum(np.sqrt(np.einsum("...i,...i", vector, vector)), 1e-150)[..., None]
+    return np.concatenate([vector * (np.sin(angle / 2) / angle), np.cos(angle / 2)], axis=-1)
+
+
+def rotation_matrix(quaternion: FloatArray) -> FloatArray:
+    """(..., 4) to (..., 3, 3)."""
+    return np.swapaxes(rotate(quaternion[..., None, :], np.eye(3)), -1, -2)
+
+
+def compose(a_T_b: FloatArray, b_T_c: FloatArray) -> FloatArray:
+    translation = a_T_b[..., :3] + rotate(a_T_b[..., 3:], b_T_c[..., :3])
+    return np.concatenate([translation, quaternion_product(a_T_b[..., 3:], b_T_c[..., 3:])], -1)
+
+
+def inverse(a_T_b: FloatArray) -> FloatArray:
+    rotation = conjugate(a_T_b[..., 3:])
+    return np.concatenate([-rotate(rotation, a_T_b[..., :3]), rotation], axis=-1)
+
+
+def between(world_T_a: FloatArray, world_T_b: FloatArray) -> FloatArray:
+    return compose(inverse(world_T_a), world_T_b)
+
+
+def adjoint(a_T_b: FloatArray) -> FloatArray:
+    """The (..., 6, 6) matrix that carries a small motion from frame b to frame a."""
+    rotation = rotation_matrix(a_T_b[..., 3:])
+    result = np.zeros((*a_T_b.shape[:-1], 6, 6))
+    result[..., :3, :3] = result[..., 3:, 3:] = rotation
+    result[..., :3, 3:] = np.cross(a_T_b[..., :3, None], rotation, axis=-2)
+    return result
+
+
+def from_planar(planar: FloatArray) -> FloatArray:
+    """(..., 3) rows of (x, y, yaw) to poses."""
+    poses = np.zeros((*planar.shape[:-1], 7))
+    poses[..., :2] = planar[..., :2]
+    poses[..., 5], poses[..., 6] = np.sin(planar[..., 2] / 2), np.cos(planar[..., 2] / 2)
+    return poses
+
+
+def to_planar(poses: FloatArray) -> FloatArray:
+    """Poses to (..., 3) rows of (x, y, yaw), dropping height, roll and pitch."""
+    x, y, z, w = np.moveaxis(poses[..., 3:], -1, 0)
+    yaw = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+    return np.stack([poses[..., 0], poses[..., 1], yaw], axis=-1)

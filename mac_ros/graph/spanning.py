@@ -1,0 +1,46 @@
+"""Connected pieces of a graph, and poses chained along a spanning forest."""
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.graph import poses
+
+
+def component_labels(count: int, i: IndexArray, j: IndexArray) -> IndexArray:
+    """For each of `count` nodes its component, numbered from 0 in order of their first nodes."""
+    links = coo_matrix((np.ones(len(i), bool), (i, j)), shape=(count, count))
+    return connected_components(links, directed=False)[1]
+
+
+def chain_poses(
+    placed: FloatArray, known: BoolArray, i: IndexArray, j: IndexArray, i_T_j: FloatArray
+) -> FloatArray:
+    """Dead reckoning: `placed` (n, 7), with every pose not `known` reached over fewest edges.
+
+    A component with no known pose starts from its first pose, where `placed` has it.
+    """
+    count = len(placed)
+    open_edges = np.flatnonzero(~(known[i] & known[j]))
+    i, j, i_T_j = i[open_edges], j[open_edges], i_T_j[open_edges]
+    labels = component_labels(count, i, j)
+    first = np.unique(labels, return_index=True)[1]
+    is_root = known.copy()
+    is_root[first[np.bincount(labels, known) == 0]] = True
+    roots = np.flatnonzero(is_root)
+    # One extra node above all roots makes the forest a single tree.
+    ends = np.concatenate([i, roots]), np.concatenate([j, np.full(len(roots), count)])
+    links = coo_matrix((np.ones(len(ends[0]), bool), ends), shape=(count + 1, count + 1))
+    parent = breadth_first_order(links.tocsr(), count, directed=False)[1][:count]
+
+    result = placed.copy()
+    forward, backward = parent[j] == i, parent[i] == j
+    result[i[backward]] = poses.inverse(i_T_j[backward])
+    result[j[forward]] = i_T_j[forward]
+    # Pointer doubling: each pass folds a pose's ancestor into it, halving the depth.
+    while len(child := np.flatnonzero(parent != count)):
+        result[child] = poses.compose(result[parent[child]], result[child])
+        parent[child] = parent[parent[child]]
+    result[:, 3:] /= np.linalg.norm(result[:, 3:], axis=1, keepdims=True)
+    return result

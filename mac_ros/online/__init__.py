@@ -1,0 +1,1 @@
+"""The growing graph, its policies and its saved state."""

@@ -1,0 +1,50 @@
+"""What a Sparsifier tells its caller."""
+
+from dataclasses import dataclass
+
+from mac_ros.graph.edges import Edges
+
+
+@dataclass(frozen=True)
+class Status:
+    """Counts as they are now; spectral figures as of the last cycle."""
+
+    lambda2: float  # of the retained graph; of its weakest component if it has several
+    upper_bound: float  # for any selection of this size among the candidates held at the time
+    poses: int
+    loop_closures_seen: int  # distinct and well formed, whatever became of them
+    retained: int
+    budget: int
+    components: int
+    rejected: int  # invalid + inconsistent
+    solve_seconds: float
+    invalid: int  # malformed factors, and those beyond a limit
+    inconsistent: int  # closures judged false by the screen or the back end
+    duplicates: int
+    pending: int  # closures waiting for their poses
+    reserve: int
+    pinned: int
+    evictions: int
+    cycles: int
+    odometry_gaps: int  # breaks in the odometry within one robot's or session's keys
+    component_lambda2: tuple[float, ...]  # in order of the components' first keys
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """A closure judged false."""
+
+    id: int
+    source: int
+    target: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """How one cycle changed the graph for the back end: odometry and retained closures."""
+
+    added: Edges
+    removed: Edges
+    rejections: tuple[Rejection, ...]  # since the previous cycle
+    status: Status

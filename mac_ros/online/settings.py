@@ -1,0 +1,87 @@
+"""The settings of a Sparsifier, and the budget that its policy allows."""
+
+from dataclasses import dataclass
+
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.parameters import parameter
+from mac_ros.selection.settings import SelectionSettings
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparsifierSettings(NoiseSettings, SelectionSettings):
+    policy: str = parameter(
+        "budget",
+        "What sets the number of closures kept: budget, growth, fraction or connectivity.",
+        choices=("budget", "growth", "fraction", "connectivity"),
+        live=True,
+    )
+    budget: int = parameter(500, "Closures kept under the budget policy.", minimum=0, live=True)
+    growth_rate: float = parameter(
+        0.1,
+        "Closures kept per pose under the growth policy.",
+        minimum=0,
+        maximum=1e6,
+        live=True,
+    )
+    growth_exponent: float = parameter(
+        1.0,
+        "The growth policy keeps growth_rate * poses^growth_exponent; below 1 is sublinear.",
+        above=0,
+        maximum=1,
+        live=True,
+    )
+    fraction: float = parameter(
+        0.2,
+        "Share of the closures seen that the fraction policy keeps.",
+        minimum=0,
+        maximum=1,
+        live=True,
+    )
+    connectivity: float = parameter(
+        0.9,
+        "Share of the full graph's lambda2 that the connectivity policy holds.",
+        above=0,
+        maximum=1,
+        live=True,
+    )
+    reserve: float = parameter(
+        4.0,
+        "Unselected candidates kept, as a multiple of the budget; 0 for none, -1 for all.",
+        minimum=-1,
+        live=True,
+    )
+    swap_gain: float = parameter(
+        0.02,
+        "Relative gain for which retained closures are swapped for others.",
+        minimum=0,
+        live=True,
+    )
+    full_solve_every: int = parameter(
+        0, "Select from scratch every so many cycles; 0 for only on request.", minimum=0, live=True
+    )
+    irrevocable: bool = parameter(False, "Never evict a closure once it is retained.")
+    screen: bool = parameter(
+        True, "Test closures for geometric consistency before they compete.", live=True
+    )
+    screen_sigmas: float = parameter(
+        6.0,
+        "Standard deviations by which a closure may disagree with the rest of the graph.",
+        above=0,
+        live=True,
+    )
+    max_poses: int = parameter(2_000_000, "Odometry beyond this many poses is refused.", minimum=2)
+    max_pending: int = parameter(
+        500_000, "Closures beyond this many waiting for their poses are refused.", minimum=0
+    )
+    state_dir: str = parameter("", "Folder for durable state; empty to keep none.")
+
+    def allowance(self, poses: int, closures_seen: int) -> int | None:
+        """The number of closures to keep; None where the selection itself decides."""
+        if self.policy == "connectivity":
+            return None
+        amount = {
+            "budget": self.budget,
+            "growth": self.growth_rate * poses**self.growth_exponent,
+            "fraction": self.fraction * closures_seen,
+        }[self.policy]
+        return int(amount + 1e-9)  # 0.29 * 100 is 28.999…

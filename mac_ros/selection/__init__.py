@@ -1,0 +1,1 @@
+"""Which K edges: arrays in, indices out."""

@@ -1,0 +1,1 @@
+"""Laplacians, their factorisation, eigenpairs and resistances."""
