@@ -39,7 +39,7 @@ def sessions(
     blocks = max(2, round(np.sqrt(tracks * count) / 12))
     truth = np.concatenate([_street_walk(count, blocks, rng) for _ in range(tracks)])
     first = [parse_key(f"{chr(ord('a') + n)}0") for n in range(tracks)] if tracks > 1 else [0]
-    keys = (np.array(first, np.uint64)[:, None] + np.arange(count, dtype=np.uint64)).ravel()
+    keys = np.array([key + n for key in first for n in range(count)], np.uint64)
     wanted = tracks * count if closures is None else closures
     return _measure(Trajectory(keys, truth), 1.1, wanted, PLANE, rng)
 
@@ -103,7 +103,8 @@ def fooled(world: World, share: float, run_length: int = 1, seed: int = 0) -> Wo
 def _street_walk(count: int, blocks: int, rng: np.random.Generator) -> FloatArray:
     """Poses a metre apart along 5 m blocks, never turning back or leaving the town."""
     compass = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-    corner, heading, headings = rng.integers(1, blocks, size=2), 0, []
+    corner, heading = rng.integers(1, blocks, size=2), 0
+    headings: list[int] = []
     start = 5.0 * corner
     while 5 * len(headings) < count:
         turned = (heading + (0, 0, 1, 3)[rng.integers(4)]) % 4
