@@ -1,0 +1,87 @@
+"""Solve a whole pose graph with GTSAM's Levenberg-Marquardt."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from mac_ros.arrays import FloatArray
+from mac_ros.backend import factors
+from mac_ros.backend.guess import STRAINED, chordal_guess, sceptical_guess
+from mac_ros.backend.problem import Problem
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import SolveError
+from mac_ros.graph.edges import Edges
+from mac_ros.graph.noise import NoiseSettings, in_one_dimension
+from mac_ros.graph.poses import Trajectory
+
+_TOLERANCE = 1e-7  # relative decrease of the cost at which a solve has converged
+_ZERO_COST = 1e-12
+
+
+@dataclass(frozen=True)
+class Solution:
+    trajectory: Trajectory
+    cost: float  # half the sum of squared errors in standard deviations, after the kernel
+    converged: bool
+    seconds: float
+
+
+def solve(edges: Edges, settings: BackendSettings | None = None) -> Solution:
+    """The best poses for these edges, with each component's first pose at the origin."""
+    started = time.perf_counter()
+    settings = settings or BackendSettings()
+    problem = Problem(in_one_dimension(edges, NoiseSettings()))
+    if not len(edges):
+        return Solution(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
+    between = factors.between_factors(problem.edges, problem.planar, settings)
+    solution = solve_afresh(problem, between, settings)
+    return replace(solution, seconds=time.perf_counter() - started)
+
+
+def solve_afresh(problem: Problem, between: list[Any], settings: BackendSettings) -> Solution:
+    """Solve from no earlier estimate. `between` holds the factors of the problem's edges."""
+    if settings.kernel == "none":
+        return refine(problem, between, chordal_guess(problem), settings)
+    solution = refine(problem, between, sceptical_guess(problem, settings), settings)
+    if problem.trust(solution.trajectory.poses, settings).min() > STRAINED:
+        return solution
+    # Closures left out may be false, or true after more drift than odometry admits.
+    return better(solution, refine(problem, between, chordal_guess(problem), settings))
+
+
+def refine(
+    problem: Problem, between: list[Any], guess: FloatArray, settings: BackendSettings
+) -> Solution:
+    """Descend from `guess`, a step a call, since GTSAM holds Python's lock while it works."""
+    started = time.perf_counter()
+    anchors = factors.anchor_factors(problem.keys[problem.anchors], problem.planar)
+    parameters = gtsam.LevenbergMarquardtParams()
+    parameters.setlambdaInitial(1e-10)  # a sparse graph bends easily: damping would hold it back
+    parameters.setlambdaUpperBound(1e12)
+    parameters.setRelativeErrorTol(_TOLERANCE)
+    converged = False
+    try:
+        optimizer = gtsam.LevenbergMarquardtOptimizer(
+            factors.factor_graph(between + anchors),
+            factors.to_values(problem.keys, problem.anchored(guess), problem.planar),
+            parameters,
+        )
+        for _ in range(settings.max_iterations):
+            before = optimizer.error()
+            optimizer.iterate()
+            if before - optimizer.error() <= _TOLERANCE * before + _ZERO_COST:
+                converged = True
+                break
+        estimate = problem.anchored(factors.from_values(optimizer.values(), problem.planar))
+    except RuntimeError as error:
+        raise SolveError(f"GTSAM could not solve the graph: {error}") from error
+    cost = problem.cost(estimate, settings)
+    seconds = time.perf_counter() - started
+    return Solution(Trajectory(problem.keys, estimate), cost, converged, seconds)
+
+
+def better(first: Solution, second: Solution) -> Solution:
+    return second if second.cost < first.cost else first

@@ -1,0 +1,77 @@
+"""Initial guesses that need no earlier estimate."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mac_ros.arrays import FloatArray
+from mac_ros.backend.problem import Problem, normal_solver
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.graph import poses
+from mac_ros.graph.spanning import chain_poses, component_labels
+
+_REWEIGHTINGS = 6
+_LEAST_TRUST = 1e-8  # keeps a piece that hangs on doubted closures attached
+STRAINED = 0.2  # trust below which the kernel is more against a closure than for it
+
+
+def dead_reckoning(problem: Problem) -> FloatArray:
+    """Poses chained along odometry alone; each unbroken piece starts at the origin."""
+    count, odometry = len(problem.keys), ~problem.edges["closure"]
+    return chain_poses(
+        np.tile(poses.IDENTITY, (count, 1)),
+        np.zeros(count, bool),
+        problem.i[odometry],
+        problem.j[odometry],
+        problem.edges["pose"][odometry],
+    )
+
+
+def chordal_guess(problem: Problem, trust: FloatArray | float = 1.0) -> FloatArray:
+    """Rotations, then positions, each by linear least squares (Martinec and Pajdla 2007).
+
+    Relaxing R_j = R_i R_ij to all matrices leaves no local minimum, however large the drift.
+    """
+    edges, d = problem.edges, 2 if problem.planar else 3
+    trust = np.maximum(trust, _LEAST_TRUST)
+    root = np.sqrt(trust * edges["weight"])[:, None, None]
+    j_R_i = poses.rotation_matrix(poses.conjugate(edges["pose"][:, 3:]))[:, :d, :d]
+    rows = problem.block_rows(-root * j_R_i, root * np.eye(d))
+    relaxed = np.zeros((len(problem.keys), d, d))  # the unknowns are the Rᵀ
+    relaxed[problem.anchors] = np.eye(d)
+    flat, free = relaxed.reshape(-1, d), problem.free_columns(d)
+    flat[free] = -normal_solver(rows[:, free])(rows[:, free].T @ (rows @ flat))
+    rotation = nearest_quaternions(relaxed.transpose(0, 2, 1))
+
+    precision = np.einsum("nii->n", edges["information"][:, :3, :3])
+    root = np.sqrt(trust * precision)[:, None, None]
+    free = problem.free_columns(1)
+    rows = problem.block_rows(-root, root)[:, free]
+    step = poses.rotate(rotation[problem.i], edges["pose"][:, :3])
+    position = np.zeros((len(problem.keys), 3))
+    position[free] = normal_solver(rows)(rows.T @ (root[:, 0] * step))
+    return np.hstack([position, rotation])
+
+
+def sceptical_guess(problem: Problem, settings: BackendSettings) -> FloatArray:
+    """A chordal guess that false closures do not bend: start from odometry, then reweight."""
+    odometry = ~problem.edges["closure"]
+    piece = component_labels(len(problem.keys), problem.i[odometry], problem.j[odometry])
+    trust = problem.trust(dead_reckoning(problem), settings)
+    # Odometry says nothing about closures between its pieces: they vote, too weakly to bend any.
+    trust[piece[problem.i] != piece[problem.j]] = 1e-4
+    for _ in range(_REWEIGHTINGS):
+        guess = chordal_guess(problem, trust)
+        trust = problem.trust(guess, settings)
+        if trust.min() > STRAINED:
+            return chordal_guess(problem, trust)
+    return guess
+
+
+def nearest_quaternions(matrices: FloatArray) -> FloatArray:
+    """The rotations nearest to (n, 2, 2) or (n, 3, 3) matrices, as (n, 4)."""
+    if matrices.shape[1] == 2:
+        yaw = np.arctan2(matrices[:, 1, 0] - matrices[:, 0, 1], np.einsum("nii->n", matrices))
+        return poses.quaternion_of(yaw[:, None] * np.array([0.0, 0.0, 1.0]))
+    u, _, vt = np.linalg.svd(matrices)
+    u[:, :, 2] *= np.linalg.det(u @ vt)[:, None]
+    return Rotation.from_matrix(u @ vt).as_quat()

@@ -1,0 +1,90 @@
+"""A pose graph as a least-squares problem in NumPy: residuals, Jacobians and robust costs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import bsr_matrix, csc_matrix, tril
+
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.graph import poses
+from mac_ros.graph.edges import PLANE, Edges, index_poses, is_planar
+from mac_ros.graph.spanning import component_labels
+from mac_ros.spectral.factorization import Factorization
+
+
+class Problem:
+    """Edges of one dimension, with poses numbered in key order.
+
+    The first pose of each component is its anchor, and stays at the origin. An `estimate` is
+    world_T_body for every pose, (n, 7).
+    """
+
+    def __init__(self, edges: Edges) -> None:
+        self.edges = edges
+        self.keys, self.i, self.j = index_poses(edges)
+        self.planar = bool(is_planar(edges).all())
+        self.axes = PLANE if self.planar else np.arange(6)
+        self.labels = component_labels(len(self.keys), self.i, self.j)
+        self.anchors = np.unique(self.labels, return_index=True)[1]
+
+    def on_axes(self, matrices: FloatArray) -> FloatArray:
+        """(n, 6, 6) cut down to the d degrees of freedom of a pose."""
+        return matrices[:, self.axes[:, None], self.axes] if self.planar else matrices
+
+    def anchored(self, estimate: FloatArray) -> FloatArray:
+        """Each component moved so that its anchor is at the origin."""
+        return poses.between(estimate[self.anchors[self.labels]], estimate)
+
+    def errors(self, estimate: FloatArray) -> FloatArray:
+        """Log(measured⁻¹ · estimated) for each edge, (m, 6)."""
+        error = poses.between(self.edges["pose"], poses.between(estimate[self.i], estimate[self.j]))
+        t, omega = error[:, :3], poses.rotation_vector(error[:, 3:])
+        half = np.maximum(np.linalg.norm(omega, axis=1, keepdims=True) / 2, 1e-4)
+        turned = np.cross(omega, t)
+        bend = (1 - half / np.tan(half)) / (2 * half) ** 2
+        return np.hstack([t - turned / 2 + bend * np.cross(omega, turned), omega])
+
+    def chi2(self, estimate: FloatArray) -> FloatArray:
+        """Each edge's squared error in standard deviations."""
+        error = self.errors(estimate)
+        return np.einsum("ni,nij,nj->n", error, self.edges["information"], error)
+
+    def cost(self, estimate: FloatArray, settings: BackendSettings) -> float:
+        """Half the sum of squared errors, with the kernel on closures, as GTSAM counts it."""
+        chi2, k = self.chi2(estimate), settings.kernel_scale
+        robust = chi2
+        if settings.kernel == "cauchy":
+            robust = k**2 * np.log1p(chi2 / k**2)
+        elif settings.kernel == "huber":
+            robust = np.where(chi2 > k**2, 2 * k * np.sqrt(np.abs(chi2)) - k**2, chi2)
+        return float(np.where(self.edges["closure"], robust, chi2).sum() / 2)
+
+    def trust(self, estimate: FloatArray, settings: BackendSettings) -> FloatArray:
+        """The weight in (0, 1] that the kernel leaves each edge."""
+        if settings.kernel == "none":
+            return np.ones(len(self.edges))
+        excess = self.chi2(estimate) * self.edges["closure"] / settings.kernel_scale**2
+        return 1 / (1 + excess) if settings.kernel == "cauchy" else np.maximum(excess, 1) ** -0.5
+
+    def block_rows(self, at_source: FloatArray, at_target: FloatArray) -> csc_matrix:
+        """The matrix with one block row an edge, from its two (m, d, d) blocks."""
+        m, d = at_source.shape[:2]
+        blocks = np.stack([at_source, at_target], axis=1).reshape(2 * m, d, d)
+        columns = np.column_stack([self.i, self.j]).ravel()
+        starts = 2 * np.arange(m + 1)
+        return bsr_matrix((blocks, columns, starts), shape=(m * d, len(self.keys) * d)).tocsc()
+
+    def free_columns(self, d: int) -> IndexArray:
+        """The columns of block_rows that do not belong to an anchor."""
+        free = np.ones((len(self.keys), d), bool)
+        free[self.anchors] = False
+        return np.flatnonzero(free)
+
+
+def normal_solver(matrix: csc_matrix) -> Callable[[FloatArray], FloatArray]:
+    """b ↦ (AᵀA)⁻¹ b, factored once."""
+    lower = tril(matrix.T @ matrix, format="csc")
+    factorization = Factorization(lower)
+    factorization.factor(lower)
+    return factorization.solve

@@ -1,0 +1,23 @@
+"""How poses are estimated, and how closures are judged."""
+
+from dataclasses import dataclass
+
+from mac_ros.parameters import Settings, parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackendSettings(Settings):
+    kernel: str = parameter(
+        "cauchy",
+        "Robust kernel on loop closures: cauchy, huber, or none for plain least squares.",
+        choices=("cauchy", "huber", "none"),
+    )
+    kernel_scale: float = parameter(
+        3.0, "Residual, in standard deviations, at which the kernel takes hold.", above=0
+    )
+    judge_closures: bool = parameter(
+        True, "Find closures that the rest of the graph contradicts, and have them evicted."
+    )
+    max_iterations: int = parameter(
+        100, "Iterations after which a batch solve stops and says so.", minimum=1
+    )

@@ -1,0 +1,150 @@
+"""Play a recording through the Sparsifier that the node runs, with a back end behind it."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import InputError
+from mac_ros.formats.recording import Recording
+from mac_ros.formats.sources.base import Update
+from mac_ros.graph.edges import Edges, arrival_order, index_poses
+from mac_ros.graph.noise import in_one_dimension
+from mac_ros.graph.poses import Trajectory
+from mac_ros.online.reports import Rejection, Status
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.sparsifier import Sparsifier
+
+if TYPE_CHECKING:
+    from mac_ros.backend.estimator import Estimator
+
+DEFAULT_EVERY = 100  # poses
+DEFAULT_PERIOD = 1.0  # seconds, as in the node
+_VERDICT = "the back end found that the rest of the graph contradicts it"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One cycle, with the refills that the back end's verdicts caused."""
+
+    time: float  # seconds into the bag, or poses arrived
+    status: Status
+    select_seconds: float
+    backend_seconds: float
+
+
+@dataclass(frozen=True)
+class OnlineRun:
+    graph: Edges  # odometry and retained closures, in one dimension
+    status: Status
+    history: list[Step]
+    time_unit: str  # of Step.time: "seconds" or "poses"
+    rejections: list[Rejection]
+    trajectory: Trajectory | None  # None without a back end
+    converged: bool
+
+
+def run_online(
+    recording: Recording,
+    settings: SparsifierSettings,
+    *,
+    every: int | None = None,
+    period: float | None = None,
+    backend: BackendSettings | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> OnlineRun:
+    """Run a cycle every `every` poses, or every `period` seconds of a bag, and one at the end.
+
+    By default a bag follows its clock and a file has a cycle every 100 poses. `progress` is told
+    how many edges each cycle took in.
+    """
+    if every is not None and period is not None:
+        raise InputError("give either every (poses) or period (seconds), not both")
+    by_clock = recording.log is not None and every is None
+    if by_clock:
+        batches = _by_clock(recording.log or [], DEFAULT_PERIOD if period is None else period)
+    elif period is None:
+        batches = _by_poses(recording.edges, DEFAULT_EVERY if every is None else every)
+    else:
+        raise InputError("only a bag has a clock for period to follow: use every (poses) instead")
+
+    estimator = None
+    if backend is not None:
+        from mac_ros.backend.estimator import Estimator  # only a back end needs GTSAM
+
+        estimator = Estimator(backend, settings)
+    history: list[Step] = []
+    rejections: list[Rejection] = []
+    with closing(Sparsifier(**dataclasses.asdict(settings))) as sparsifier:
+        for moment, updates in batches:
+            for update in updates:
+                if len(update.withdrawn):
+                    sparsifier.withdraw(update.withdrawn)
+                sparsifier.add(update.added)
+            if sparsifier.dirty:
+                history.append(_settle(sparsifier, estimator, moment, rejections))
+            if progress:
+                progress(sum(len(update.added) for update in updates))
+        return OnlineRun(
+            in_one_dimension(sparsifier.graph(), settings),
+            sparsifier.status(),
+            history,
+            "seconds" if by_clock else "poses",
+            rejections,
+            estimator.trajectory() if estimator else None,
+            estimator.report.converged if estimator else True,
+        )
+
+
+def _settle(
+    sparsifier: Sparsifier,
+    estimator: "Estimator | None",
+    moment: float,
+    rejections: list[Rejection],
+) -> Step:
+    """Cycle until the back end objects to nothing new. Appends to `rejections`."""
+    selecting = estimating = 0.0
+    judged: set[int] = set()  # a pinned or irrevocable closure outlives its verdict
+    while True:
+        started = time.perf_counter()
+        cycle = sparsifier.cycle()
+        selected = time.perf_counter()
+        selecting += selected - started
+        rejections.extend(cycle.rejections)
+        if estimator is None:
+            break
+        estimator.update(cycle.added, cycle.removed["id"])
+        false = set(estimator.false_closures().tolist()) - judged
+        estimating += time.perf_counter() - selected
+        if not false:
+            break
+        judged |= false
+        sparsifier.reject(np.array(sorted(false), np.uint64), _VERDICT)
+    return Step(moment, cycle.status, selecting, estimating)
+
+
+def _by_poses(edges: Edges, every: int) -> Iterator[tuple[float, list[Update]]]:
+    """An edge arrives with its later pose."""
+    if every < 1:
+        raise InputError(f"every must be at least 1 pose, not {every}")
+    edges = edges[arrival_order(edges)]
+    keys, i, j = index_poses(edges)
+    arrived = [*range(every, len(keys), every), len(keys)]
+    batches = np.split(edges, np.searchsorted(np.maximum(i, j), arrived[:-1]))
+    for count, batch in zip(arrived, batches, strict=True):
+        yield count, [Update(batch)]
+
+
+def _by_clock(log: list[Update], period: float) -> Iterator[tuple[float, list[Update]]]:
+    """A timer that starts with the first message; a tick with nothing new costs nothing."""
+    if not 0 < period < 1e9:
+        raise InputError(f"period must be a positive number of seconds, not {period}")
+    step = max(1, round(period * 1e9))
+    for tick, updates in groupby(log, lambda update: (update.time - log[0].time) // step):
+        yield (tick + 1) * period, list(updates)
