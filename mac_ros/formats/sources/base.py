@@ -1,0 +1,179 @@
+"""What every source does: take a stack's messages one by one, give edges in bulk."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.formats.sources.fields import MakeMessage, Message, Pose
+from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.factors import Refusal, check_factors
+
+
+@dataclass(frozen=True)
+class Topic:
+    """A topic of a source, and what its publisher may be expected to offer."""
+
+    name: str
+    type: str  # as in "nav_msgs/msg/Odometry"
+    role: str  # "odometry" or "loop_closure": the `*_topic` setting that names it
+    reliable: bool = True  # False: the publisher may be best-effort
+    transient_local: bool = False  # True: the publisher usually keeps its last message
+    optional: bool = False  # silence here is no cause for a warning
+    robot: int = 0  # where only the topic tells whose messages it carries
+
+
+@dataclass(frozen=True)
+class Update:
+    """A change of the input graph. No id is both added and withdrawn."""
+
+    added: Edges = field(default_factory=no_edges)
+    withdrawn: KeyArray = field(default_factory=lambda: np.zeros(0, np.uint64))  # edge ids
+    refusals: list[Refusal] = field(default_factory=list)
+    time: int = 0  # nanoseconds on the bag's clock; 0 live
+    warnings: list[str] = field(default_factory=list)  # few distinct texts, fit to log
+
+
+class Factor(NamedTuple):
+    """One unchecked measurement. `noise` is the stack's own matrix, flat."""
+
+    source: int
+    target: int
+    pose: Pose
+    noise: FloatArray
+    closure: bool
+    stamp: int
+
+
+class Keyframe(NamedTuple):
+    """Where the robot's own odometry puts a pose of the graph."""
+
+    key: int
+    odom_T_body: Pose
+    stamp: int
+    frame: str  # the odometry frame's name; empty where the stack does not say
+
+    def as_json(self) -> list[Any]:
+        """Plain values from which Keyframe(*values) makes it again."""
+        return [self.key, [float(part) for part in self.odom_T_body], self.stamp, self.frame]
+
+
+NO_NOISE = np.zeros(36)  # stands for the default sigmas
+
+
+class Source(ABC):
+    """A converter from one stack's messages to edges. Not thread-safe."""
+
+    install: ClassVar[str]  # what to tell a user whose Python cannot import a topic's type
+
+    def __init__(self, settings: SourceSettings) -> None:
+        self.settings = settings
+        self.latest_keyframe: Keyframe | None = None  # for map -> odom, where the stack tells
+        self._now = 0
+        self._factors: list[Factor] = []
+        self._arrivals: list[int] = []
+        self._notes: list[tuple[int, Refusal | str]] = []
+
+    @abstractmethod
+    def topics(self) -> list[Topic]:
+        """The topics to subscribe to."""
+
+    def receive(self, topic: Topic, message: Message, time: int = 0) -> None:
+        """Take one rclpy or rosbags message, which arrived at `time` if from a bag."""
+        self._now = time
+        self._read(topic, message)
+
+    def drain(self) -> Update:
+        """All that live messages have changed since the last drain."""
+        updates = self.drain_by_time()
+        return updates[0] if updates else Update()
+
+    def drain_by_time(self) -> list[Update]:
+        """The same for a bag: one update for each time of arrival."""
+        edges, rows, refusals = self._check()
+        arrivals = np.array(self._arrivals, np.int64)
+        # Refusals come without their rows, so they are dated by the first unsound factor.
+        unsound = np.delete(arrivals, rows)
+        self._notes += [(int(unsound[0]), refusal) for refusal in refusals]
+        notes = defaultdict(list)
+        for time, note in self._notes:
+            notes[time].append(note)
+        changes = self._changes(edges, rows)
+        self._factors, self._arrivals, self._notes = [], [], []
+        nothing = Update()
+        return [
+            Update(
+                *changes.get(time, (nothing.added, nothing.withdrawn)),
+                refusals=[note for note in notes[time] if isinstance(note, Refusal)],
+                time=time,
+                warnings=list(dict.fromkeys(n for n in notes[time] if isinstance(n, str))),
+            )
+            for time in sorted({*changes, *notes})
+        ]
+
+    @property
+    def pending(self) -> int:
+        """The number of closures that wait here for their odometry."""
+        return 0
+
+    def state(self) -> dict[str, Any]:
+        """A few JSON values that, with the edges held, let a restarted node carry on."""
+        return {}
+
+    def restore(self, state: dict[str, Any], held: Edges) -> None:  # noqa: B027
+        """Before the first message: take up a saved state and the edges that were saved too."""
+
+    def echo_topics(self) -> list[Topic]:
+        """The outputs of irrevocable mode, named relative to the node."""
+        return [Topic("admitted_loop_closures", self.topics()[-1].type, "loop_closure")]
+
+    @abstractmethod
+    def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
+        """What a cycle added, odometry included, as messages for the stack's own back end.
+
+        They hold the closures, and odometry too where the stack sends both on one topic.
+        """
+
+    @abstractmethod
+    def _read(self, topic: Topic, message: Message) -> None:
+        """Call _add, _refuse or _warn for what the message holds."""
+
+    def _covariances(self, noise: FloatArray, pose: FloatArray) -> FloatArray:
+        """The stack's matrices, a row each, as covariances in ROS order and the target's frame."""
+        return noise
+
+    def _add(self, factor: Factor) -> None:
+        self._factors.append(factor)
+        self._arrivals.append(self._now)
+
+    def _refuse(self, factor: str, cause: str) -> None:
+        self._notes.append((self._now, Refusal(factor, cause)))
+
+    def _warn(self, text: str) -> None:
+        self._notes.append((self._now, text))
+
+    def _check(self) -> tuple[Edges, list[int], list[Refusal]]:
+        """The edges of the sound factors, their positions among all, and the refusals."""
+        if not self._factors:
+            return no_edges(), [], []
+        source, target, pose, noise, closure, stamp = zip(*self._factors, strict=True)
+        motion, position = np.array(pose, float), np.arange(len(source))
+        with np.errstate(all="ignore"):  # what is not finite gets refused
+            covariance = self._covariances(np.array(noise, float), motion)
+            edges, refusals = check_factors(
+                source, target, motion, covariance, closure, position, self.settings
+            )
+        rows = edges["stamp"].tolist()  # the stamp column carried each factor's position
+        edges["stamp"] = np.array(stamp, np.int64)[rows]
+        return edges, rows, refusals
+
+    def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
+        """For each time of arrival, the edges added and the ids withdrawn."""
+        arrived, none = defaultdict(list), np.zeros(0, np.uint64)
+        for k, row in enumerate(rows):
+            arrived[self._arrivals[row]].append(k)
+        return {time: (edges[chosen], none) for time, chosen in arrived.items()}

@@ -1,0 +1,61 @@
+"""The native input: one nav_msgs/Odometry for each factor, its two frames naming two keys."""
+
+from collections.abc import Callable, Iterator
+
+from mac_ros.errors import InputError
+from mac_ros.formats.sources import fields
+from mac_ros.formats.sources.base import Factor, Source, Topic
+from mac_ros.formats.sources.fields import MakeMessage, Message
+from mac_ros.graph.edges import Edges
+from mac_ros.graph.keys import format_key, parse_key
+from mac_ros.graph.noise import covariance_of
+
+ODOMETRY = "nav_msgs/msg/Odometry"
+NOT_KEYS = (
+    "its frames are not pose keys. This topic expects one relative factor a message, with the "
+    "keys of its two poses (17 or a17) in header.frame_id and child_frame_id; for a continuous "
+    "stream such as wheel odometry, use source:=odometry (--source odometry for a bag)"
+)
+
+
+class NativeSource(Source):
+    install = "install nav_msgs (sudo apt install ros-$ROS_DISTRO-nav-msgs)"
+
+    def topics(self) -> list[Topic]:
+        odometry, closures = self.settings.odometry_topic, self.settings.loop_closure_topic
+        return [
+            Topic(odometry or "odometry_factors", ODOMETRY, "odometry"),
+            Topic(closures or "loop_closure_factors", ODOMETRY, "loop_closure"),
+        ]
+
+    def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
+        [topic] = self.echo_topics()
+        return [(topic, message) for message in encode_factors(added[added["closure"]], make)]
+
+    def _read(self, topic: Topic, message: Message) -> None:
+        try:
+            source, target = parse_key(message.header.frame_id), parse_key(message.child_frame_id)
+        except InputError:
+            self._refuse(name_frames(message), NOT_KEYS)
+            return
+        pose, stamp = fields.read_pose(message.pose.pose), fields.read_stamp(message.header.stamp)
+        closure = topic.role == "loop_closure"
+        self._add(Factor(source, target, pose, message.pose.covariance, closure, stamp))
+
+
+def name_frames(message: Message) -> str:
+    return f"factor {message.header.frame_id[:40]!r} -> {message.child_frame_id[:40]!r}"
+
+
+def encode_factors(
+    edges: Edges, make: MakeMessage, name: Callable[[int], str] = format_key
+) -> Iterator[Message]:
+    """One nav_msgs/Odometry for each edge. With rclpy, `make` is `lambda _: Odometry()`."""
+    for edge, covariance in zip(edges, covariance_of(edges), strict=True):
+        message = make(ODOMETRY)
+        message.header.frame_id = name(int(edge["source"]))
+        message.child_frame_id = name(int(edge["target"]))
+        fields.fill_stamp(message.header.stamp, edge["stamp"])
+        fields.fill_pose(message.pose.pose, edge["pose"])
+        message.pose.covariance = covariance.ravel()
+        yield message

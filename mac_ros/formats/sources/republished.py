@@ -1,0 +1,96 @@
+"""Follow a stack that sends edges again and again, and takes some of them back."""
+
+import struct
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import KeyArray
+from mac_ros.formats.sources.base import Factor, Source
+from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.graph.edges import Edges
+from mac_ros.graph.keys import TRACK_SHIFT
+
+REMEMBERED = 200_000  # edges recognised beyond those of the stack's latest whole graphs
+
+
+class Mark(NamedTuple):
+    """What an edge is recognised by, before the cost of checking it."""
+
+    earlier: int
+    later: int
+    closure: bool
+    digest: int
+
+
+def mark_of(factor: Factor) -> Mark:
+    source, target, pose, noise, closure, _ = factor
+    digest = hash((source, struct.pack("7d", *pose), noise.tobytes()))  # as bytes, NaN is NaN
+    return Mark(min(source, target), max(source, target), closure, digest)
+
+
+def among_nodes(factors: list[Factor], nodes: Iterable[int]) -> list[Factor]:
+    """Drop edges that hang on a node gone from a whole graph, for the robots that it lists."""
+    keys = set(nodes)
+    tracks = {key >> TRACK_SHIFT for key in keys}
+    ends = {key for factor in factors for key in factor[:2]}
+    gone = {key for key in ends - keys if key >> TRACK_SHIFT in tracks}
+    return [f for f in factors if f.source not in gone and f.target not in gone]
+
+
+class RepublishedSource(Source):
+    """Passes each edge on once, however often it comes, so nothing forgotten comes back."""
+
+    def __init__(self, settings: SourceSettings) -> None:
+        super().__init__(settings)
+        self._known: dict[Mark, list[int]] = {}  # its edge's id, once checked and found sound
+        self._listed: dict[Any, set[Mark]] = defaultdict(set)  # by each publisher, last time
+        self._journal: list[tuple[int, list[int], int | None]] = []  # time, id, row or withdrawal
+
+    def restore(self, state: dict[str, Any], held: Edges) -> None:
+        columns = (held[name].tolist() for name in ("source", "target", "closure", "id"))
+        for source, target, closure, edge_id in zip(*columns, strict=True):
+            mark = Mark(min(source, target), max(source, target), closure, edge_id)
+            self._known[mark] = [edge_id]
+
+    def _offer(self, factors: dict[Mark, Factor]) -> None:
+        """Add those that are new."""
+        for mark, factor in factors.items():
+            if mark not in self._known:
+                self._known[mark] = []
+                self._journal.append((self._now, self._known[mark], len(self._factors)))
+                self._add(factor)
+
+    def _withdraw(self, marks: Iterable[Mark]) -> None:
+        for mark in marks:
+            if mark in self._known:
+                self._journal.append((self._now, self._known.pop(mark), None))
+
+    def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
+        position, ids = {row: k for k, row in enumerate(rows)}, edges["id"].tolist()
+        added: dict[int, dict[int, int]] = defaultdict(dict)
+        withdrawn: dict[int, set[int]] = defaultdict(set)
+        for time, edge_id, row in self._journal:
+            if row is None and edge_id:
+                added[time].pop(edge_id[0], None)
+                withdrawn[time].add(edge_id[0])
+            elif row in position:
+                edge_id.append(ids[position[row]])
+                added[time][edge_id[0]] = position[row]
+                withdrawn[time].discard(edge_id[0])
+        self._journal = []
+        self._forget_oldest()
+        return {
+            time: (edges[list(added[time].values())], np.array(sorted(withdrawn[time]), np.uint64))
+            for time in added
+        }
+
+    def _forget_oldest(self) -> None:
+        lists = self._listed.values()
+        if len(self._known) - sum(map(len, lists)) > REMEMBERED:
+            unlisted = (mark for mark in self._known if not any(mark in marks for marks in lists))
+            for mark in list(islice(unlisted, REMEMBERED // 10)):
+                del self._known[mark]

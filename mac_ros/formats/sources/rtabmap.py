@@ -1,0 +1,99 @@
+"""RTAB-Map: rtabmap_msgs/MapGraph, the whole working graph in every message."""
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray
+from mac_ros.formats.sources import fields
+from mac_ros.formats.sources.base import Factor, Keyframe, Topic
+from mac_ros.formats.sources.fields import MakeMessage, Message
+from mac_ros.formats.sources.republished import Mark, RepublishedSource, among_nodes
+from mac_ros.graph import poses
+from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
+from mac_ros.graph.noise import invert_noise, is_positive_definite
+
+MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
+# By link type. Virtual links, priors, landmarks and gravity are no edges for us.
+_IS_CLOSURE = {0: False, 6: False, 1: True, 2: True, 3: True, 4: True}
+_GLOBAL_CLOSURE = 1
+_IGNORED = 1 / 9999  # information at or below this marks an axis as not measured
+
+
+class RtabmapSource(RepublishedSource):
+    install = "install rtabmap_msgs (sudo apt install ros-$ROS_DISTRO-rtabmap-msgs)"
+
+    def topics(self) -> list[Topic]:
+        name = self.settings.loop_closure_topic or self.settings.odometry_topic or "mapGraph"
+        return [Topic(name, MAP_GRAPH, "loop_closure", transient_local=True)]
+
+    def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
+        closures = added[added["closure"]]
+        information = closures["information"]
+        information[np.flatnonzero(is_planar(closures))[:, None], OFF_PLANE, OFF_PLANE] = _IGNORED
+        links = []
+        for edge in closures:
+            link = make("rtabmap_msgs/msg/Link")
+            link.from_id, link.to_id = int(edge["source"]), int(edge["target"])
+            link.type, link.information = _GLOBAL_CLOSURE, edge["information"].ravel()
+            fields.fill_transform(link.transform, edge["pose"])
+            links.append(link)
+        message = make(MAP_GRAPH)
+        message.links = links
+        return [(self.echo_topics()[0], message)] if links else []
+
+    def _read(self, topic: Topic, message: Message) -> None:
+        nodes = [int(node) for node in message.poses_id]
+        newest, stamp = max(nodes, default=0), fields.read_stamp(message.header.stamp)
+        factors = [
+            Factor(
+                link.from_id,
+                link.to_id,
+                fields.read_transform(link.transform),
+                link.information,
+                _IS_CLOSURE[link.type],
+                stamp if newest in (link.from_id, link.to_id) else 0,  # no other node is dated
+            )
+            for link in message.links
+            if link.type in _IS_CLOSURE and min(link.from_id, link.to_id) >= 0
+        ]
+        offered = _marked(among_nodes(factors, nodes))
+        self._withdraw(self._known.keys() - offered.keys())
+        self._offer(offered)
+        self._listed[topic.name] = set(offered)
+        if newest > 0 and len(nodes) == len(message.poses):
+            map_T_odom = np.array(fields.read_transform(message.map_to_odom))
+            map_T_body = np.array(fields.read_pose(message.poses[nodes.index(newest)]))
+            if np.isfinite([map_T_odom, map_T_body]).all() and map_T_odom[3:].any():
+                odom_T_body = poses.between(map_T_odom, map_T_body)
+                self.latest_keyframe = Keyframe(newest, odom_T_body, stamp, "")
+
+    def _covariances(self, noise: FloatArray, pose: FloatArray) -> FloatArray:
+        """The matrix is information, translation first; the identity stands for unknown."""
+        information = noise.reshape(-1, 6, 6)
+        sound = is_positive_definite(information)
+        covariance = np.tile(-np.eye(6), (len(noise), 1, 1))  # refused as not positive definite
+        covariance[sound] = invert_noise(information[sound], np.zeros(sound.sum(), bool))
+        covariance[(information == np.eye(6)).all(axis=(1, 2)) | ~noise.any(axis=1)] = 0
+        return covariance
+
+
+def _marked(factors: list[Factor]) -> dict[Mark, Factor]:
+    """The links that measure something, under marks that do not depend on their direction.
+
+    RTAB-Map turns a link round by inverting its pose, in single precision, and keeps the matrix.
+    """
+    pose = np.array([factor.pose for factor in factors]).reshape(-1, 7)
+    diagonal = np.array([factor.noise for factor in factors]).reshape(-1, 36)[:, ::7]
+    ignored = ((diagonal > 0) & (diagonal <= _IGNORED * (1 + 1e-6))).all(axis=1)
+    backward = np.array([factor.source > factor.target for factor in factors], bool)
+    with np.errstate(all="ignore"):
+        pose[backward] = poses.inverse(pose[backward])
+        pose[:, 3:] *= np.copysign(1, pose[:, 6:])
+        rounded = np.round(pose, 4) + 0.0  # no −0
+    marked: dict[Mark, Factor] = {}
+    for factor, forward, skip in zip(factors, rounded, ignored.tolist(), strict=True):
+        if not skip:
+            digest = hash((forward.tobytes(), factor.noise.tobytes()))
+            marked.setdefault(
+                Mark(min(factor[:2]), max(factor[:2]), factor.closure, digest), factor
+            )
+    return marked

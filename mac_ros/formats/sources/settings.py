@@ -1,0 +1,41 @@
+"""Which SLAM stack to listen to, and on which topics."""
+
+from dataclasses import dataclass
+
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.parameters import parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceSettings(NoiseSettings):
+    source: str = parameter(
+        "native",
+        "The kind of input: native factors, a SLAM stack's own messages, or plain odometry.",
+        choices=("native", "pose_graph_tools", "rtabmap", "swarm_slam", "slam_toolbox", "odometry"),
+    )
+    odometry_topic: str = parameter(
+        "", "Topic that carries odometry; empty for the source's usual one."
+    )
+    loop_closure_topic: str = parameter(
+        "", "Topic that carries loop closures; empty for the source's usual one."
+    )
+    robots: int = parameter(
+        8, "swarm_slam: listen to the robots numbered below this.", minimum=1, maximum=256
+    )
+    invert_closures: bool = parameter(
+        False, "swarm_slam: closures hold the first keyframe's pose in the second's frame."
+    )
+    keyframe_distance: float = parameter(
+        0.5, "odometry: metres from the last keyframe at which a new one is made.", minimum=0
+    )
+    keyframe_angle: float = parameter(
+        0.5, "odometry: radians from the last keyframe at which a new one is made.", minimum=0
+    )
+    odometry_jump: float = parameter(
+        5.0, "odometry: metres between two messages that count as a reset.", above=0
+    )
+    step_covariance: bool = parameter(
+        False,
+        "odometry: a message's covariance is that of the step since the previous message; "
+        "if false, the default sigmas apply between keyframes.",
+    )
