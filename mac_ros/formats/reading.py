@@ -1,0 +1,69 @@
+"""The one way in for a recorded graph: a g2o or TORO file, standard input, or a bag."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mac_ros.errors import InputError
+from mac_ros.formats.bags import is_bag, read_bag
+from mac_ros.formats.graph_files import parse_graph
+from mac_ros.formats.matrices import FileSettings
+from mac_ros.formats.recording import Recording
+from mac_ros.formats.sources.base import Update
+from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.formats.text import name_of, read_lines
+from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.noise import in_one_dimension
+from mac_ros.parameters import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputSettings(SourceSettings, FileSettings):
+    """How to read a file or a bag."""
+
+
+def read_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
+    """Detect the format from the content. Raises InputError unless there is at least one edge."""
+    settings = settings or InputSettings()
+    if str(path) != "-" and is_bag(path):
+        _refuse_unused(settings, SourceSettings, f"{path} is a bag")
+        recording = _from_log(path, list(read_bag(path, settings)), settings)
+    else:
+        _refuse_unused(settings, FileSettings, f"{name_of(path)} is not a bag")
+        recording = parse_graph(path, read_lines(path), settings)
+    if not len(recording.edges):
+        detail = "".join(f"; {warning}" for warning in recording.warnings[:1])
+        if recording.log is None:
+            detail = " (EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3 records)"
+        raise InputError(f"{name_of(path)} holds no edges between poses{detail}")
+    return recording
+
+
+def _refuse_unused(settings: InputSettings, used: type[Settings], reason: str) -> None:
+    for name, parameter in settings.parameters().items():
+        if name not in used.parameters() and getattr(settings, name) != parameter.default:
+            raise InputError(f"--{name.replace('_', '-')} does not apply: {reason}")
+
+
+def _from_log(path: str | Path, log: list[Update], settings: InputSettings) -> Recording:
+    refused = defaultdict(list)
+    for update in log:
+        for refusal in update.refusals:
+            refused[refusal.cause].append(refusal)
+    warnings = [f"{path}: refused {len(all_):,} like {all_[0]}" for all_ in refused.values()]
+    return Recording(in_one_dimension(_standing(log), settings), warnings=warnings, log=log)
+
+
+def _standing(log: list[Update]) -> Edges:
+    """Each edge once, in order of arrival, unless it was withdrawn and not added again."""
+    rows: dict[int, int] = {}
+    count = 0
+    for update in log:
+        for withdrawn in update.withdrawn.tolist():
+            rows.pop(withdrawn, None)
+        for row, added in enumerate(update.added["id"].tolist(), count):
+            rows.setdefault(added, row)
+        count += len(update.added)
+    return np.concatenate([no_edges(), *(update.added for update in log)])[list(rows.values())]

@@ -1,0 +1,16 @@
+"""A pose graph as read from a file or a bag."""
+
+from dataclasses import dataclass, field
+
+from mac_ros.formats.sources.base import Update
+from mac_ros.graph.edges import Edges
+from mac_ros.graph.poses import Trajectory
+
+
+@dataclass(frozen=True)
+class Recording:
+    edges: Edges  # in the file's or the bag's order; all planar or all spatial
+    vertices: Trajectory | None = None  # the file's own estimate, perhaps of some poses only
+    warnings: list[str] = field(default_factory=list)
+    other_records: list[str] = field(default_factory=list)  # lines to carry through to the output
+    log: list[Update] | None = None  # for a bag, what arrived when
