@@ -1,0 +1,79 @@
+"""Flags made from settings, and the input that most commands take."""
+
+import argparse
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mac_ros.cli.output import warn
+from mac_ros.errors import InputError
+from mac_ros.formats.reading import InputSettings, read_recording
+from mac_ros.formats.recording import Recording
+from mac_ros.parameters import Settings
+
+S = TypeVar("S", bound=Settings)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_settings(
+    parser: argparse.ArgumentParser,
+    settings: type[Settings],
+    skip: Collection[str] = (),
+    title: str = "settings",
+) -> None:
+    """One flag for each parameter that has none yet. A flag that is not given parses as None."""
+    group = parser.add_argument_group(title)
+    declared = set(parser.get_default("declared_settings") or ())
+    for name, parameter in settings.parameters().items():
+        if name in skip or name in declared:
+            continue
+        declared.add(name)
+        kind = type(parameter.default)
+        form: dict[str, Any] = {"type": kind, "metavar": "TEXT" if kind is str else "N"}
+        if kind is bool:
+            form = {"action": argparse.BooleanOptionalAction}
+        elif parameter.choices:
+            form = {"choices": parameter.choices}
+        default = "" if parameter.default == "" else f" Default: {parameter.default}."
+        group.add_argument(
+            flag_of(name), help=(parameter.help + default).replace("%", "%%"), **form
+        )
+    parser.set_defaults(declared_settings=declared)
+
+
+def given(args: argparse.Namespace, settings: type[Settings]) -> dict[str, Any]:
+    """The values of those flags from add_settings that the user gave."""
+    names = [name for name in settings.parameters() if name in args.declared_settings]
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def settings_from(args: argparse.Namespace, settings: type[S], **overrides: Any) -> S:
+    values = given(args, settings) | overrides
+    for name, value in values.items():  # first under the name that the user typed
+        settings.parameters()[name].checked(flag_of(name), value)
+    return settings(**values)
+
+
+def add_input(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    """The positional `input`, and the flags that say how to read it."""
+    parser.add_argument(
+        "input",
+        metavar="IN",
+        nargs="?" if optional else None,
+        help="a g2o or TORO file (gzip too), - for standard input, or a ROS 1 or ROS 2 bag",
+    )
+    add_settings(parser, InputSettings, title="reading the input")
+
+
+def read_input(args: argparse.Namespace, path: str | Path | None = None) -> Recording:
+    """Read `path`, by default the command's input, and print the warnings."""
+    path = args.input if path is None else path
+    if not path:
+        raise InputError("the input's name is empty")
+    recording = read_recording(path, settings_from(args, InputSettings))
+    for warning in recording.warnings:
+        warn(warning)
+    return recording
