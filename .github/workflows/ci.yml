@@ -1,0 +1,40 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  without-ros:
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+      - run: .ci/run
+
+  ros:
+    strategy:
+      fail-fast: false
+      matrix:
+        distribution: [humble, jazzy, kilted]
+    runs-on: ubuntu-24.04
+    container: ros:${{ matrix.distribution }}-ros-base
+    defaults:
+      run:
+        shell: bash
+    steps:
+      - uses: actions/checkout@v4
+      - name: Build with colcon
+        run: |
+          source "/opt/ros/$ROS_DISTRO/setup.bash"
+          colcon build
+      - name: Test, the launch file included
+        run: |
+          source install/setup.bash
+          sh tools/make_venv.sh test
+          # The launch test must run here, not skip.
+          .venv/bin/python -c "import launch_ros"
+          make test

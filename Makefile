@@ -1,0 +1,23 @@
+# `make demo [GRAPH=file]` and `make test` each set up what they need in .venv/.
+
+# The ROS wheels set their library path once and mark that in the environment. A mark inherited
+# from another environment would keep those in .venv from doing so.
+unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
+export GRAPH
+
+.PHONY: demo test lint
+
+demo:
+	@sh tools/make_venv.sh
+	@.venv/bin/mac_ros demo $${GRAPH:+"$$GRAPH"}
+
+# A sourced ROS brings pytest plugins of its own, written for an older pytest.
+test:
+	@sh tools/make_venv.sh test
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 .venv/bin/python -m pytest
+
+lint:
+	@sh tools/make_venv.sh test
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy

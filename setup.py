@@ -1,0 +1,50 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+SHARE = Path("share/mac_ros")
+SHARED_FILES = [
+    Path("package.xml"),
+    *Path("launch").glob("*.launch.py"),
+    *Path("config").rglob("*.*"),
+]
+
+setup(
+    name="mac_ros",
+    version="0.1.0",
+    description="Keep the loop closures that hold a pose graph together best, live in ROS 2",
+    maintainer="Macros maintainers",
+    maintainer_email="maintainers@users.noreply.macros.example",
+    license="MIT",
+    python_requires=">=3.10",
+    packages=find_packages(include=["mac_ros", "mac_ros.*"]),
+    data_files=[
+        ("share/ament_index/resource_index/packages", ["resource/mac_ros"]),
+        *((str(SHARE / file.parent), [str(file)]) for file in sorted(SHARED_FILES)),
+    ],
+    install_requires=[
+        "gtsam>=4.2",
+        "matplotlib>=3.5",
+        "numpy>=1.21",
+        "numpy<2; python_version < '3.11'",  # Python 3.10 gets gtsam 4.2, built for NumPy 1
+        "rosbags>=0.10",
+        "scipy>=1.8",
+        "threadpoolctl>=3.1",
+        "tqdm>=4.57",
+    ],
+    extras_require={
+        # Compiles against libsuitesparse-dev. 0.5 does not build on SuiteSparse 5.
+        "cholmod": ["scikit-sparse>=0.4.12,<0.5"],
+        # Only for a machine without ROS: a robot has its own.
+        "ros": ["ros-jazzy-common-interfaces", "ros-jazzy-rclpy", "ros-jazzy-rmw-fastrtps-cpp"],
+        "test": ["evo", "hypothesis", "mcap", "mypy==2.5.0", "pytest", "pyyaml", "ruff==0.17.8"],
+    },
+    entry_points={
+        "console_scripts": [
+            "mac_ros = mac_ros.cli.main:main",
+            "sparsifier_node = mac_ros.nodes.sparsifier_node:main",
+            "backend_node = mac_ros.nodes.backend_node:main",
+        ]
+    },
+    zip_safe=False,
+)
