@@ -1,0 +1,48 @@
+"""ROS 1 and ROS 2 bags, with no ROS installed. rosbags is imported only once a bag is used."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from mac_ros.formats.sources.base import Update
+from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.graph.edges import Edges
+
+MAGIC = {
+    "mcap": b"\x89MCAP",
+    "sqlite": b"SQLite format 3\0",
+    "ros1": b"#ROSBAG V",
+    "zstd": b"\x28\xb5\x2f\xfd",
+}
+SUFFIXES = (".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd")
+
+
+def storage_of(path: Path) -> str | None:
+    """The key in MAGIC of what a file begins with."""
+    with path.open("rb") as file:
+        start = file.read(16)
+    return next((kind for kind, magic in MAGIC.items() if start.startswith(magic)), None)
+
+
+def is_bag(path: str | Path) -> bool:
+    """True of any folder, and of a file with a bag's name or content. A pipe is left unread."""
+    name = os.path.basename(path).lower()
+    if not os.path.isfile(path):
+        return os.path.isdir(path)
+    if name == "metadata.yaml" or name.endswith(SUFFIXES):
+        return True
+    return os.access(path, os.R_OK) and storage_of(Path(path)) not in (None, "zstd")
+
+
+def read_bag(path: str | Path, settings: SourceSettings | None = None) -> Iterator[Update]:
+    """Stream what arrived when. Topics and source that `settings` leaves open are looked for."""
+    from mac_ros.formats.bags.reading import read_updates
+
+    return read_updates(Path(path), settings or SourceSettings())
+
+
+def write_bag(path: str | Path, edges: Edges) -> None:
+    """Write native factors as a ROS 2 bag: one .mcap or .db3 file, or else a new MCAP folder."""
+    from mac_ros.formats.bags.writing import write_factors
+
+    write_factors(Path(path), edges)

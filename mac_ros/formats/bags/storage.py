@@ -1,0 +1,117 @@
+"""The raw messages in a bag's files, whatever their storage and compression.
+
+The files are opened one by one, not through rosbags' AnyReader, which gives up on a whole bag
+over a missing metadata.yaml or a type definition on a topic that we never read.
+"""
+
+import re
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import yaml
+from rosbags import rosbag1
+from rosbags.rosbag2.reader import zstd  # type: ignore[attr-defined]
+from rosbags.rosbag2.storage_mcap import McapReader
+
+from mac_ros.errors import InputError
+from mac_ros.formats.bags import MAGIC, SUFFIXES, storage_of
+
+
+class Channel(NamedTuple):
+    topic: str
+    type: str
+
+
+@dataclass(frozen=True)
+class BagFile:
+    counts: dict[Channel, int]
+    definitions: dict[str, str]  # by type, as .msg text; not for every type
+    read: Callable[[Collection[Channel]], Iterator[tuple[Channel, int, bytes]]]  # in order of time
+    ros1: bool = False
+
+
+def open_files(path: Path, stack: ExitStack) -> list[BagFile]:
+    """The parts of a bag, in order. They stay open as long as `stack`."""
+    folder = path.parent if path.name == "metadata.yaml" else path
+    return [_open(part, stack) for part in (_parts(folder) if folder.is_dir() else [path])]
+
+
+def inflated(data: bytes) -> bytes:
+    """A ROS 2 message without its own compression, if it has any."""
+    return zstd.decompress(data) if data[:4] == MAGIC["zstd"] else data
+
+
+def _parts(folder: Path) -> list[Path]:
+    def number_order(part: Path) -> list[str]:
+        return [piece.zfill(20) for piece in re.split(r"([0-9]+)", part.name)]
+
+    metadata = folder / "metadata.yaml"
+    if metadata.exists():
+        listed = yaml.safe_load(metadata.read_bytes())["rosbag2_bagfile_information"]
+        parts = [folder / Path(name).name for name in listed["relative_file_paths"]]
+        if missing := [part.name for part in parts if not part.exists()]:
+            raise InputError(f"{metadata} lists {missing[0]}, which is missing")
+    else:
+        parts = sorted((p for p in folder.iterdir() if p.name.endswith(SUFFIXES)), key=number_order)
+    if not parts:
+        raise InputError(f"{folder} is a folder but no bag: it holds no .mcap, .db3 or .bag file")
+    return parts
+
+
+def _open(path: Path, stack: ExitStack) -> BagFile:
+    storage = storage_of(path)
+    if storage == "zstd":
+        plain = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.stem)
+        with zstd.open(path, "rb") as packed, plain.open("wb") as unpacked:
+            shutil.copyfileobj(packed, unpacked)
+        path, storage = plain, storage_of(plain)
+    if storage == "sqlite":
+        return _open_sqlite(path, stack)
+    if storage not in ("mcap", "ros1"):
+        raise ValueError(f"{path.name} does not begin as MCAP, SQLite or a ROS 1 bag does")
+    reader = McapReader(path) if storage == "mcap" else rosbag1.Reader(path)
+    reader.open()
+    stack.callback(reader.close)
+    channels = {c.id: Channel(c.topic, c.msgtype) for c in reader.connections}
+    counts = dict.fromkeys(channels.values(), 0)
+    for connection in reader.connections:
+        counts[channels[connection.id]] += connection.msgcount
+
+    def read(wanted: Collection[Channel]) -> Iterator[tuple[Channel, int, bytes]]:
+        if connections := [c for c in reader.connections if channels[c.id] in wanted]:
+            for connection, time, data in reader.messages(connections):
+                yield channels[connection.id], time, data
+
+    texts = {c.msgtype: c.msgdef.data for c in reader.connections if c.msgdef.format.name == "MSG"}
+    return BagFile(counts, texts, read, ros1=storage == "ros1")
+
+
+def _open_sqlite(path: Path, stack: ExitStack) -> BagFile:
+    """Three queries of our own: rosbags fails on a type that the recorder could not describe."""
+    unfinished = path.with_name(path.name + "-wal").exists()
+    uri = path.resolve().as_uri() + ("?mode=ro" if unfinished else "?immutable=1")
+    database = stack.enter_context(closing(sqlite3.connect(uri, uri=True)))
+    channels = {
+        n: Channel(*rest) for n, *rest in database.execute("SELECT id,name,type FROM topics")
+    }
+    counts = dict.fromkeys(channels.values(), 0)
+    for number, count in database.execute("SELECT topic_id, count(*) FROM messages GROUP BY 1"):
+        counts[channels[number]] += count
+    texts = {}
+    if database.execute("PRAGMA table_info(message_definitions)").fetchall():
+        query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
+        texts = dict(database.execute(f"{query} WHERE encoding = 'ros2msg'"))
+
+    def read(wanted: Collection[Channel]) -> Iterator[tuple[Channel, int, bytes]]:
+        numbers = ",".join(str(int(n)) for n, channel in channels.items() if channel in wanted)
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({numbers})"
+        for number, time, data in database.execute(f"{query} ORDER BY timestamp, id"):
+            yield channels[number], time, data
+
+    return BagFile(counts, texts, read)
