@@ -11,7 +11,7 @@ from rosbags.typesys.store import Typestore
 from mac_ros.errors import InputError
 from mac_ros.formats.bags.definitions import known_types
 from mac_ros.formats.bags.storage import Channel, inflated, open_files
-from mac_ros.formats.bags.topics import choose_topics
+from mac_ros.formats.bags.topics import TopicError, choose_topics
 from mac_ros.formats.sources.base import Update
 from mac_ros.formats.sources.fields import Message
 from mac_ros.formats.sources.settings import SourceSettings
@@ -80,9 +80,11 @@ def read_updates(path: Path, settings: SourceSettings) -> Iterator[Update]:
         bag = Bag(path, stack)
         try:
             source, topics = choose_topics(
-                bag.counts, lambda channel: (m for *_, m in bag.messages([channel])), settings
+                sorted(bag.counts),
+                lambda channel: (m for *_, m in bag.messages([channel])),
+                settings,
             )
-        except LookupError as error:
+        except TopicError as error:
             listing = (f"{c.topic} ({c.type}, {n:,})" for c, n in sorted(bag.counts.items()))
             held = "; ".join(listing) or "no messages"
             raise InputError(f"{path}: {error}. The bag holds: {held}") from None

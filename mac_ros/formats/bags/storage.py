@@ -7,6 +7,7 @@ over a missing metadata.yaml or a type definition on a topic that we never read.
 import re
 import shutil
 import sqlite3
+import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing
@@ -14,13 +15,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-import yaml
 from rosbags import rosbag1
-from rosbags.rosbag2.reader import zstd  # type: ignore[attr-defined]
-from rosbags.rosbag2.storage_mcap import McapReader
+from rosbags.rosbag2.storage_mcap import McapReader, Schema
+from ruamel.yaml import YAML
 
 from mac_ros.errors import InputError
 from mac_ros.formats.bags import MAGIC, SUFFIXES, storage_of
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 
 class Channel(NamedTuple):
@@ -34,6 +39,14 @@ class BagFile:
     definitions: dict[str, str]  # by type, as .msg text; not for every type
     read: Callable[[Collection[Channel]], Iterator[tuple[Channel, int, bytes]]]  # in order of time
     ros1: bool = False
+
+
+class _AnySchemas(dict[int, Schema]):
+    """Hides from rosbags the schemas that it fails on, as of a type the recorder did not know."""
+
+    def __setitem__(self, number: int, schema: Schema) -> None:
+        readable = schema.encoding == "ros2msg"
+        super().__setitem__(number, schema if readable else schema._replace(encoding="", data=""))
 
 
 def open_files(path: Path, stack: ExitStack) -> list[BagFile]:
@@ -53,7 +66,7 @@ def _parts(folder: Path) -> list[Path]:
 
     metadata = folder / "metadata.yaml"
     if metadata.exists():
-        listed = yaml.safe_load(metadata.read_bytes())["rosbag2_bagfile_information"]
+        listed = YAML(typ="safe").load(metadata.read_bytes())["rosbag2_bagfile_information"]
         parts = [folder / Path(name).name for name in listed["relative_file_paths"]]
         if missing := [part.name for part in parts if not part.exists()]:
             raise InputError(f"{metadata} lists {missing[0]}, which is missing")
@@ -76,6 +89,8 @@ def _open(path: Path, stack: ExitStack) -> BagFile:
     if storage not in ("mcap", "ros1"):
         raise ValueError(f"{path.name} does not begin as MCAP, SQLite or a ROS 1 bag does")
     reader = McapReader(path) if storage == "mcap" else rosbag1.Reader(path)
+    if isinstance(reader, McapReader):
+        reader.schemas = _AnySchemas()
     reader.open()
     stack.callback(reader.close)
     channels = {c.id: Channel(c.topic, c.msgtype) for c in reader.connections}

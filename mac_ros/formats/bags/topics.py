@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from itertools import islice
 
+from mac_ros.errors import InputError
 from mac_ros.formats.bags.storage import Channel
 from mac_ros.formats.sources import SOURCES, make_source
 from mac_ros.formats.sources.base import Source, Topic
@@ -16,104 +17,95 @@ from mac_ros.formats.sources.swarm_slam import INTER_ROBOT, KEYFRAME_ODOM
 _NUMBER = re.compile(r"\s*[A-Za-z]?[0-9.]+\s*")  # a key or a time, as against a frame's name
 
 
+class TopicError(InputError):
+    """The bag offers a choice of topics, or none. The message names the flag that settles it."""
+
+
 def choose_topics(
-    channels: Collection[Channel],
+    channels: list[Channel],
     messages: Callable[[Channel], Iterator[Message]],
     settings: SourceSettings,
 ) -> tuple[Source, dict[Channel, Topic]]:
-    """The source and what it should read. A LookupError names the flag that would settle it."""
-    streams = {
+    """The source, and which of its topics each channel that it should read stands for."""
+    streams = [
         channel
         for channel in channels
         if channel.type == ODOMETRY
         and not any(_NUMBER.fullmatch(m.child_frame_id) for m in islice(messages(channel), 20))
-    }
+    ]
     if settings.source == "native":  # the default, so the user may not have said
         settings = replace(settings, source=_recognise(channels, streams, settings))
     if settings.source == "swarm_slam":
         return _swarm(channels, settings)
-
-    chosen: dict[Channel, Topic] = {}
-    usual = make_source(SourceSettings(source=settings.source)).topics()
-    given = {topic.role: getattr(settings, f"{topic.role}_topic") for topic in usual}
-    if len(usual) == 1:
-        given[usual[0].role] = settings.loop_closure_topic or settings.odometry_topic
-    # Named topics go first, as they tell in which namespace to look for the others.
-    for topic in sorted(usual, key=lambda topic: not given[topic.role]):
-        fitting = [channel for channel in channels if channel.type == topic.type]
-        if name := given[topic.role]:
-            found = [c for c in fitting if c.topic.lstrip("/") == name.lstrip("/")]
-            found = found or _named(fitting, name)
-            if not found:
-                raise LookupError(f"{_flag(topic)} {name} names no {topic.type} topic")
-        else:
-            if topic.type == ODOMETRY:
-                stream = (settings.source, topic.role) == ("odometry", "odometry")
-                fitting = [
-                    c for c in fitting if (c in streams) == stream or c in _named([c], topic.name)
-                ]
-            found = _likely(fitting, topic, usual, chosen)
-        if len(found) > 1:
-            names = " or ".join(sorted(channel.topic for channel in found))
-            raise LookupError(f"there is a choice of topics: pass {_flag(topic)} with {names}")
-        if found:
-            chosen.setdefault(found[0], replace(topic, name=found[0].topic))
+    chosen = _match(channels, streams, settings)
     roles = {topic.role for topic in chosen.values()}
-    if not chosen or (usual[0].type == ODOMETRY and "odometry" not in roles):
-        raise LookupError(
-            f"found no topic for the source {settings.source}: name the topics with "
-            f"--odometry-topic and --loop-closure-topic, or another source with --source"
+    if not roles or (settings.source in ("native", "odometry") and "odometry" not in roles):
+        raise TopicError(
+            f"found no topics for the source {settings.source}: name them with --odometry-topic "
+            "and --loop-closure-topic, or another source with --source"
             + (" (--source odometry makes keyframes from plain odometry)" if streams else "")
         )
     return make_source(settings), chosen
 
 
-def _recognise(
-    channels: Collection[Channel], streams: set[Channel], settings: SourceSettings
-) -> str:
+def _match(
+    channels: list[Channel], streams: list[Channel], settings: SourceSettings
+) -> dict[Channel, Topic]:
+    usual = _usual_topics(settings.source)
+    given = {"odometry": settings.odometry_topic, "loop_closure": settings.loop_closure_topic}
+    if len(usual) == 1:
+        given[usual[0].role] = settings.loop_closure_topic or settings.odometry_topic
+    chosen: dict[Channel, Topic] = {}
+    # Named topics go first, as they tell in which namespace to look for the others.
+    for topic in sorted(usual, key=lambda topic: not given[topic.role]):
+        flag = f"--{topic.role.replace('_', '-')}-topic"
+        fitting = [channel for channel in channels if channel.type == topic.type]
+        if name := given[topic.role]:
+            found = _named(fitting, "/" + name.lstrip("/")) or _named(fitting, name)
+            if not found:
+                raise TopicError(f"{flag} {name} names no {topic.type} topic")
+        else:
+            wants_stream = (settings.source, topic.role) == ("odometry", "odometry")
+            misfits = {c for c in fitting if (c in streams) != wants_stream}
+            misfits -= set(_named(fitting, topic.name))  # the source will say what is wrong
+            partner = next((other for other in usual if other != topic), None)
+            found = _likely([c for c in fitting if c not in misfits], topic, partner, chosen)
+        if len(found) > 1:
+            names = " or ".join(channel.topic for channel in found)
+            raise TopicError(f"there is a choice of topics: pass {flag} with {names}")
+        if found:
+            chosen.setdefault(found[0], replace(topic, name=found[0].topic))
+    return chosen
+
+
+def _recognise(channels: list[Channel], streams: list[Channel], settings: SourceSettings) -> str:
     """Native factors if there are any, else the one stack whose types the bag holds."""
-    names = [name for name in (settings.odometry_topic, settings.loop_closure_topic) if name]
-    named = [channel for name in names for channel in _named(channels, name)]
-    factors = [channel for channel in channels if channel.type == ODOMETRY]
-    if not named and _named(factors, "odometry_factors"):
+    odometry, closures = settings.odometry_topic, settings.loop_closure_topic
+    named = [channel for name in (odometry, closures) if name for channel in _named(channels, name)]
+    if not named and _named(channels, "odometry_factors"):
         return "native"
     types = {channel.type for channel in named or channels} - {ODOMETRY}
-    stacks = [
-        name
-        for name in SOURCES
-        if any(topic.type in types for topic in make_source(SourceSettings(source=name)).topics())
-    ]
+    stacks = [name for name in SOURCES if any(t.type in types for t in _usual_topics(name))]
     if len(stacks) > 1:
-        raise LookupError(f"there is a choice of sources: pass --source with {' or '.join(stacks)}")
+        raise TopicError(f"there is a choice of sources: pass --source with {' or '.join(stacks)}")
     if stacks:
         return stacks[0]
-    if settings.odometry_topic:
-        plain = bool(_named(streams, settings.odometry_topic))
-    else:
-        plain = bool(streams) and not _named(factors, "odometry_factors")
-    return (
-        "odometry"
-        if plain and _named(factors, names[-1] if settings.loop_closure_topic else "loop_closures")
-        else "native"
-    )
+    plain = _named(streams, odometry) if odometry else streams
+    return "odometry" if plain and _named(channels, closures or "loop_closures") else "native"
 
 
 def _likely(
-    fitting: list[Channel], topic: Topic, usual: list[Topic], chosen: dict[Channel, Topic]
+    fitting: list[Channel], topic: Topic, partner: Topic | None, chosen: Collection[Channel]
 ) -> list[Channel]:
-    """The channels that a topic left unnamed may be: by usual name, namespace, then type alone."""
-    fitting = [channel for channel in fitting if channel not in chosen]
-    others = [other for other in usual if other != topic and other.type == topic.type]
-    found = _named(fitting, topic.name)
-    if found:
-        spaces = {channel.topic.rpartition("/")[0] for channel in chosen}
-        beside = [channel for channel in found if channel.topic.rpartition("/")[0] in spaces]
-        if beside or not others or len(_named([*fitting, *chosen], others[0].name)) < 2:
-            return beside or found
-        return [] if chosen else found  # those that there are belong to other robots
-    if topic.optional and (chosen or any(_named(fitting, other.name) for other in others)):
-        return []
-    return [c for c in fitting if not any(_named([c], other.name) for other in others)]
+    """What a topic left unnamed may be: by its usual name and namespace, or else by type alone."""
+    partners = _named(fitting, partner.name) if partner else []
+    found = [channel for channel in _named(fitting, topic.name) if channel not in chosen]
+    if found and chosen:
+        beside = [c for c in found if _namespace(c) in map(_namespace, chosen)]
+        return beside or [c for c in found if _namespace(c) not in map(_namespace, partners)]
+    if found or (topic.optional and (chosen or partners)):
+        return found
+    return [channel for channel in fitting if channel not in (*partners, *chosen)]
 
 
 def _swarm(
@@ -124,11 +116,9 @@ def _swarm(
     patterns = {re.sub(r"[0-9]+(?=[^0-9]*$)", "{robot}", name) for name in keyframes}
     between = {channel.topic for channel in channels if channel.type == INTER_ROBOT}
     if not settings.odometry_topic and len(patterns) != 1:
-        raise LookupError(
-            "name the keyframe topics, as in --odometry-topic /r{robot}/keyframe_odom"
-        )
+        raise TopicError("name the keyframe topics, as in --odometry-topic /r{robot}/keyframe_odom")
     if not settings.loop_closure_topic and len(between) > 1:
-        raise LookupError("there is a choice of topics: pass --loop-closure-topic")
+        raise TopicError("there is a choice of topics: pass --loop-closure-topic")
     pattern = settings.odometry_topic or patterns.pop()
     found = replace(
         settings,
@@ -144,7 +134,7 @@ def _swarm(
         ("--loop-closure-topic", settings.loop_closure_topic, INTER_ROBOT),
     ]:
         if name and not any(channel.type == kind for channel in chosen):
-            raise LookupError(f"{flag} {name} names no {kind} topic")
+            raise TopicError(f"{flag} {name} names no {kind} topic")
     return source, chosen
 
 
@@ -155,5 +145,9 @@ def _named(channels: Collection[Channel], name: str) -> list[Channel]:
     return [channel for channel in channels if f"/{channel.topic}".endswith(f"/{name}")]
 
 
-def _flag(topic: Topic) -> str:
-    return f"--{topic.role.replace('_', '-')}-topic"
+def _namespace(channel: Channel) -> str:
+    return channel.topic.rpartition("/")[0]
+
+
+def _usual_topics(source: str) -> list[Topic]:
+    return make_source(SourceSettings(source=source)).topics()

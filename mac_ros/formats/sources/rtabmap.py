@@ -83,17 +83,17 @@ def _marked(factors: list[Factor]) -> dict[Mark, Factor]:
     """
     pose = np.array([factor.pose for factor in factors]).reshape(-1, 7)
     diagonal = np.array([factor.noise for factor in factors]).reshape(-1, 36)[:, ::7]
-    ignored = ((diagonal > 0) & (diagonal <= _IGNORED * (1 + 1e-6))).all(axis=1)
+    measured = (diagonal <= 0) | ~(diagonal <= _IGNORED * (1 + 1e-6))  # or left to be refused
     backward = np.array([factor.source > factor.target for factor in factors], bool)
     with np.errstate(all="ignore"):
         pose[backward] = poses.inverse(pose[backward])
         pose[:, 3:] *= np.copysign(1, pose[:, 6:])
         rounded = np.round(pose, 4) + 0.0  # no −0
     marked: dict[Mark, Factor] = {}
-    for factor, forward, skip in zip(factors, rounded, ignored.tolist(), strict=True):
-        if not skip:
-            digest = hash((forward.tobytes(), factor.noise.tobytes()))
-            marked.setdefault(
-                Mark(min(factor[:2]), max(factor[:2]), factor.closure, digest), factor
-            )
+    for k in np.flatnonzero(measured.any(axis=1)).tolist():
+        source, target, _, noise, closure, _ = factors[k]
+        digest = hash((rounded[k].tobytes(), noise.tobytes()))
+        marked.setdefault(
+            Mark(min(source, target), max(source, target), closure, digest), factors[k]
+        )
     return marked
