@@ -53,6 +53,7 @@ def _from_log(path: str | Path, log: list[Update], settings: InputSettings) -> R
         for refusal in update.refusals:
             refused[refusal.cause].append(refusal)
     warnings = [f"{path}: refused {len(all_):,} like {all_[0]}" for all_ in refused.values()]
+    warnings += dict.fromkeys(f"{path}: {text}" for update in log for text in update.warnings)
     return Recording(in_one_dimension(_standing(log), settings), warnings=warnings, log=log)
 
 

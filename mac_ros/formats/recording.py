@@ -14,3 +14,8 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
     other_records: list[str] = field(default_factory=list)  # lines to carry through to the output
     log: list[Update] | None = None  # for a bag, what arrived when
+
+    @property
+    def refused(self) -> int:
+        """The number of a bag's factors that were malformed. In a file, one is an error."""
+        return sum(len(update.refusals) for update in self.log or ())

@@ -1,7 +1,7 @@
 """Sort the lines of a g2o or TORO file into one table of keys and numbers for each tag."""
 
 import re
-from collections import defaultdict
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,7 +40,6 @@ _TAG = re.compile(r"[A-Za-z][\w:.-]*", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _SYMBOL = re.compile(r"[A-Za-z][0-9]{1,16}")
 _KEYED = ("FIX", "VERTEX", "EDGE", "BR", "LANDMARK", "EQUIV")
-_CHUNK_LINES = 2048  # as text, a field takes ten times the memory of its number
 
 
 @dataclass(frozen=True)
@@ -63,63 +62,64 @@ class Table:
 
 def parse_records(path: str | Path, lines: list[str]) -> tuple[list[Table], list[str]]:
     """The tables of poses and of edges between poses, and all other records as clean lines."""
-    parts = defaultdict(list)
-    widths: dict[str, int] = {}
+    found: dict[str, list[int]] = {tag: [] for tag in LAYOUTS}
     others = []
-    for start in range(0, len(lines), _CHUNK_LINES):
-        groups: dict[str, tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
-        for number, line in enumerate(lines[start : start + _CHUNK_LINES], start + 1):
-            if not (fields := line.split()):
-                continue
-            tag = fields[0].upper()
-            if widths.get(tag) != len(fields):
-                if tag not in LAYOUTS:
-                    others.append(_other_record(path, number, fields))
-                    continue
-                _check_width(path, number, tag, len(fields), widths.get(tag))
-                widths[tag] = len(fields)
-            numbers, words = groups[tag]
+    beginning = "\n"  # of the last known record: the next line most often has the same
+    numbers: list[int] = []
+    for number, line in enumerate(lines, 1):
+        if line.startswith(beginning):
             numbers.append(number)
-            words += fields
-        for tag, (numbers, words) in groups.items():
-            parts[tag].append(_parse_group(path, numbers, words, LAYOUTS[tag].keys))
-    tables = []
-    for tag, chunks in parts.items():
-        at, keys, values = map(np.concatenate, zip(*chunks, strict=True))
-        tables.append(Table(path, tag, at, keys, *np.hsplit(values, [LAYOUTS[tag].pose])))
+        elif head := line.split(None, 1):
+            if head[0].upper() in found:
+                beginning, numbers = head[0] + " ", found[head[0].upper()]
+                numbers.append(number)
+            else:
+                others.append(_other_record(path, number, line.split()))
+    tables = [
+        _parse_table(path, tag, numbers, [lines[number - 1] for number in numbers])
+        for tag, numbers in found.items()
+        if numbers
+    ]
     return tables, others
 
 
-def _check_width(path: str | Path, line: int, tag: str, width: int, before: int | None) -> None:
+def _parse_table(path: str | Path, tag: str, lines: list[int], texts: list[str]) -> Table:
     layout = LAYOUTS[tag]
-    bare = 1 + layout.keys + layout.pose
+    start = 1 + layout.keys
     # TORO lets a 3D file leave out its matrices; one short line among full ones is damage.
-    wanted = before or (bare if tag == "EDGE3" and width == bare else bare + layout.matrix)
-    if width != wanted:
-        raise damaged(path, line, f"{tag} takes {wanted - 1} values, but this has {width - 1}")
+    bare = tag == "EDGE3" and all(len(text.split()) == start + layout.pose for text in texts)
+    count = layout.pose + (0 if bare else layout.matrix)
+    if plain := _parse_plain(texts, layout.keys, count):
+        keys, numbers = plain
+    else:  # line by line, to take symbols and decimal commas or else to name what is wrong
+        keys, numbers = (
+            np.empty((len(texts), layout.keys), np.uint64),
+            np.empty((len(texts), count)),
+        )
+        for k, (line, fields) in enumerate(zip(lines, map(str.split, texts), strict=True)):
+            if len(fields) != start + count:
+                cause = f"{tag} takes {layout.keys + count} values, but this has {len(fields) - 1}"
+                raise damaged(path, line, cause)
+            try:
+                keys[k] = np.array([parse_key(field) for field in fields[1:start]], np.uint64)
+            except InputError as error:
+                raise damaged(path, line, error) from None
+            numbers[k] = parse_numbers(path, line, fields[start:])
+    return Table(path, tag, np.array(lines), keys, *np.hsplit(numbers, [layout.pose]))
 
 
-def _parse_group(
-    path: str | Path, lines: list[int], fields: list[str], key_count: int
-) -> tuple[IndexArray, KeyArray, FloatArray]:
-    """Take the columns of tags and keys out of `fields`; the rest are numbers."""
-    width = len(fields) // len(lines)
-    keys = [_parse_keys(path, lines, fields[1 + k :: width]) for k in range(key_count)]
-    for taken in range(1 + key_count):
-        del fields[:: width - taken]
-    return np.array(lines), np.column_stack(keys), parse_numbers(path, lines, fields)
-
-
-def _parse_keys(path: str | Path, lines: list[int], fields: list[str]) -> KeyArray:
-    if "".join(fields).isdecimal() and max(map(len, fields)) < 20:  # none can overflow
-        return np.fromiter(map(int, fields), np.uint64, len(fields))
-    keys = []
-    for line, field in zip(lines, fields, strict=True):
-        try:
-            keys.append(parse_key(field))
-        except InputError as error:
-            raise damaged(path, line, error) from None
-    return np.array(keys, np.uint64)
+def _parse_plain(texts: list[str], keys: int, numbers: int) -> tuple[KeyArray, FloatArray] | None:
+    """All lines at once, or None unless each has just decimal keys and finite numbers."""
+    columns = np.dtype([("tag", "U1"), ("keys", "i8", (keys,)), ("numbers", "f8", (numbers,))])
+    try:
+        with warnings.catch_warnings():  # some NumPy versions only warn of a key read as a float
+            warnings.simplefilter("error", DeprecationWarning)
+            rows = np.loadtxt(texts, columns, comments=None, ndmin=1)
+    except (ValueError, OverflowError):
+        return None
+    if rows["keys"].min() < 0 or not np.isfinite(rows["numbers"]).all():
+        return None
+    return rows["keys"].astype(np.uint64), rows["numbers"].copy()
 
 
 def _other_record(path: str | Path, line: int, fields: list[str]) -> str:

@@ -2,18 +2,16 @@
 
 import codecs
 import gzip
+import math
 import os
 import re
 import sys
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 
 MAX_FILE_BYTES = 1 << 30  # after inflating
@@ -56,34 +54,21 @@ def read_lines(path: str | Path) -> list[str]:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise damaged(path, line, "binary data where text was expected")
-    return _COMMENT.sub("", text).split("\n")
+    return (_COMMENT.sub("", text) if "#" in text else text).split("\n")
 
 
-def parse_numbers(path: str | Path, lines: Sequence[int], fields: list[str]) -> FloatArray:
-    """Finite numbers, one row for each of `lines`, from their fields laid end to end."""
-    width = len(fields) // len(lines)
-    try:
-        numbers = np.fromiter(map(float, fields), float, len(fields)).reshape(-1, width)
-        if np.isfinite(numbers).all():
-            return numbers
-    except ValueError:
-        pass
-    rows = (fields[start : start + width] for start in range(0, len(fields), width))
-    return np.array([_parse_row(path, *row) for row in zip(lines, rows, strict=True)])
-
-
-def _parse_row(path: str | Path, line: int, fields: list[str]) -> list[float]:
-    """The slow way, which takes decimal commas and names what is wrong."""
+def parse_numbers(path: str | Path, line: int, fields: list[str]) -> list[float]:
+    """The finite numbers of one line, with decimal points or decimal commas."""
     has_points = any("." in field for field in fields)
     numbers = []
     for field in fields:
-        if has_points and _THOUSANDS.fullmatch(field):
+        if "," in field and has_points and _THOUSANDS.fullmatch(field):
             raise damaged(path, line, f"{field!r} is ambiguous beside decimal points: use no comma")
         try:
             numbers.append(float(field.replace(",", ".")))
         except ValueError:
             raise damaged(path, line, f"{field[:40]!r} is not a number") from None
-        if not abs(numbers[-1]) < float("inf"):
+        if not math.isfinite(numbers[-1]):
             raise damaged(path, line, f"{field[:40]!r} is not a finite number")
     return numbers
 

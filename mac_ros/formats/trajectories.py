@@ -52,7 +52,7 @@ def read_trajectory(path: str | Path) -> TrajectoryFile:
         if len(row) != width or width not in _FORMATS:
             wanted = width if width in _FORMATS else "8 (TUM) or 12 (KITTI)"
             raise damaged(path, number, f"a pose takes {wanted} values, but this has {len(row)}")
-    numbers = parse_numbers(path, list(rows), [field for row in rows.values() for field in row])
+    numbers = np.array([parse_numbers(path, number, row) for number, row in rows.items()])
     no_keys, at = np.zeros((len(rows), 0), np.uint64), np.array(list(rows))
     if _FORMATS[width] == "kitti":
         return _kitti(Table(path, "KITTI", at, no_keys, numbers, numbers[:, :0]))
