@@ -23,7 +23,7 @@ def add_settings(
     settings: type[Settings],
     skip: Collection[str] = (),
     title: str = "settings",
-) -> None:
+) -> argparse._ArgumentGroup:
     """One flag for each parameter that has none yet. A flag that is not given parses as None."""
     group = parser.add_argument_group(title)
     declared = set(parser.get_default("declared_settings") or ())
@@ -42,6 +42,7 @@ def add_settings(
             flag_of(name), help=(parameter.help + default).replace("%", "%%"), **form
         )
     parser.set_defaults(declared_settings=declared)
+    return group
 
 
 def given(args: argparse.Namespace, settings: type[Settings]) -> dict[str, Any]:

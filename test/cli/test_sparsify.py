@@ -1,0 +1,127 @@
+import csv
+import json
+import random
+
+import numpy as np
+import pytest
+
+from mac_ros.cli.main import main
+from mac_ros.cli.policy import count_budget
+from mac_ros.evaluation import worlds
+from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.reading import read_recording
+from mac_ros.graph.edges import index_poses
+
+WORLD = worlds.manhattan(300, closures=100)
+DIAGNOSTICS = {"lambda2", "upper_bound", "poses", "loop_closures_seen", "retained", "budget"}
+DIAGNOSTICS |= {"components", "rejected", "solve_seconds"}
+
+
+@pytest.fixture
+def sparsify(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_g2o("in.g2o", WORLD.edges, WORLD.truth, ["FIX 0", "VERTEX_XY 900 1 2"])
+
+    def sparsify(flags, path="in.g2o"):
+        assert main(["sparsify", str(path), "--json", *flags.split()]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return sparsify
+
+
+def dense_lambda2(edges):
+    keys, i, j = index_poses(edges)
+    incidence = np.eye(len(keys))[i] - np.eye(len(keys))[j]
+    return np.linalg.eigvalsh(incidence.T * edges["weight"] @ incidence)[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "kept"),
+    [
+        ("--budget 0", 0),
+        ("--budget 29%", 29),
+        ("--budget 5000 --method madow", 100),
+        ("--growth-rate 0.05", 15),
+        ("--policy fraction", 20),
+        ("--online --every 50 --budget 29%", 29),
+        ("--online --every 70 --policy growth --growth-rate 0.05", 15),
+    ],
+)
+def test_the_report_describes_the_output(sparsify, flags, kept):
+    report = sparsify(f"-o out.g2o {flags}")
+    result = read_recording("out.g2o")
+    assert report.keys() >= DIAGNOSTICS and ("evictions" in report) == ("--online" in flags)
+    assert (report["poses"], report["loop_closures_seen"], report["retained"]) == (300, 100, kept)
+    assert np.bincount(result.edges["closure"], minlength=2).tolist() == [299, kept]
+    assert np.isin(result.edges["id"], WORLD.edges["id"]).all()
+    assert report["lambda2"] == pytest.approx(dense_lambda2(result.edges), rel=1e-5)
+    assert len(result.vertices.keys) == 300
+    assert result.other_records == ["VERTEX_XY 900 1 2", "FIX 0"]
+
+
+def test_connectivity_implies_its_policy(sparsify):
+    report = sparsify("--connectivity 0.8 -o out.g2o")
+    assert report["retained"] < 100
+    assert dense_lambda2(read_recording("out.g2o").edges) >= 0.8 * dense_lambda2(WORLD.edges)
+
+
+@pytest.mark.parametrize("flags", ["", "--method even", "--online"])
+def test_the_order_of_lines_does_not_matter(sparsify, tmp_path, flags):
+    lines = (tmp_path / "in.g2o").read_text().splitlines(keepends=True)
+    random.Random(0).shuffle(lines)
+    (tmp_path / "shuffled.g2o").write_text("".join(lines))
+    sparsify(f"--budget 20 -o a.g2o {flags}")
+    sparsify(f"--budget 20 -o b.g2o {flags}", "shuffled.g2o")
+    assert (tmp_path / "a.g2o").read_text() == (tmp_path / "b.g2o").read_text()
+
+
+def test_a_bag_gives_the_figures_of_its_file(sparsify):
+    assert main(["convert", "in.g2o", "bag"]) == 0
+    from_bag, from_file = sparsify("--budget 20", "bag"), sparsify("--budget 20")
+    assert from_bag["lambda2"] == pytest.approx(from_file["lambda2"])
+
+
+def test_online_reports_what_it_rejected_and_why(sparsify):
+    world = worlds.fooled(WORLD, 0.05)
+    write_g2o("in.g2o", world.edges)
+    report = sparsify("--online --budget 30")
+    false = world.edges[np.isin(world.edges["id"], world.false_ids)]
+    named = {(int(each["from"]), int(each["to"])) for each in report["rejections"]}
+    assert named and named <= set(false[["source", "target"]].tolist())
+    assert report["rejected"] == len(named) and all(r["reason"] for r in report["rejections"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--budget -1", "a budget is"),
+        ("--budget 0.2", "a budget is"),
+        ("--budget 101%", "a budget is"),
+        ("--connectivity 1.5", "--connectivity must be at most 1"),
+        ("--budget 5 --policy growth", "cannot go with --policy growth"),
+        ("--budget 5 --connectivity 0.9", "cannot go with --budget"),
+        ("--every 10", "--every applies only with --online"),
+        ("--irrevocable", "--irrevocable applies only with --online"),
+        ("--method naive --effort 3", "--effort applies only"),
+        ("--method naive --connectivity 0.9", "--method applies only"),
+        ("--json -o -", "both want standard output"),
+        ("--online --every 0", "at least 1"),
+        ("-o in.g2o/out.g2o", "cannot write in.g2o/out.g2o"),
+    ],
+)
+@pytest.mark.usefixtures("sparsify")
+def test_flags_that_cannot_work_are_refused(capsys, flags, cause):
+    assert main(["sparsify", "in.g2o", *flags.split()]) == 1
+    assert cause in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_percentage_rounds_down_exactly():
+    assert [count_budget(text, 1000) for text in ("0.7%", "32.3%", "0.09%", "7")] == [7, 323, 0, 7]
+
+
+def test_full_graphs_have_the_reference_lambda2(sparsify, benchmark_graphs):
+    with open(benchmark_graphs / "reference.csv") as file:
+        full = {row["graph"]: float(row["full"]) for row in csv.DictReader(file)}
+    for name, value in full.items():
+        report = sparsify("--budget 100% --method naive", benchmark_graphs / f"{name}.g2o")
+        assert report["lambda2"] == pytest.approx(value, rel=1e-5), name
