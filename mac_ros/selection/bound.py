@@ -1,0 +1,34 @@
+"""Upper bounds on λ₂ that hold whatever the eigensolver's accuracy."""
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray
+from mac_ros.selection.problem import Problem
+from mac_ros.selection.rounding import largest
+from mac_ros.spectral.eigen import Modes, fiedler
+from mac_ros.spectral.laplacian import Laplacian
+
+
+def dual_bound(energy: float, gradient: FloatArray, budget: int) -> float:
+    """No `budget` candidates give a higher λ₂.
+
+    For unit vectors v ⊥ 1 and shares p that sum to 1, λ₂ ≤ Σ p vᵀ L v, which is the `energy`
+    of the fixed edges plus each chosen candidate's, its entry in `gradient`.
+    """
+    return float(energy + gradient[largest(gradient, budget)].sum())
+
+
+def modal_bound(problem: Problem, budget: int, modes: Modes, sharpness: float) -> float:
+    """The better dual bound of two: from the lowest mode alone, and from a mixture."""
+    shares = np.array([np.eye(len(modes.values))[0], modes.shares(sharpness)])
+    energies = problem.fixed.energy(modes.vectors, shares).sum(axis=1)
+    gradients = problem.candidates.energy(modes.vectors, shares)
+    return min(dual_bound(e, g, budget) for e, g in zip(energies, gradients, strict=True))
+
+
+def full_lambda2(
+    problem: Problem, whole: Laplacian, guess: FloatArray | None, rng: np.random.Generator
+) -> float:
+    """λ₂ with every candidate in, as a Rayleigh quotient and so never too low."""
+    whole.factor(problem.weights(problem.candidates.weight))
+    return fiedler(whole, guess, rng, tolerance=1e-6)[0]

@@ -1,0 +1,57 @@
+"""Small graphs, where trying selections outright is quicker and surer than estimating."""
+
+from itertools import combinations, islice
+from math import comb
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.selection.problem import Links, Problem
+from mac_ros.selection.search import Search
+
+_MOST_NODES = 48
+_MOST_CANDIDATES = 200
+_BATCH = 500
+
+
+def polish_small(problem: Problem, chosen: IndexArray, search: Search) -> IndexArray | None:
+    """The optimum where all selections can be tried, else the end of steepest single swaps.
+
+    None if the graph is too large for either.
+    """
+    trials = search.effort.dense_trials * 16**2 // max(problem.nodes, 16) ** 2
+    budget, size = len(chosen), problem.size
+    if problem.nodes > _MOST_NODES or size > _MOST_CANDIDATES or budget * (size - budget) > trials:
+        return None
+    fixed = _matrices(problem.fixed, problem.nodes).sum(axis=0)
+    each = _matrices(problem.candidates, problem.nodes).reshape(size, -1)
+
+    def best_of(subsets: IndexArray) -> IndexArray:
+        member = np.zeros((len(subsets), size))
+        np.put_along_axis(member, subsets, 1.0, axis=1)
+        spectra = np.linalg.eigvalsh(fixed + (member @ each).reshape(-1, *fixed.shape))
+        values = np.maximum(spectra[:, problem.components.count :], 1e-300)
+        merit = -np.log((1 / values).sum(axis=1))
+        if search.wants_lambda2:  # the trace only breaks ties
+            merit = np.log(values[:, 0]) + 1e-6 * merit
+        return subsets[np.argmax(merit)]
+
+    if comb(size, budget) <= trials:
+        subsets = combinations(range(size), budget)
+        while (batch := list(islice(subsets, _BATCH))) and not search.expired:
+            chosen = best_of(np.array([chosen, *batch]))
+        return problem.connected(chosen)
+    for _ in range(trials // (budget * (size - budget))):
+        others = np.flatnonzero(~problem.mask(chosen))
+        swaps = np.tile(chosen, (budget, len(others), 1))
+        swaps[np.arange(budget), :, np.arange(budget)] = others
+        before, chosen = chosen, best_of(np.vstack([chosen, swaps.reshape(-1, budget)]))
+        if (chosen == before).all() or search.expired:
+            break
+    return problem.connected(chosen)
+
+
+def _matrices(links: Links, nodes: int) -> FloatArray:
+    """w a aᵀ for each edge, (edges, nodes, nodes)."""
+    incidence = np.eye(nodes)[links.i] - np.eye(nodes)[links.j]
+    return np.einsum("k,ka,kb->kab", links.weight, incidence, incidence)

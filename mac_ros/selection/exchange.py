@@ -1,0 +1,138 @@
+"""Improve a selection by trading whole edges: add a batch, refactor, drop a batch.
+
+A whole edge saturates. With R its effective resistance, adding it gains about
+slope / (1 + w R), and dropping it loses about slope / (1 − w R).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.selection.merit import Probe, settled_probe
+from mac_ros.selection.problem import Links, Problem
+from mac_ros.selection.rounding import largest
+from mac_ros.selection.search import Search
+from mac_ros.spectral.eigen import fiedler
+from mac_ros.spectral.laplacian import Laplacian
+from mac_ros.spectral.resistance import ResistanceSketch
+
+_SAMPLES = 8
+_SHARPNESS = 8.0
+
+
+class Choice:
+    """Chosen candidates, with their graph factored and probed."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        chosen: IndexArray,
+        laplacian: Laplacian,
+        probe: Probe,
+        search: Search,
+    ) -> None:
+        self.problem, self.chosen, self.probe = problem, chosen, probe
+        self._laplacian, self._search = laplacian, search
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        chosen: IndexArray,
+        vectors: FloatArray | None,
+        search: Search,
+        noise: FloatArray | None = None,
+    ) -> "Choice":
+        laplacian = problem.factored(chosen)
+        probe = settled_probe(laplacian, vectors, search, noise)
+        return cls(problem, chosen, laplacian, probe, search)
+
+    @cached_property
+    def lambda2(self) -> float:
+        return fiedler(self._laplacian, self.probe.vectors[0], self._search.rng)[0]
+
+    @cached_property
+    def gains(self) -> FloatArray:
+        """What each candidate would add to the merit; −∞ for the chosen."""
+        links = self.problem.candidates
+        sketch = ResistanceSketch(self._laplacian, _SAMPLES, self._search.rng)
+        saturation = 1 + links.weight * sketch.resistance(links.i, links.j)
+        gains = self.probe.slope(links, _SHARPNESS) / saturation
+        gains[self.chosen] = -np.inf
+        return gains
+
+    def best_others(self, count: int) -> IndexArray:
+        """The `count` most promising of the candidates not chosen, spread over the graph."""
+        count = min(count, self.problem.size - len(self.chosen))
+        if count <= 0:
+            return self.chosen[:0]
+        return _spread(self.gains, self.problem.candidates, count, 4, self.problem, self._search)
+
+    def traded(
+        self,
+        newcomers: IndexArray,
+        budget: int,
+        batches: int = 1,
+        favour: FloatArray | None = None,
+    ) -> "Choice":
+        """Add `newcomers`, then drop down to `budget`. A candidate's loss counts `favour`-fold."""
+        problem, search, noise = self.problem, self._search, self.probe.noise
+        pool = np.concatenate([self.chosen, newcomers])
+        links, laplacian = problem.candidates.take(pool), problem.laplacian(pool)
+        kept = np.ones(len(pool), bool)
+        laplacian.factor(problem.weights(links.weight))
+        probe = Probe(laplacian, self.probe.vectors, search, noise)
+        for size in np.geomspace(max(len(pool), 1), max(budget, 1), batches + 1)[1:].round():
+            count = int(kept.sum()) - min(int(size), len(pool))
+            if count <= 0:
+                continue
+            sketch = ResistanceSketch(laplacian, _SAMPLES, search.rng)
+            redundancy = sketch.redundancy(slice(len(problem.fixed.i), None))
+            loss = probe.slope(links, _SHARPNESS) / (redundancy + 1e-9)
+            if favour is not None:
+                loss = (loss + 1e-200) * favour[pool]
+            loss[~_droppable(problem, pool, kept, loss, budget)] = np.inf
+            kept[_spread(-loss, links, count, 2, problem, search)] = False
+            laplacian.factor(problem.weights(links.weight * kept))
+            probe = Probe(laplacian, probe.vectors, search, noise)
+        return Choice(problem, pool[kept], laplacian, probe, search)
+
+
+def exchange(start: Choice, search: Search) -> Choice:
+    """The best choice met in rounds of trades that shrink."""
+    best = current = start
+    budget = len(start.chosen)
+    movable = min(budget, start.problem.size - budget)
+    for share in np.geomspace(0.1, 0.02, search.effort.exchange_rounds):
+        if search.expired:
+            break
+        current = current.traded(current.best_others(max(1, int(share * movable))), budget)
+        if current.probe.merit > best.probe.merit:
+            best = current
+    return best
+
+
+def _droppable(
+    problem: Problem, pool: IndexArray, kept: BoolArray, loss: FloatArray, budget: int
+) -> BoolArray:
+    if problem.joins_needed == 0:
+        return kept
+    ranking = pool[kept][np.argsort(-loss[kept])]
+    return kept & ~problem.mask(problem.joins(ranking)[:budget])[pool]
+
+
+def _spread(
+    score: FloatArray, links: Links, count: int, cells: int, problem: Problem, search: Search
+) -> IndexArray:
+    """`count` high scores, first those that lead in the stretch of poses at one of their ends.
+
+    Each score assumes that the other edges stay, which is far off for close neighbours.
+    """
+    top = largest(score, min(4 * count, int(np.count_nonzero(score > -np.inf))))
+    top = top[np.argsort(-score[top])]
+    width = max(1, problem.nodes // (cells * count))
+    ends = (np.column_stack([links.i[top], links.j[top]]) + search.rng.integers(width)) // width
+    leads = np.zeros(len(top), bool)
+    leads[np.unique(ends, return_index=True)[1] // 2] = True
+    return np.concatenate([top[leads], top[~leads]])[:count]

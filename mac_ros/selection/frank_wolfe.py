@@ -1,0 +1,33 @@
+"""The paper's relaxation (Doherty et al., arXiv 2403.19879): Frank-Wolfe on λ₂."""
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray
+from mac_ros.selection.bound import dual_bound
+from mac_ros.selection.problem import Problem
+from mac_ros.selection.rounding import largest
+from mac_ros.selection.search import Search
+from mac_ros.spectral.eigen import fiedler
+
+ITERATIONS = 20
+GAP = 1e-8  # relative, so that the scale of the weights does not matter
+_TETHER = 1e-6  # share of a join that stays in, so that L(x) never falls apart
+
+
+def frank_wolfe(problem: Problem, budget: int, search: Search) -> tuple[FloatArray, float]:
+    """Inclusion probabilities that sum to `budget`, and the dual bound."""
+    weight, whole = problem.candidates.weight, np.ones(1)
+    heaviest = np.argsort(-weight, kind="stable")
+    inclusion = problem.mask(problem.connected(heaviest[:budget])).astype(float)
+    tether = _TETHER * problem.mask(problem.joins(heaviest))
+    laplacian, vector, bound = problem.laplacian(), None, np.inf
+    for step in range(ITERATIONS):
+        laplacian.factor(problem.weights(weight * np.maximum(inclusion, tether)))
+        value, vector = fiedler(laplacian, vector, search.rng, tolerance=1e-5)
+        gradient = problem.candidates.energy(vector[None], whole)
+        energy = problem.fixed.energy(vector[None], whole).sum()
+        bound = min(bound, dual_bound(energy, gradient, budget))
+        if abs(bound - value) <= GAP * value or search.expired:
+            break
+        inclusion += 2 / (2 + step) * (problem.mask(largest(gradient, budget)) - inclusion)
+    return inclusion, bound

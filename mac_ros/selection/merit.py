@@ -1,0 +1,70 @@
+"""The smooth objective that mac climbs, and its slope along each edge.
+
+merit = (1 − μ) log softmin(λ₂, λ₃, …) − μ log tr(L⁺), with μ = Search.accuracy.
+"""
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray
+from mac_ros.selection.problem import Links
+from mac_ros.selection.search import Search
+from mac_ros.spectral.eigen import random_vectors, rayleigh_ritz
+from mac_ros.spectral.laplacian import Laplacian
+
+MODES = 4  # CHOLMOD solves four right-hand sides for little more than one
+_NOISE_VECTORS = 4
+_MERIT_SHARPNESS = 24.0
+
+
+class Probe:
+    """One block solve with a factored Laplacian.
+
+    It takes the tracked low modes one inverse iteration further. Random vectors solved beside
+    them catch new low modes, and estimate the rest of the trace (Hutchinson 1990).
+    """
+
+    def __init__(
+        self,
+        laplacian: Laplacian,
+        vectors: FloatArray,
+        search: Search,
+        noise: FloatArray | None = None,
+    ) -> None:
+        self._accuracy = search.accuracy
+        # Two merits compare far better when they share their noise.
+        self.noise = (
+            random_vectors(laplacian, _NOISE_VECTORS, search.rng) if noise is None else noise
+        )
+        currents = np.concatenate([vectors, self.noise])
+        potentials = laplacian.solve(currents)
+        self.modes = rayleigh_ritz(currents, potentials, MODES)
+        self.vectors = self.modes.vectors
+        rest = potentials[len(vectors) :]
+        rest -= rest @ self.vectors.T @ self.vectors
+        self._rows = np.concatenate([self.vectors, rest])
+        remainder = max(np.vdot(rest, self.noise) / len(rest), 0.0)
+        self.trace = float((1 / self.modes.values).sum() + remainder)
+
+    @property
+    def merit(self) -> float:
+        connectivity = np.log(self.modes.soft_minimum(_MERIT_SHARPNESS))
+        return float((1 - self._accuracy) * connectivity - self._accuracy * np.log(self.trace))
+
+    def slope(self, links: Links, sharpness: float) -> FloatArray:
+        """d merit / d x for edges of weight x·w: λ moves by w (aᵀv)², tr(L⁺) by −w |L⁺a|²."""
+        values, per_trace = self.modes.values, self._accuracy / self.trace
+        low = (1 - self._accuracy) * self.modes.shares(sharpness) / values + per_trace / values**2
+        rest = np.full(len(self.noise), per_trace / len(self.noise))
+        return links.energy(self._rows, np.concatenate([low, rest]))
+
+
+def settled_probe(
+    laplacian: Laplacian,
+    vectors: FloatArray | None,
+    search: Search,
+    noise: FloatArray | None = None,
+) -> Probe:
+    """A probe of a graph that `vectors` fit only roughly, or not at all."""
+    if vectors is None:
+        vectors = laplacian.solve(random_vectors(laplacian, MODES, search.rng))
+    return Probe(laplacian, Probe(laplacian, vectors, search, noise).vectors, search, noise)

@@ -1,0 +1,43 @@
+"""What one run of a selector may spend, and where its randomness comes from."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.selection.settings import SelectionSettings
+
+
+class Effort(NamedTuple):
+    relax_steps: int  # at most; the relaxation stops once its gap is closed
+    harden_steps: int
+    exchange_rounds: int
+    dense_trials: int  # selections of a small graph that may be tried one by one
+
+
+EFFORTS = (
+    Effort(3, 5, 0, 0),
+    Effort(6, 9, 0, 1_000),
+    Effort(10, 14, 2, 6_000),
+    Effort(14, 24, 8, 20_000),
+    Effort(20, 50, 24, 80_000),
+    Effort(30, 120, 80, 300_000),
+)
+
+# Weight of tr(L⁺) beside λ₂ in the merit. It is what spends the budget once λ₂ saturates.
+_ACCURACY = {"lambda2": 0.1, "trace": 1.0}
+
+
+class Search:
+    def __init__(self, settings: SelectionSettings) -> None:
+        self.method = settings.method
+        self.effort = EFFORTS[settings.effort]
+        self.accuracy = _ACCURACY[settings.objective]
+        self.wants_lambda2 = settings.objective == "lambda2"
+        self.rng = np.random.default_rng(settings.seed)
+        self._deadline = time.perf_counter() + (settings.time_limit or math.inf)
+
+    @property
+    def expired(self) -> bool:
+        return time.perf_counter() > self._deadline

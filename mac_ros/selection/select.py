@@ -1,0 +1,83 @@
+"""The public way in: arrays of edges in, a Selection out."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mac_ros.arrays import IndexArray
+from mac_ros.errors import InputError
+from mac_ros.parameters import Parameter
+from mac_ros.selection.fewest import fewest
+from mac_ros.selection.methods import Selection, choose, report
+from mac_ros.selection.problem import EdgeArrays, Problem
+from mac_ros.selection.search import Search
+from mac_ros.selection.settings import SelectionSettings
+from mac_ros.spectral.threads import one_blas_thread
+
+_DEFAULT = SelectionSettings()
+
+
+def select_edges(
+    fixed: EdgeArrays,
+    candidates: EdgeArrays,
+    budget: int,
+    method: str = _DEFAULT.method,
+    seed: int = _DEFAULT.seed,
+    *,
+    objective: str = _DEFAULT.objective,
+    effort: int = _DEFAULT.effort,
+    time_limit: float | None = None,
+    warm_start: Selection | ArrayLike | None = None,
+) -> Selection:
+    """Choose min(budget, m) of the m candidates so that the graph's λ₂ is as high as can be.
+
+    `fixed` and `candidates` are each three arrays (i, j, weight). Nodes are any unsigned
+    64-bit integers, best numbered along the trajectory. Candidates that join separate pieces
+    of the fixed graph are taken first.
+
+    `objective`, `effort` (0 to 5) and `warm_start` (an earlier Selection, or its indices) apply
+    to the method `mac`. After `time_limit` seconds the best selection so far is measured and
+    returned. Without a time limit, the same arguments always give the same result.
+    """
+    search = _search(method, seed, objective, effort, time_limit)
+    budget = Parameter(0, "", minimum=0).checked("budget", budget)
+    problem = Problem.from_arrays(fixed, candidates)
+    start = None if warm_start is None else _indices(warm_start, problem.size)
+    with one_blas_thread():
+        return report(problem, choose(problem, budget, search, start), search)
+
+
+def fewest_edges(
+    fixed: EdgeArrays,
+    candidates: EdgeArrays,
+    connectivity: float,
+    seed: int = _DEFAULT.seed,
+    *,
+    effort: int = _DEFAULT.effort,
+    time_limit: float | None = None,
+) -> Selection:
+    """As few candidates as keep λ₂ at `connectivity` (0 to 1) times the full graph's, or above.
+
+    The share is guaranteed; that no smaller selection reaches it is not. Where the full graph
+    has several components, the share is that of the weakest.
+    """
+    search = _search("mac", seed, "lambda2", effort, time_limit)
+    share = Parameter(1.0, "", minimum=0, maximum=1).checked("connectivity", connectivity)
+    problem = Problem.from_arrays(fixed, candidates)
+    with one_blas_thread():
+        outcome = fewest(problem, share, search, lambda budget: choose(problem, budget, search))
+        return report(problem, outcome, search)
+
+
+def _search(method: str, seed: int, objective: str, effort: int, limit: float | None) -> Search:
+    return Search(
+        SelectionSettings(
+            method=method, seed=seed, objective=objective, effort=effort, time_limit=limit or 0.0
+        )
+    )
+
+
+def _indices(start: Selection | ArrayLike, size: int) -> IndexArray:
+    indices = np.unique(start.indices if isinstance(start, Selection) else start)
+    if len(indices) and (indices.dtype.kind not in "iu" or indices[0] < 0 or indices[-1] >= size):
+        raise InputError(f"warm_start must hold indices of candidates, from 0 to {size - 1}")
+    return indices.astype(np.intp)

@@ -1,0 +1,94 @@
+"""The lowest nonzero eigenpairs of a Laplacian, through its inverse."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dstev
+
+from mac_ros.arrays import FloatArray
+from mac_ros.spectral.laplacian import Laplacian
+
+_KRYLOV_SIZE = 60
+_RESTARTS = 20
+
+
+class Modes(NamedTuple):
+    """Ascending Ritz `values` (k,) and their orthonormal, centred `vectors` (k, nodes)."""
+
+    values: FloatArray
+    vectors: FloatArray
+
+    def shares(self, sharpness: float) -> FloatArray:
+        """p ∝ λ^−sharpness, summing to 1: each mode's part in the soft minimum."""
+        powers = (self.values[0] / self.values) ** sharpness
+        return powers / powers.sum()
+
+    def soft_minimum(self, sharpness: float) -> float:
+        """(Σ λ^−s)^(−1/s), which stays smooth where the lowest eigenvalues cross."""
+        return float(self.values[0] * self.shares(sharpness)[0] ** (1 / sharpness))
+
+
+def random_vectors(laplacian: Laplacian, count: int, rng: np.random.Generator) -> FloatArray:
+    """Centred rows of independent entries with unit variance."""
+    return laplacian.components.centre((rng.random((count, laplacian.nodes)) - 0.5) * 12**0.5)
+
+
+def rayleigh_ritz(currents: FloatArray, potentials: FloatArray, count: int) -> Modes:
+    """The best `count` modes in the span of `potentials` = L⁺ `currents`.
+
+    As L maps one block onto the other, no product with L is needed. Rows that depend on the
+    others are dropped, so fewer modes may come back.
+    """
+    stiffness = potentials @ currents.T
+    scale = np.maximum(stiffness.diagonal(), 1e-300) ** -0.5
+    spread, axes = np.linalg.eigh(stiffness * scale * scale[:, None])
+    independent = spread > 1e-9
+    basis = scale[:, None] * axes[:, independent] / np.sqrt(spread[independent])
+    inverse, rotation = np.linalg.eigh(basis.T @ (potentials @ potentials.T) @ basis)
+    keep = np.flatnonzero(inverse > 1e-12 * inverse[-1])[::-1][:count]
+    mixing = basis @ rotation[:, keep] / np.sqrt(inverse[keep])
+    return Modes(1 / inverse[keep], mixing.T @ potentials)
+
+
+def refine(laplacian: Laplacian, vectors: FloatArray, steps: int = 1) -> Modes:
+    """Block inverse iteration from centred `vectors`."""
+    for _ in range(steps):
+        modes = rayleigh_ritz(vectors, laplacian.solve(vectors), len(vectors))
+        vectors = modes.vectors
+    return modes
+
+
+def fiedler(
+    laplacian: Laplacian,
+    guess: FloatArray | None,
+    rng: np.random.Generator,
+    tolerance: float = 1e-7,
+) -> tuple[float, FloatArray]:
+    """The lowest nonzero eigenvalue and a unit eigenvector, by Lanczos on L⁺.
+
+    The value is that vector's Rayleigh quotient, so it is never too low. Unlike ARPACK this
+    stops at the first step that meets the relative residual, which a warm start makes early.
+    """
+    vector = laplacian.solve(random_vectors(laplacian, 1, rng)[0])
+    if guess is not None:  # some noise stays in, in case the guess is a higher eigenvector
+        vector = guess + 0.03 * vector / np.linalg.norm(vector)
+    basis = np.empty((min(_KRYLOV_SIZE, laplacian.nodes), laplacian.nodes))
+    diagonal, off_diagonal = np.zeros((2, len(basis)))
+    for _ in range(_RESTARTS):
+        length = np.linalg.norm(vector)
+        for k in range(len(basis)):
+            basis[k] = vector / length
+            vector = laplacian.solve(basis[k])
+            overlap = basis[: k + 1] @ vector
+            vector -= overlap @ basis[: k + 1]
+            length = np.sqrt(vector @ vector)
+            diagonal[k], off_diagonal[k] = overlap[k], length
+            inverse, ritz, _ = dstev(diagonal[: k + 1], off_diagonal[: max(k, 1)])
+            if converged := length * abs(ritz[-1, -1]) <= tolerance * inverse[-1]:
+                break
+        # A last solve damps rounding noise across stiff edges, which the quotient would magnify.
+        vector = laplacian.solve(laplacian.components.centre(ritz[:, -1] @ basis[: k + 1]))
+        if converged:
+            break
+    vector /= np.linalg.norm(vector)
+    return float(laplacian.energies(vector)), vector

@@ -1,0 +1,76 @@
+"""Sparse factorisation of a positive definite matrix whose pattern stays and values change.
+
+CHOLMOD through scikit-sparse 0.4 or 0.5 where it is installed, else SciPy's SuperLU.
+CHOLMOD runs simplicial: pose graphs have too little fill for supernodes to pay.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_matrix, tril
+from scipy.sparse.linalg import splu
+
+from mac_ros.arrays import FloatArray
+from mac_ros.errors import SolveError
+
+try:
+    from sksparse import cholmod
+except (ImportError, ValueError):  # ValueError: built against another NumPy
+    cholmod = None
+
+
+class SuperLU:
+    """Takes the lower triangle, as CHOLMOD does."""
+
+    name = "SuperLU"
+
+    def __init__(self, lower: csc_matrix) -> None:
+        self._factor: Any = None
+
+    def factor(self, lower: csc_matrix) -> None:
+        matrix = (lower + tril(lower, -1).T).tocsc()
+        try:
+            self._factor = splu(
+                matrix, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True}
+            )
+        except RuntimeError as error:
+            raise SolveError(f"the graph's Laplacian cannot be factored: {error}") from error
+
+    def solve(self, columns: FloatArray) -> FloatArray:
+        return np.asfortranarray(self._factor.solve(columns))
+
+    def update(self, column: csc_matrix) -> bool:
+        """Add column · columnᵀ to the factored matrix; False where that needs a new factor."""
+        return False
+
+
+class Cholmod:
+    """The ordering and the symbolic analysis are done once, at construction."""
+
+    name = "CHOLMOD"
+
+    def __init__(self, lower: csc_matrix) -> None:
+        if hasattr(cholmod, "analyze"):  # scikit-sparse 0.4
+            factor = cholmod.analyze(lower, mode="simplicial", ordering_method="amd")
+            self._calls = factor.cholesky_inplace, factor.solve_A, factor.update_inplace
+        else:
+            factor = cholmod.CholeskyFactor(
+                lower, lower=True, order="amd", supernodal_mode="simplicial"
+            )
+            self._calls = factor.factorize, factor.solve, factor.update
+
+    def factor(self, lower: csc_matrix) -> None:
+        try:
+            self._calls[0](lower)
+        except cholmod.CholmodError as error:
+            raise SolveError(f"the graph's Laplacian cannot be factored: {error}") from error
+
+    def solve(self, columns: FloatArray) -> FloatArray:
+        return self._calls[1](columns)
+
+    def update(self, column: csc_matrix) -> bool:
+        self._calls[2](column)
+        return True
+
+
+Factorization: type[Cholmod] | type[SuperLU] = SuperLU if cholmod is None else Cholmod
