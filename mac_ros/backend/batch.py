@@ -19,6 +19,7 @@ from mac_ros.graph.poses import Trajectory
 
 _TOLERANCE = 1e-7  # relative decrease of the cost at which a solve has converged
 _ZERO_COST = 1e-12
+_TRIAL_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Solution:
     cost: float  # half the sum of squared errors in standard deviations, after the kernel
     converged: bool
     seconds: float
+    certified: bool | None = None  # None unless certificate.certify was asked
 
 
 def solve(edges: Edges, settings: BackendSettings | None = None) -> Solution:
@@ -41,21 +43,30 @@ def solve(edges: Edges, settings: BackendSettings | None = None) -> Solution:
     return replace(solution, seconds=time.perf_counter() - started)
 
 
-def solve_afresh(problem: Problem, between: list[Any], settings: BackendSettings) -> Solution:
+def solve_afresh(
+    problem: Problem, between: list[Any], settings: BackendSettings, rival: Solution | None = None
+) -> Solution:
     """Solve from no earlier estimate. `between` holds the factors of the problem's edges."""
     if settings.kernel == "none":
-        return refine(problem, between, chordal_guess(problem), settings)
-    solution = refine(problem, between, sceptical_guess(problem, settings), settings)
+        return refine(problem, between, chordal_guess(problem), settings, rival)
+    solution = refine(problem, between, sceptical_guess(problem, settings), settings, rival)
     if problem.trust(solution.trajectory.poses, settings).min() > STRAINED:
         return solution
     # Closures left out may be false, or true after more drift than odometry admits.
-    return better(solution, refine(problem, between, chordal_guess(problem), settings))
+    return refine(problem, between, chordal_guess(problem), settings, solution)
 
 
 def refine(
-    problem: Problem, between: list[Any], guess: FloatArray, settings: BackendSettings
+    problem: Problem,
+    between: list[Any],
+    guess: FloatArray,
+    settings: BackendSettings,
+    rival: Solution | None = None,
 ) -> Solution:
-    """Descend from `guess`, a step a call, since GTSAM holds Python's lock while it works."""
+    """Descend from `guess`, a step a call, since GTSAM holds Python's lock while it works.
+
+    Returns `rival` instead if a few steps do not get below its cost.
+    """
     started = time.perf_counter()
     anchors = factors.anchor_factors(problem.keys[problem.anchors], problem.planar)
     parameters = gtsam.LevenbergMarquardtParams()
@@ -69,19 +80,19 @@ def refine(
             factors.to_values(problem.keys, problem.anchored(guess), problem.planar),
             parameters,
         )
-        for _ in range(settings.max_iterations):
+        for step in range(settings.max_iterations):
             before = optimizer.error()
             optimizer.iterate()
             if before - optimizer.error() <= _TOLERANCE * before + _ZERO_COST:
                 converged = True
                 break
+            if rival and step >= _TRIAL_STEPS and optimizer.error() > rival.cost:
+                return rival
         estimate = problem.anchored(factors.from_values(optimizer.values(), problem.planar))
     except RuntimeError as error:
         raise SolveError(f"GTSAM could not solve the graph: {error}") from error
     cost = problem.cost(estimate, settings)
+    if rival and rival.cost <= cost:
+        return rival
     seconds = time.perf_counter() - started
     return Solution(Trajectory(problem.keys, estimate), cost, converged, seconds)
-
-
-def better(first: Solution, second: Solution) -> Solution:
-    return second if second.cost < first.cost else first

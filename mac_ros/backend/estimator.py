@@ -89,7 +89,7 @@ class Estimator:
         old_anchors = old.keys[old.anchors]
         survivors = old_anchors[np.isin(old_anchors, problem.keys)]
         anchors = problem.keys[problem.anchors]
-        warm = was_solved and len(survivors) > 0 and np.isin(survivors, anchors).all()
+        warm = was_solved and len(survivors) > 0 and bool(np.isin(survivors, anchors).all())
         turn = np.linalg.norm(problem.errors(self._estimate)[new, 3:], axis=1).max(initial=0)
         small = (
             warm
@@ -186,7 +186,7 @@ class Estimator:
             solution = batch.solve_afresh(problem, between, settings)
         elif suspect or not solution.converged or self._strains(solution.trajectory.poses, new):
             with suppress(SolveError):
-                solution = batch.better(solution, batch.solve_afresh(problem, between, settings))
+                solution = batch.solve_afresh(problem, between, settings, solution)
         self._estimate = solution.trajectory.poses
         return solution.converged
 

@@ -1,6 +1,7 @@
 """Initial guesses that need no earlier estimate."""
 
 import numpy as np
+from scipy.sparse import csc_matrix
 from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import FloatArray
@@ -31,25 +32,34 @@ def chordal_guess(problem: Problem, trust: FloatArray | float = 1.0) -> FloatArr
 
     Relaxing R_j = R_i R_ij to all matrices leaves no local minimum, however large the drift.
     """
-    edges, d = problem.edges, 2 if problem.planar else 3
-    trust = np.maximum(trust, _LEAST_TRUST)
-    root = np.sqrt(trust * edges["weight"])[:, None, None]
-    j_R_i = poses.rotation_matrix(poses.conjugate(edges["pose"][:, 3:]))[:, :d, :d]
-    rows = problem.block_rows(-root * j_R_i, root * np.eye(d))
-    relaxed = np.zeros((len(problem.keys), d, d))  # the unknowns are the Rᵀ
+    rows, d = rotation_rows(problem, trust), 2 if problem.planar else 3
+    relaxed = np.zeros((len(problem.keys), d, d))
     relaxed[problem.anchors] = np.eye(d)
     flat, free = relaxed.reshape(-1, d), problem.free_columns(d)
     flat[free] = -normal_solver(rows[:, free])(rows[:, free].T @ (rows @ flat))
-    rotation = nearest_quaternions(relaxed.transpose(0, 2, 1))
+    return with_best_positions(problem, trust, nearest_quaternions(relaxed.transpose(0, 2, 1)))
 
-    precision = np.einsum("nii->n", edges["information"][:, :3, :3])
-    root = np.sqrt(trust * precision)[:, None, None]
+
+def rotation_rows(problem: Problem, trust: FloatArray | float) -> csc_matrix:
+    """The matrix A with ‖A X‖² = Σ trust κ ‖R_j − R_i R_ij‖², where X stacks all Rᵀ."""
+    edges, d = problem.edges, 2 if problem.planar else 3
+    root = np.sqrt(np.maximum(trust, _LEAST_TRUST) * edges["weight"])[:, None, None]
+    j_R_i = poses.rotation_matrix(poses.conjugate(edges["pose"][:, 3:]))[:, :d, :d]
+    return problem.block_rows(-root * j_R_i, root * np.eye(d))
+
+
+def with_best_positions(
+    problem: Problem, trust: FloatArray | float, rotations: FloatArray
+) -> FloatArray:
+    """Poses with these rotations, (n, 4), and the positions that fit the edges best."""
+    precision = np.einsum("nii->n", problem.edges["information"][:, :3, :3])
+    root = np.sqrt(np.maximum(trust, _LEAST_TRUST) * precision)[:, None, None]
     free = problem.free_columns(1)
     rows = problem.block_rows(-root, root)[:, free]
-    step = poses.rotate(rotation[problem.i], edges["pose"][:, :3])
-    position = np.zeros((len(problem.keys), 3))
-    position[free] = normal_solver(rows)(rows.T @ (root[:, 0] * step))
-    return np.hstack([position, rotation])
+    step = poses.rotate(rotations[problem.i], problem.edges["pose"][:, :3])
+    positions = np.zeros((len(problem.keys), 3))
+    positions[free] = normal_solver(rows)(rows.T @ (root[:, 0] * step))
+    return np.hstack([positions, rotations])
 
 
 def sceptical_guess(problem: Problem, settings: BackendSettings) -> FloatArray:

@@ -6,6 +6,8 @@ weighs its error against all the drift that the other edges allow. The verdict i
 doubt goes in the closure's favour.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, KeyArray
@@ -24,6 +26,11 @@ _GROSS_METRES, _GROSS_RADIANS, _GROSS_SIGMAS = 1.0, 0.1, 100.0
 _PLAIN = BackendSettings(kernel="none", max_iterations=20)
 
 
+class _Limits(NamedTuple):
+    suspect: float  # χ² beyond which a closure is set aside for a closer look
+    guilty: float
+
+
 def false_closures(problem: Problem, estimate: FloatArray) -> KeyArray:
     """Ids of the false closures, given the robust optimum `estimate`.
 
@@ -36,53 +43,59 @@ def false_closures(problem: Problem, estimate: FloatArray) -> KeyArray:
     trusted = _holding_together(problem, ~closure | (problem.chi2(estimate) < _DOUBTED))
     tried = set()
     while True:
+        tried.add(trusted.tobytes())
         if not trusted.all():
             estimate = _refit(problem, trusted, estimate)
         fit = Snooper(problem, estimate, trusted)
-        suspects, limit = _suspects(fit)
+        suspects, limits = _suspects(fit)
         aside = np.flatnonzero(~trusted)
-        guilty = aside[np.array([fit.rise(edge) > limit for edge in aside], bool)]
-        tried.add(trusted.tobytes())
-        trusted = ~suspects
-        trusted[guilty] = False
+        rise = np.array([fit.rise(edge) for edge in aside.tolist()])
+        trusted = trusted & ~suspects
+        if not suspects.any():  # only a fit that is not bent can clear a closure
+            trusted[aside[rise <= limits.suspect]] = True
         trusted = _holding_together(problem, trusted)
         if trusted.tobytes() in tried or len(tried) == _ROUNDS:
             break
+    guilty = aside[rise > limits.guilty]
     if len(fit.singles) < max(_FEWEST_WITNESSES, len(guilty) / 2):
         return np.zeros(0, np.uint64)
     guilty = guilty[_is_gross(problem, estimate)[guilty]]
-    return problem.edges["id"][[edge for edge in guilty if not _has_rival(fit, edge, limit)]]
+    return problem.edges["id"][
+        [edge for edge in guilty if not _has_rival(fit, edge, limits.guilty)]
+    ]
 
 
-def _suspects(fit: Snooper) -> tuple[BoolArray, float]:
-    """The trusted edges to set aside, worst first, and the χ² limit that the others support."""
+def _suspects(fit: Snooper) -> tuple[BoolArray, _Limits]:
+    """The trusted edges to set aside, worst first, and the limits that the others support."""
     pull, compliance = fit.pull, np.linalg.inv(fit.stiffness)
     suspects = np.zeros(fit.members.shape[1], bool)
     scores = relief(pull, compliance)
-    plausible = _PLAUSIBLE[pull.shape[1]]
-    while scores.max(initial=0) > plausible:
+    while scores.max(initial=0) > _PLAUSIBLE[pull.shape[1]]:
         worst = int(scores.argmax())
         eased = fit.release(worst, pull)
         remaining = relief(eased, compliance)
-        if scores[worst] <= _limit(fit, remaining) or suspects[fit.members[worst].indices].all():
+        members = fit.members[worst].indices
+        if scores[worst] <= _limits(fit, remaining).suspect or suspects[members].all():
             break
-        suspects[fit.members[worst].indices] = True
+        suspects[members] = True
         pull, scores = eased, remaining
-    return suspects, _limit(fit, scores)
+    return suspects, _limits(fit, scores)
 
 
-def _limit(fit: Snooper, scores: FloatArray) -> float:
-    """The χ² beyond which a closure is false, from the noise that the graph really shows.
+def _limits(fit: Snooper, scores: FloatArray) -> _Limits:
+    """Limits from the noise that the graph really shows, since stated noise is often far off.
 
-    Stated noise is often off by a large factor. Single closures show the noise over short
-    cycles and whole runs that over long ones; the larger counts.
+    Single closures show the noise over short cycles and whole runs that over long ones; the
+    larger counts.
     """
-    if len(fit.singles) < _FEWEST_WITNESSES:
-        return _DOUBTED
-    typical = max(np.median(scores[k]) for k in (fit.singles, fit.encounters) if len(k))
-    if typical < 1e-4:  # made-up, exact data: nothing to learn from
-        return _DOUBTED
-    return max(_PLAUSIBLE[fit.pull.shape[1]], min(100 * typical, _DOUBTED), 20 * typical)
+    typical = 0.0
+    if len(fit.singles) >= _FEWEST_WITNESSES:
+        typical = max(float(np.median(scores[k])) for k in (fit.singles, fit.encounters) if len(k))
+    if typical < 1e-4:  # few closures, or exact ones: only the stated noise is left to go by
+        return _Limits(_DOUBTED, _DOUBTED)
+    # Real noise has long tails: where it is overstated, allow 50 times the median.
+    least = max(_PLAUSIBLE[fit.pull.shape[1]], min(50 * typical, _DOUBTED))
+    return _Limits(max(0.7 * least, 4 * typical), max(least, 10 * typical))
 
 
 def _is_gross(problem: Problem, estimate: FloatArray) -> BoolArray:

@@ -4,7 +4,7 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -64,16 +64,11 @@ def run_online(
     By default a bag follows its clock and a file has a cycle every 100 poses. `progress` is told
     how many edges each cycle took in.
     """
-    if every is not None and period is not None:
-        raise InputError("give either every (poses) or period (seconds), not both")
-    by_clock = recording.log is not None and every is None
-    if by_clock:
-        batches = _by_clock(recording.log or [], DEFAULT_PERIOD if period is None else period)
-    elif period is None:
-        batches = _by_poses(recording.edges, DEFAULT_EVERY if every is None else every)
+    every, period = pace_of(recording, every, period)
+    if period is not None:
+        batches = _by_clock(recording.log or [], period)
     else:
-        raise InputError("only a bag has a clock for period to follow: use every (poses) instead")
-
+        batches = _by_poses(recording.edges, every or DEFAULT_EVERY)
     estimator = None
     if backend is not None:
         from mac_ros.backend.estimator import Estimator  # only a back end needs GTSAM
@@ -95,11 +90,28 @@ def run_online(
             in_one_dimension(sparsifier.graph(), settings),
             sparsifier.status(),
             history,
-            "seconds" if by_clock else "poses",
+            "poses" if period is None else "seconds",
             rejections,
             estimator.trajectory() if estimator else None,
             estimator.report.converged if estimator else True,
         )
+
+
+def pace_of(
+    recording: Recording, every: int | None, period: float | None
+) -> tuple[int | None, float | None]:
+    """`every` and `period`, checked, and with exactly one of them set."""
+    if every is not None and period is not None:
+        raise InputError("give either --every (poses) or --period (seconds), not both")
+    if every is not None and every < 1:
+        raise InputError(f"--every must be at least 1 pose, not {every}")
+    if period is not None and not 0 < period < 1e9:
+        raise InputError(f"--period must be a positive number of seconds, not {period}")
+    if recording.log is None and period is not None:
+        raise InputError("only a bag has a clock for --period to follow: use --every")
+    if every is None and period is None:
+        return (DEFAULT_EVERY, None) if recording.log is None else (None, DEFAULT_PERIOD)
+    return every, period
 
 
 def _settle(
@@ -131,8 +143,6 @@ def _settle(
 
 def _by_poses(edges: Edges, every: int) -> Iterator[tuple[float, list[Update]]]:
     """An edge arrives with its later pose."""
-    if every < 1:
-        raise InputError(f"every must be at least 1 pose, not {every}")
     edges = edges[arrival_order(edges)]
     keys, i, j = index_poses(edges)
     arrived = [*range(every, len(keys), every), len(keys)]
@@ -143,8 +153,6 @@ def _by_poses(edges: Edges, every: int) -> Iterator[tuple[float, list[Update]]]:
 
 def _by_clock(log: list[Update], period: float) -> Iterator[tuple[float, list[Update]]]:
     """A timer that starts with the first message; a tick with nothing new costs nothing."""
-    if not 0 < period < 1e9:
-        raise InputError(f"period must be a positive number of seconds, not {period}")
     step = max(1, round(period * 1e9))
     for tick, updates in groupby(log, lambda update: (update.time - log[0].time) // step):
         yield (tick + 1) * period, list(updates)

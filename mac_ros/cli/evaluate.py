@@ -1,0 +1,215 @@
+"""mac_ros evaluate: methods and budgets side by side on one graph or bag."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.cli import flags, output
+from mac_ros.cli.policy import count_budget, policy_settings
+from mac_ros.errors import InputError
+from mac_ros.formats.reading import InputSettings
+from mac_ros.formats.recording import Recording
+from mac_ros.formats.trajectories import read_trajectory
+from mac_ros.graph.edges import index_poses
+from mac_ros.graph.poses import Trajectory
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.selection.settings import METHODS, SelectionSettings
+
+HELP = "Compare methods and budgets on a graph or a bag, and write a report."
+
+_BUDGETS = [f"{percent}%" for percent in range(10, 101, 10)]
+_RATES = ("growth_rate", "fraction", "connectivity")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_comparison(parser, METHODS[:-1], "mac_ros_report")
+    parser.add_argument(
+        "--ground-truth",
+        metavar="FILE",
+        help="A TUM, KITTI or g2o trajectory to measure errors against. "
+        "Default: the full graph's solution.",
+    )
+    parser.add_argument(
+        "--target-error",
+        type=float,
+        default=0.1,
+        metavar="METRES",
+        help="Name each method's smallest budget with at most this ATE. Default: 0.1.",
+    )
+    flags.add_settings(parser, BackendSettings, {"judge_closures"}, title="the back end")
+    flags.add_input(parser)
+    online = parser.add_argument_group("online")
+    online.add_argument("--online", action="store_true", help="select as the graph grows")
+    pace = online.add_mutually_exclusive_group()
+    pace.add_argument(
+        "--every", type=int, metavar="N", help="Poses between cycles. Default for a file: 100."
+    )
+    pace.add_argument(
+        "--period", type=float, metavar="S", help="Seconds of a bag between cycles. Default: 1."
+    )
+    batch = set(parser.get_default("declared_settings"))
+    unused = {"method", "budget", "state_dir"}  # runs that shared a store would not start afresh
+    flags.add_settings(parser, SparsifierSettings, unused, title="the sparsifier, if online")
+    flags.add_settings(parser, BackendSettings, title="the back end, if online")
+    online_only = parser.get_default("declared_settings") - batch | {"every", "period"}
+    parser.set_defaults(online_only=sorted(online_only), budget=None)
+
+
+def add_comparison(parser: argparse.ArgumentParser, methods: Sequence[str], folder: str) -> None:
+    """The flags that `evaluate` and `paper` share."""
+    parser.add_argument(
+        "-o",
+        "--output",
+        default=folder,
+        metavar="FOLDER",
+        help=f"Where the report goes; nothing in it is overwritten. Default: {folder}.",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
+    parser.add_argument(
+        "--methods",
+        "--method",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"Any of {', '.join(METHODS)}. Default: {' '.join(methods)}.",
+    )
+    parser.add_argument(
+        "--budgets",
+        "--budget",
+        nargs="+",
+        action="extend",
+        metavar="N|N%",
+        help="Numbers or shares of the loop closures. Default: 10%% 20%% ... 100%%.",
+    )
+    parser.add_argument(
+        "--certify", action="store_true", help="try to prove each solve globally optimal"
+    )
+    parser.set_defaults(default_methods=methods)
+    flags.add_settings(parser, SelectionSettings, {"method"}, title="how to select")
+
+
+def listed(words: Sequence[str]) -> list[str]:
+    """Items given with spaces or commas between them, each once."""
+    return list(dict.fromkeys(item.strip() for word in words for item in word.split(",")))
+
+
+def chosen_methods(args: argparse.Namespace) -> list[str]:
+    declared = SelectionSettings.parameters()["method"]
+    methods = listed(args.methods or args.default_methods)
+    return [declared.checked("--methods", method) for method in methods]
+
+
+def chosen_budgets(args: argparse.Namespace, closures: int) -> list[int]:
+    return sorted({count_budget(text, closures) for text in listed(args.budgets or _BUDGETS)})
+
+
+def run(args: argparse.Namespace) -> int:
+    from mac_ros.evaluation import figures, report
+    from mac_ros.evaluation.comparison import Comparison, Trial
+    from mac_ros.evaluation.folder import claim_folder
+    from mac_ros.evaluation.replay import pace_of
+
+    _check_flags(args)
+    methods, settings = chosen_methods(args), policy_settings(args, closures=0)
+    backend = flags.settings_from(args, BackendSettings)
+    recording = flags.read_input(args)
+    every, period = pace_of(recording, args.every, args.period) if args.online else (None, None)
+    truth = None if args.ground_truth is None else _read_truth(args.ground_truth, recording)
+    variants = _variants(args, settings, recording)
+    trials = [
+        Trial(replace(variant, method=method), args.online, every, period)
+        for variant in variants
+        for method in methods
+    ]
+    folder = claim_folder(args.output, report.FILES)
+
+    with output.progress(len(trials) + 2, "evaluating", "run") as bar:
+        comparison = Comparison(recording, backend, truth, args.certify)
+        bar.update()
+        comparison.run(trials, bar.update)
+        bar.set_description("writing")
+        effective = _effective(args, settings, backend) | {"methods": methods}
+        effective["budgets"] = sorted({run.figures.budget for run in comparison.runs})
+        effective |= {"every": every, "period": period} if args.online else {}
+        name = "standard input" if args.input == "-" else Path(args.input).absolute().name
+        report.write_report(folder, comparison, name, effective, args.target_error)
+
+    for caveat in report.caveats(comparison):
+        output.warn(caveat)
+    if args.json:
+        output.print_json(report.summarise(comparison, args.target_error) | {"folder": str(folder)})
+        return 0
+    headings, rows = figures.table([run.figures for run in comparison.runs])
+    print(report.describe(comparison), end="\n\n")
+    output.print_table(rows, headings)
+    title, budgets = report.advice(comparison, args.target_error)
+    print(f"\n{title}:")
+    output.print_table(budgets)
+    print(f"\nReport: {folder / 'report.html'}")
+    return 0
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    """Find mistakes before a long read."""
+    chosen_budgets(args, closures=0)
+    if not (math.isfinite(args.target_error) and args.target_error >= 0):
+        raise InputError(f"--target-error must be 0 metres or more, not {args.target_error}")
+    for name in args.online_only:
+        if not args.online and getattr(args, name) is not None:
+            raise InputError(f"{flags.flag_of(name)} applies only with --online")
+    if args.budgets and _has_own_size(args):
+        raise InputError(
+            "--budgets cannot go with --growth-rate, --fraction or the connectivity policy, "
+            "which set the size themselves"
+        )
+
+
+def _has_own_size(args: argparse.Namespace) -> bool:
+    return args.policy == "connectivity" or any(getattr(args, name) is not None for name in _RATES)
+
+
+def _variants(
+    args: argparse.Namespace, settings: SparsifierSettings, recording: Recording
+) -> list[SparsifierSettings]:
+    """For each budget, the settings under which the policy ends on it."""
+    if _has_own_size(args):
+        return [settings]
+    closures, poses = int(recording.edges["closure"].sum()), len(index_poses(recording.edges)[0])
+    return [
+        replace(
+            settings,
+            budget=budget,
+            growth_rate=min(budget, closures) / poses**settings.growth_exponent,
+            fraction=min(budget / max(closures, 1), 1),
+        )
+        for budget in chosen_budgets(args, closures)
+    ]
+
+
+def _read_truth(path: str, recording: Recording) -> Trajectory:
+    from mac_ros.evaluation.truth import match_truth
+
+    truth, how = match_truth(read_trajectory(path), recording.edges)
+    poses = len(index_poses(recording.edges)[0])
+    if how == "row" or len(truth.keys) < poses - 1:  # no edge dates a bag's first pose
+        warning = f"{path}: paired with {len(truth.keys):,} of the {poses:,} poses, by {how}"
+        recording.warnings.append(warning)
+        output.warn(warning)
+    return truth
+
+
+def _effective(
+    args: argparse.Namespace, settings: SparsifierSettings, backend: BackendSettings
+) -> dict[str, Any]:
+    """Every setting that bore on the runs, defaults too."""
+    values = asdict(flags.settings_from(args, InputSettings)) | asdict(settings) | asdict(backend)
+    idle = {"method", "budget", "state_dir", *(() if args.online else args.online_only)}
+    idle |= set() if _has_own_size(args) else set(_RATES)
+    own = ("input", "ground_truth", "target_error", "certify", "online")
+    return {name: getattr(args, name) for name in own} | {
+        name: value for name, value in values.items() if name not in idle
+    }

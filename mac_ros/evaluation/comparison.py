@@ -1,0 +1,148 @@
+"""Run methods and budgets on one graph, and measure what each does to the trajectory."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mac_ros.arrays import KeyArray
+from mac_ros.backend.batch import Solution, solve
+from mac_ros.backend.certificate import certify
+from mac_ros.backend.problem import Problem
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.evaluation.figures import Figures
+from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.evaluation.replay import OnlineRun, run_online
+from mac_ros.formats.recording import Recording
+from mac_ros.graph.edges import Edges, arrival_order
+from mac_ros.graph.poses import Trajectory
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.selection.select import select_edges
+from mac_ros.selection.settings import SelectionSettings
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run to make. In batch, only the selection's settings and `budget` count."""
+
+    settings: SparsifierSettings
+    online: bool = False
+    every: int | None = None
+    period: float | None = None
+    label: str = ""  # in place of the method's name
+
+
+@dataclass(frozen=True)
+class Run:
+    figures: Figures
+    ids: KeyArray  # of the odometry and the retained closures
+    trajectory: Trajectory
+    online: OnlineRun | None
+
+
+@dataclass
+class Comparison:
+    """Errors are against `truth`, or without one against the full graph's solution."""
+
+    recording: Recording
+    backend: BackendSettings
+    truth: Trajectory | None = None
+    certify: bool = False
+    runs: list[Run] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # In order of arrival, so that neither a file's line order nor its format matters.
+        self.edges = self.recording.edges[arrival_order(self.recording.edges)]
+        self.closures = int(self.edges["closure"].sum())
+        self.problem = Problem(self.edges)
+        self.full = self._checked(self.edges, solve(self.edges, self.backend))
+        self.reference = self.truth or self.full.trajectory
+
+    def run(self, trials: Sequence[Trial], progress: Callable[[int], object]) -> None:
+        for trial in trials:
+            self.runs.append(self._online(trial) if trial.online else self._batch(trial))
+            progress(1)
+
+    def smallest_budgets(self, target_error: float) -> dict[str, Figures | None]:
+        """For each method its smallest run with an ATE of at most so many metres."""
+        best: dict[str, Figures | None] = {run.figures.method: None for run in self.runs}
+        for figures in sorted((run.figures for run in self.runs), key=lambda f: -f.budget):
+            if figures.ate_rmse is not None and figures.ate_rmse <= target_error:
+                best[figures.method] = figures
+        return best
+
+    def _batch(self, trial: Trial) -> Run:
+        settings, kept = trial.settings, ~self.edges["closure"]
+        fixed, candidates = (
+            (edges["source"], edges["target"], edges["weight"])
+            for edges in (self.edges[kept], self.edges[~kept])
+        )
+        options = {name: getattr(settings, name) for name in SelectionSettings.parameters()}
+        started = time.perf_counter()
+        selection = select_edges(fixed, candidates, settings.budget, **options)
+        seconds = time.perf_counter() - started
+        kept[np.flatnonzero(~kept)[selection.indices]] = True
+        graph = self.edges[kept]
+        solution = self.full if kept.all() else self._checked(graph, solve(graph, self.backend))
+        figures = self._figures(
+            trial,
+            graph,
+            solution,
+            budget=settings.budget,
+            lambda2=selection.lambda2,
+            upper_bound=selection.upper_bound,
+            components=selection.components,
+            solve_seconds=seconds,
+        )
+        return Run(figures, graph["id"].copy(), solution.trajectory, None)
+
+    def _online(self, trial: Trial) -> Run:
+        result = run_online(
+            self.recording,
+            trial.settings,
+            every=trial.every,
+            period=trial.period,
+            backend=self.backend,
+        )
+        assert result.trajectory is not None  # there was a back end
+        graph, status = result.graph, result.status
+        cost = Problem(graph).cost(result.trajectory.poses, self.backend)
+        seconds = sum(step.backend_seconds for step in result.history)
+        solution = Solution(result.trajectory, cost, result.converged, seconds)
+        solution = self._checked(graph, solution)
+        figures = self._figures(
+            trial,
+            graph,
+            solution,
+            budget=status.budget,
+            lambda2=status.lambda2,
+            upper_bound=status.upper_bound,
+            components=status.components,
+            solve_seconds=sum(step.select_seconds for step in result.history),
+            evictions=status.evictions,
+            rejected=status.rejected,
+        )
+        return Run(figures, graph["id"].copy(), solution.trajectory, result)
+
+    def _checked(self, edges: Edges, solution: Solution) -> Solution:
+        return certify(edges, solution, self.backend) if self.certify and len(edges) else solution
+
+    def _figures(self, trial: Trial, graph: Edges, solution: Solution, **selected: Any) -> Figures:
+        trajectory = solution.trajectory
+        measured = {}
+        if np.isin(trajectory.keys, self.reference.keys).sum() >= 2:
+            measured = asdict(trajectory_errors(trajectory, self.reference))
+        if np.array_equal(trajectory.keys, self.problem.keys):  # a pose may hang on dropped edges
+            measured["full_cost"] = self.problem.cost(trajectory.poses, self.backend)
+        return Figures(
+            method=trial.label or trial.settings.method,
+            percent=100 * min(selected["budget"] / self.closures, 1) if self.closures else 100.0,
+            retained=int(graph["closure"].sum()),
+            backend_seconds=solution.seconds,
+            converged=solution.converged,
+            certified=solution.certified,
+            **selected,
+            **measured,
+        )

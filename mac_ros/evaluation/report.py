@@ -1,0 +1,182 @@
+"""Write a comparison as one folder: settings, figures, a graph and a trajectory a run, a page."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mac_ros.evaluation import figures, page, plots
+from mac_ros.evaluation.comparison import Comparison, Run
+from mac_ros.evaluation.folder import write_csv, write_json
+from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.evaluation.replay import OnlineRun
+from mac_ros.evaluation.truth import tum_stamps
+from mac_ros.formats.atomic import write_text
+from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.trajectories import write_tum
+from mac_ros.graph.keys import format_key
+from mac_ros.graph.poses import Trajectory
+
+FILES = ("report.html", "settings.json", "results.json", "results.csv", "runs")
+_MOST_MAP_ROWS = 4
+
+
+def summarise(comparison: Comparison, target_error: float) -> dict[str, Any]:
+    """The comparison as plain data."""
+    full, truth = comparison.full, comparison.truth
+    smallest = comparison.smallest_budgets(target_error)
+    return {
+        "poses": len(comparison.problem.keys),
+        "loop_closures_seen": comparison.closures,
+        "reference": "ground truth" if truth else "full graph",
+        "full_graph": {
+            "cost": full.cost,
+            "components": len(comparison.problem.anchors),
+            "backend_seconds": full.seconds,
+            "converged": full.converged,
+            "certified": full.certified,
+            **(asdict(trajectory_errors(full.trajectory, truth)) if truth else {}),
+        },
+        "target_error": target_error,
+        "smallest_budget": {method: run and run.budget for method, run in smallest.items()},
+        "runs": [asdict(run.figures) for run in comparison.runs],
+        "warnings": [*comparison.recording.warnings, *caveats(comparison)],
+    }
+
+
+def caveats(comparison: Comparison) -> list[str]:
+    """What a reader must know before trusting the figures."""
+    runs, full = [run.figures for run in comparison.runs], comparison.full
+    pieces = len(comparison.problem.anchors)
+    found = {
+        "the graph has no loop closures, so every run is the same": not comparison.closures,
+        "the full graph's solve did not converge: raise --max-iterations": not full.converged,
+        "the full graph's solve could not be certified": full.certified is False,
+        f"the graph has {pieces} components, which no edge places against each other": pieces > 1,
+    }
+    for problem, affected in {
+        "did not converge (raise --max-iterations)": [r for r in runs if not r.converged],
+        "could not be certified": [r for r in runs if r.certified is False],
+        "left the graph in pieces, so that its errors mean little": [
+            r for r in runs if r.components > pieces
+        ],
+    }.items():
+        names = ", ".join(f"{run.method} at {run.budget:,}" for run in affected)
+        found[f"{names}: {problem}"] = bool(affected)
+    return [text for text, applies in found.items() if applies]
+
+
+def advice(comparison: Comparison, target_error: float) -> tuple[str, list[tuple[str, str]]]:
+    """A title, and each method with the smallest of its budgets that meets the error."""
+    return f"Smallest budget with an ATE of at most {target_error:g} m", [
+        (method, figures.describe_budget(run) if run else "none of those tried")
+        for method, run in comparison.smallest_budgets(target_error).items()
+    ]
+
+
+def describe(comparison: Comparison) -> str:
+    full, truth = comparison.full, comparison.truth
+    against = "the full graph's solution"
+    if truth:
+        error = trajectory_errors(full.trajectory, truth).ate_rmse
+        against = f"the ground truth, which the full graph misses by {error:.3g} m"
+    return (
+        f"{len(comparison.problem.keys):,} poses and {comparison.closures:,} loop closures in "
+        f"{'2D' if comparison.problem.planar else '3D'}. The full graph solves in "
+        f"{full.seconds:.2f} s to a cost of {full.cost:,.6g}{' (certified)' * bool(full.certified)}"
+        f". Errors are against {against}."
+    )
+
+
+def write_report(
+    folder: Path, comparison: Comparison, name: str, settings: dict[str, Any], target_error: float
+) -> None:
+    """Write FILES into the folder; `name` is the input's and `settings` are the effective ones."""
+    summary = summarise(comparison, target_error)
+    write_json(folder / "settings.json", settings)
+    write_json(folder / "results.json", summary)
+    write_csv(folder / "results.csv", summary["runs"])
+
+    edges, runs = comparison.edges, folder / "runs"
+    keys = comparison.problem.keys
+    stamps = tum_stamps(edges, keys)
+    if stamps is None and keys[-1] > 2**53:  # number the poses once, for all files alike
+        stamps = np.arange(len(keys)) * 10**9
+
+    def save(stem: str, trajectory: Trajectory) -> None:
+        times = None if stamps is None else stamps[np.searchsorted(keys, trajectory.keys)]
+        write_tum(runs / f"{stem}.tum", trajectory, times)
+
+    save("reference", comparison.reference)
+    save("full", comparison.full.trajectory)
+    for run in comparison.runs:
+        stem = f"{run.figures.method}_{run.figures.budget}"
+        save(stem, run.trajectory)
+        graph = run.online.graph if run.online else edges[np.isin(edges["id"], run.ids)]
+        write_g2o(runs / f"{stem}.g2o", graph, run.trajectory)
+        if run.online:
+            write_json(runs / f"{stem}.json", _course(run.online))
+
+    title, budgets = advice(comparison, target_error)
+    all_figures = [run.figures for run in comparison.runs]
+    curves = plots.draw_curves(all_figures, plots.REPORT_PANELS, target_error)
+    parts = [
+        page.paragraph(describe(comparison)),
+        *map(page.warning, summary["warnings"]),
+        page.heading(title),
+        page.table(("method", "budget"), budgets),
+        page.heading("Over budgets"),
+        page.picture(curves, "λ₂, errors, cost and times against the budget, for each method"),
+        *_history(comparison.runs),
+        page.heading("Maps"),
+        *maps(comparison, _budgets_to_map(comparison, target_error)),
+        page.heading("All runs"),
+        page.table(*figures.table(all_figures)),
+        page.foldable("Settings", page.table(("setting", "value"), settings.items())),
+    ]
+    write_text(folder / "report.html", page.document(f"mac_ros: {name}", parts))
+
+
+def maps(comparison: Comparison, budgets: Sequence[int]) -> list[str]:
+    """For each budget the methods' maps, of which the first are shown and the others folded."""
+    parts = []
+    for budget in budgets:
+        runs = [run for run in comparison.runs if run.figures.budget == budget]
+        caption = f"Budget of {figures.describe_budget(runs[0].figures)}"
+        picture = page.picture(plots.draw_maps(comparison, runs), f"{caption}: each method's map")
+        parts.append(page.foldable(caption, picture, unfolded=budget == budgets[0]))
+    return parts
+
+
+def _budgets_to_map(comparison: Comparison, target_error: float) -> list[int]:
+    """The smallest budgets, where methods differ most, and the one advised for the first."""
+    budgets = sorted({run.figures.budget for run in comparison.runs})
+    advised = next(iter(comparison.smallest_budgets(target_error).values()))
+    if advised and advised.budget not in budgets[:_MOST_MAP_ROWS]:
+        return [*budgets[: _MOST_MAP_ROWS - 1], advised.budget]
+    return budgets[:_MOST_MAP_ROWS]
+
+
+def _history(runs: Sequence[Run]) -> list[str]:
+    online = [run for run in runs if run.online and run.online.history]
+    parts = [page.heading("Over time")] if online else []
+    for method in dict.fromkeys(run.figures.method for run in online):
+        png = plots.draw_history([run for run in online if run.figures.method == method])
+        parts.append(page.picture(png, f"λ₂ and closures retained over time, for {method}"))
+    return parts
+
+
+def _course(replay: OnlineRun) -> dict[str, Any]:
+    return {
+        "time_unit": replay.time_unit,
+        "cycles": [
+            {"time": step.time, **asdict(step.status), "backend_seconds": step.backend_seconds}
+            for step in replay.history
+        ],
+        "rejections": [
+            {"from": format_key(each.source), "to": format_key(each.target), "reason": each.reason}
+            for each in replay.rejections
+        ],
+    }
