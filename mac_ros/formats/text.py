@@ -65,7 +65,7 @@ def parse_numbers(path: str | Path, line: int, fields: list[str]) -> list[float]
         if "," in field and has_points and _THOUSANDS.fullmatch(field):
             raise damaged(path, line, f"{field!r} is ambiguous beside decimal points: use no comma")
         try:
-            numbers.append(float(field.replace(",", ".")))
+            numbers.append(float(field.replace(",", ".").replace("_", "?")))  # float takes 1_0
         except ValueError:
             raise damaged(path, line, f"{field[:40]!r} is not a number") from None
         if not math.isfinite(numbers[-1]):

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from decimal import Decimal
+from decimal import Context, Decimal
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses
 
 _NANOSECONDS = 10**9
+_EXACT = Context(prec=40)  # a float would drop the nanoseconds of a time
 _FORMATS = {8: "tum", 12: "kitti"}  # by the number of columns
 _TUM_HEADER = re.compile(r"\W*(time\w*|stamp|t)\W+t?x\W+t?y\W+t?z\W+qx\W+qy\W+qz\W+qw\W*", re.I)
 
@@ -56,7 +57,7 @@ def read_trajectory(path: str | Path) -> TrajectoryFile:
     no_keys, at = np.zeros((len(rows), 0), np.uint64), np.array(list(rows))
     if _FORMATS[width] == "kitti":
         return _kitti(Table(path, "KITTI", at, no_keys, numbers, numbers[:, :0]))
-    times = [Decimal(row[0].replace(",", ".")) for row in rows.values()]  # a float drops digits
+    times = [_EXACT.create_decimal(row[0].replace(",", ".")) for row in rows.values()]
     return _tum(Table(path, "TUM", at, no_keys, numbers[:, 1:], numbers[:, :0]), times)
 
 
@@ -75,7 +76,7 @@ def write_tum(
 
 def _split(line: str) -> list[str]:
     """Blanks or semicolons part the fields; commas do only where they cannot be decimal ones."""
-    fields = line.replace(";", " ").replace('"', " ").split()
+    fields = line.replace(";", " ").replace('"', "").split()
     if len(fields) == 1 or all(field.endswith(",") for field in fields[:-1]):
         return " ".join(fields).replace(",", " ").split()
     return fields
