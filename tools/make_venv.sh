@@ -41,12 +41,10 @@ create_venv() {
     .venv/bin/python "$wheel/pip" install --quiet --ignore-installed "$wheel"
 }
 
-can_compile() {
+has_suitesparse() {
     include=$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')
-    command -v c++ >/dev/null && [ -e "$include/Python.h" ]
+    command -v c++ >/dev/null && [ -e "$include/Python.h" ] && [ -e /usr/include/suitesparse/cholmod.h ]
 }
-
-has_suitesparse() { can_compile && [ -e /usr/include/suitesparse/cholmod.h ]; }
 
 python=${PYTHON:-python3}
 command -v "$python" >/dev/null || apt_install python3 || true
@@ -67,7 +65,7 @@ if cmp -s setup.py .venv/installed-test || cmp -s setup.py ".venv/installed-$ext
 fi
 
 if [ "$ros" = wheels ]; then
-    set -- --editable ".[ros${extra:+,$extra}]"
+    set -- --editable ".[ros${extra:+,test,ros-test}]"
 else  # ROS's messages are compiled against the system's NumPy
     numpy=$("$python" -c 'import numpy; print(numpy.__version__.split(".")[0])')
     set -- --editable ".${extra:+[$extra]}" "numpy==$numpy.*"
@@ -79,5 +77,8 @@ has_suitesparse || apt_install libsuitesparse-dev python3-dev g++ || true
 if ! { has_suitesparse && .venv/bin/python -m pip install --quiet "$@" --editable '.[cholmod]'; }; then
     say "no SuiteSparse, so SciPy's SuperLU is used: the same answers, more slowly."
     say "for CHOLMOD, install libsuitesparse-dev, python3-dev and g++, and remove .venv"
+fi
+if [ "$extra" = test ] && ! command -v cmake >/dev/null; then
+    apt_install cmake || say "no cmake, so the tests that generate message packages will skip."
 fi
 cp setup.py ".venv/installed-$extra"
