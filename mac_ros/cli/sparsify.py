@@ -35,6 +35,7 @@ _LABELS = {
     "lambda2": "λ₂",
     "upper_bound": "upper bound on λ₂",
     "solve_seconds": "selection time (s)",
+    "total_solve_seconds": "selection time, all cycles (s)",
 }
 _REJECTIONS_SHOWN = 10
 
