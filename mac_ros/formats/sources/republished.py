@@ -46,9 +46,10 @@ class RepublishedSource(Source):
 
     def __init__(self, settings: SourceSettings) -> None:
         super().__init__(settings)
-        self._known: dict[Mark, list[int]] = {}  # its edge's id, once checked and found sound
+        self._known: dict[Mark, list[int]] = {}  # a cell for the id, filled if the edge is sound
         self._listed: dict[Any, set[Mark]] = defaultdict(set)  # by each publisher, last time
-        self._journal: list[tuple[int, list[int], int | None]] = []  # time, id, row or withdrawal
+        # Since the last drain: time, mark, cell, and the factor's row or None for a withdrawal.
+        self._journal: list[tuple[int, Mark, list[int], int | None]] = []
 
     def restore(self, state: dict[str, Any], held: Edges) -> None:
         columns = (held[name].tolist() for name in ("source", "target", "closure", "id"))
@@ -61,36 +62,41 @@ class RepublishedSource(Source):
         for mark, factor in factors.items():
             if mark not in self._known:
                 self._known[mark] = []
-                self._journal.append((self._now, self._known[mark], len(self._factors)))
+                self._journal.append((self._now, mark, self._known[mark], len(self._factors)))
                 self._add(factor)
 
     def _withdraw(self, marks: Iterable[Mark]) -> None:
         for mark in marks:
             if mark in self._known:
-                self._journal.append((self._now, self._known.pop(mark), None))
+                self._journal.append((self._now, mark, self._known.pop(mark), None))
 
     def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
         position, ids = {row: k for k, row in enumerate(rows)}, edges["id"].tolist()
         added: dict[int, dict[int, int]] = defaultdict(dict)
         withdrawn: dict[int, set[int]] = defaultdict(set)
-        for time, edge_id, row in self._journal:
-            if row is None and edge_id:
-                added[time].pop(edge_id[0], None)
-                withdrawn[time].add(edge_id[0])
+        # What comes and goes at one time, or goes and comes, is no change.
+        for time, mark, cell, row in self._journal:
+            if row is None and cell:
+                if added[time].pop(cell[0], None) is None:
+                    withdrawn[time].add(cell[0])
             elif row in position:
-                edge_id.append(ids[position[row]])
-                added[time][edge_id[0]] = position[row]
-                withdrawn[time].discard(edge_id[0])
+                cell.append(ids[position[row]])
+                self._known.pop(mark._replace(digest=cell[0]), None)  # as restore() marked it
+                if cell[0] in withdrawn[time]:
+                    withdrawn[time].remove(cell[0])
+                else:
+                    added[time][cell[0]] = position[row]
         self._journal = []
         self._forget_oldest()
         return {
             time: (edges[list(added[time].values())], np.array(sorted(withdrawn[time]), np.uint64))
-            for time in added
+            for time in {*added, *withdrawn}
         }
 
     def _forget_oldest(self) -> None:
         lists = self._listed.values()
-        if len(self._known) - sum(map(len, lists)) > REMEMBERED:
+        excess = len(self._known) - sum(map(len, lists)) - REMEMBERED
+        if excess > 0:
             unlisted = (mark for mark in self._known if not any(mark in marks for marks in lists))
-            for mark in list(islice(unlisted, REMEMBERED // 10)):
+            for mark in list(islice(unlisted, excess + REMEMBERED // 10)):
                 del self._known[mark]

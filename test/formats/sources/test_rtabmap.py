@@ -1,0 +1,55 @@
+from dataclasses import replace
+
+import numpy as np
+from support import runs, stacks
+from support.bags import assert_measures, feed, source_of
+
+from mac_ros.formats.bags.definitions import blank_message
+
+RUN = stacks.SPATIAL
+
+
+def send(source, run, information=None):
+    """`information` replaces that of the last measurement."""
+    message = stacks.map_graph(run, blank_message)
+    if information is not None:
+        message.links[len(run) - 1].information = information.ravel()
+    return feed(source, [("mapGraph", None, 0, message)])
+
+
+def test_identity_information_gets_the_default_sigmas():
+    update = send(source_of("rtabmap"), RUN, np.eye(6))
+    assert_measures(update.added, [*RUN[:-1], *runs.without_noise(RUN[-1:])])
+
+
+def test_a_link_marked_to_be_ignored_is_no_edge():
+    assert_measures(send(source_of("rtabmap"), RUN, np.eye(6) / 9999).added, RUN[:-1])
+
+
+def test_singular_information_is_refused():
+    update = send(source_of("rtabmap"), RUN, np.ones((6, 6)))
+    assert_measures(update.added, RUN[:-1])
+    assert len(update.refusals) == 1
+
+
+def test_information_may_span_twelve_orders_of_magnitude():
+    information = np.diag([1e8, 1e8, 2e-4, 1e-3, 1e2, 1e8])
+    edge = send(source_of("rtabmap"), RUN, information).added[-1]
+    np.testing.assert_allclose(edge["information"], information)
+
+
+def test_a_link_turned_round_is_the_same_link():
+    source, last = source_of("rtabmap"), RUN[-1]
+    send(source, RUN)
+    inverse = np.linalg.inv(last.motion).astype(np.float32).astype(float)
+    turned = replace(last, source=last.target, target=last.source, motion=inverse)
+    update = send(source, [*RUN[:-1], turned])
+    assert len(update.added) == len(update.withdrawn) == 0
+
+
+def test_the_latest_keyframe_is_given_in_the_odometry_frame():
+    source = source_of("rtabmap")
+    send(source, RUN)
+    assert source.latest_keyframe.key == 47
+    expected = runs.dead_reckoning(RUN)[0, 47]
+    np.testing.assert_allclose(source.latest_keyframe.odom_T_body[:3], expected[:3, 3])
