@@ -12,13 +12,14 @@ from mac_ros.formats.recording import Recording
 from mac_ros.formats.records import LAYOUTS, Table, parse_records
 from mac_ros.formats.text import damaged, name_of
 from mac_ros.graph import poses
-from mac_ros.graph.edges import Edges, is_planar, make_edges, no_edges, skips_poses
+from mac_ros.graph.edges import EDGE, Edges, is_planar, make_edges, no_edges, skips_poses
 from mac_ros.graph.factors import check_factors
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.noise import covariance_of, in_one_dimension
 from mac_ros.graph.poses import Trajectory
 
 _FARTHEST = 1e9  # metres, as for a live factor
+_CHUNK_ROWS = 2048  # keeps temporaries in the cache, so that time stays linear in the file
 
 
 def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> Recording:
@@ -64,17 +65,19 @@ def poses_of(table: Table) -> FloatArray:
 
 
 def _edges(tables: list[Table], settings: FileSettings, warnings: list[str]) -> Edges:
-    closure = skips_poses(*np.concatenate([table.keys for table in tables]).T)
-    parts = []
-    for table in tables:
+    lines = np.sort(np.concatenate([table.lines for table in tables]))
+    positions = [np.searchsorted(lines, table.lines) for table in tables]
+    edges, closure = np.zeros(len(lines), EDGE), np.zeros(len(lines), bool)
+    closure[np.concatenate(positions)] = skips_poses(*np.concatenate([t.keys for t in tables]).T)
+    for table, position in zip(tables, positions, strict=True):
         source, target = table.keys.T
         table.refuse(source == target, "the edge joins a pose to itself")
         pose, information = poses_of(table), read_information(table, settings, warnings)
-        parts.append(make_edges(source, target, pose, information, closure[: len(pose)]))
-        closure = closure[len(pose) :]
-    if len(parts) == 1:
-        return parts[0]
-    return np.concatenate(parts)[np.argsort(np.concatenate([table.lines for table in tables]))]
+        columns = source, target, pose, information, closure[position]
+        for start in range(0, len(position), _CHUNK_ROWS):
+            chunk = slice(start, start + _CHUNK_ROWS)
+            edges[position[chunk]] = make_edges(*(column[chunk] for column in columns))
+    return edges
 
 
 def _in_dimension(path: str | Path, edges: Edges, settings: FileSettings) -> Edges:

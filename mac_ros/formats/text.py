@@ -74,6 +74,8 @@ def parse_numbers(path: str | Path, line: int, fields: list[str]) -> list[float]
 
 
 def _read_bytes(path: str | Path) -> bytes:
+    if str(path) == "-" and sys.stdin is None:
+        raise InputError("cannot read standard input: it is closed")
     file: Any
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else open(path, "rb") as file:
