@@ -74,9 +74,11 @@ say "installing the Python packages, which takes a few minutes the first time"
 .venv/bin/python -m pip install --quiet "$@"
 
 has_suitesparse || apt_install libsuitesparse-dev python3-dev g++ || true
-if ! { has_suitesparse && .venv/bin/python -m pip install --quiet "$@" --editable '.[cholmod]'; }; then
-    say "no SuiteSparse, so SciPy's SuperLU is used: the same answers, more slowly."
+if ! has_suitesparse; then
+    say "no SuiteSparse, so SciPy's slower SuperLU is used."
     say "for CHOLMOD, install libsuitesparse-dev, python3-dev and g++, and remove .venv"
+elif ! .venv/bin/python -m pip install "$@" --editable '.[cholmod]' >.venv/cholmod.log 2>&1; then
+    say "scikit-sparse did not build (see .venv/cholmod.log), so SciPy's slower SuperLU is used."
 fi
 if [ "$extra" = test ] && ! command -v cmake >/dev/null; then
     apt_install cmake || say "no cmake, so the tests that generate message packages will skip."
