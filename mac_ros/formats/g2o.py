@@ -1,5 +1,6 @@
 """Write g2o files with full precision and whole 64-bit keys."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
@@ -62,7 +63,7 @@ def _exact_planar(pose: FloatArray) -> FloatArray:
     The arc tangent alone is often one bit off, which would turn 0.1 into 0.09999999999999999.
     """
     planar = poses.to_planar(pose)
-    near = 2 * np.arctan2(pose[:, 5], pose[:, 6])
+    near = 2 * np.array([math.atan2(z, w) for z, w in pose[:, 5:].tolist()])  # NumPy's is coarser
     short = np.array([float(f"{angle:.15g}") for angle in near.tolist()])
     for yaw in (np.nextafter(near, -np.inf), np.nextafter(near, np.inf), near, short):
         exact = (np.sin(yaw / 2) == pose[:, 5]) & (np.cos(yaw / 2) == pose[:, 6])
