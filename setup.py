@@ -23,11 +23,13 @@ setup(
         *((str(SHARE / file.parent), [str(file)]) for file in sorted(SHARED_FILES)),
     ],
     install_requires=[
+        "backports.zstd; python_version < '3.14'",
         "gtsam>=4.2",
         "matplotlib>=3.5",
         "numpy>=1.21",
         "numpy<2; python_version < '3.11'",  # Python 3.10 gets gtsam 4.2, built for NumPy 1
-        "rosbags>=0.10",
+        "rosbags>=0.11",
+        "ruamel.yaml",
         "scipy>=1.8",
         "threadpoolctl>=3.1",
         "tqdm>=4.57",
