@@ -22,6 +22,7 @@ from mac_ros.graph.spanning import chain_poses
 
 MAX_WAITING = 10_000  # closures that name a time which the odometry has not reached
 _LOST = 9999.0  # the variance in x by which odometry says that it has lost track
+_SAVED_SESSIONS = 100
 _LAST_SESSION = 0xFFFF
 _TIME = re.compile(r"([0-9]{1,10})\.([0-9]{1,20})|[0-9]{1,19}")
 _NOT_TIMES = (
@@ -40,6 +41,7 @@ class OdometrySource(Source):
         self._history = History()
         self._session = -1
         self._previous: Pose | None = None  # None while there is no session to continue
+        self._variance = math.inf  # in x, of the last good message
         self._stride = 0.0  # metres between the last two messages
         self._covariance: FloatArray = np.zeros((6, 6))  # of the motion since the last keyframe
         self._waiting: list[tuple[int, int, int, int, Message]] = []  # a heap by later time
@@ -56,8 +58,15 @@ class OdometrySource(Source):
         return len(self._waiting)
 
     def state(self) -> dict[str, Any]:
-        last = self.latest_keyframe
-        return {"keyframe": last.as_json(), "tracking": bool(self._previous)} if last else {}
+        if self.latest_keyframe is None:
+            return {}
+        sessions = range(self._session + 1)[-_SAVED_SESSIONS:]
+        first_keys = (session << TRACK_SHIFT for session in sessions)
+        return {
+            "keyframe": self.latest_keyframe.as_json(),
+            "tracking": self._previous is not None,
+            "starts": [[key, self._history.stamp_of(key)] for key in first_keys],  # in no edge
+        }
 
     def restore(self, state: dict[str, Any], held: Edges) -> None:
         """Rebuild the keyframes from their edges, and go on with the last session if it fits."""
@@ -72,10 +81,12 @@ class OdometrySource(Source):
             placed[-1], known[-1] = last.odom_T_body, True
             self.latest_keyframe, self._previous = last, last.odom_T_body
         placed = chain_poses(placed, known, i, j, odometry["pose"])
-        for node, stamp in sorted(zip(j.tolist(), odometry["stamp"].tolist(), strict=True)):
-            if self._history.stamps and stamp <= self._history.stamps[-1]:
-                self._history.forget_from(stamp)
-            self._history.append(stamp, placed[node], int(keys[node]))
+        stamps = dict([*state.get("starts", []), *odometry[["target", "stamp"]].tolist()])
+        for key, pose in zip(keys.tolist(), placed, strict=True):
+            if stamp := stamps.get(key):
+                if self._history.stamps and stamp <= self._history.stamps[-1]:
+                    self._history.forget_from(stamp)
+                self._history.append(stamp, pose, key)
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
         def name(key: int) -> str:
@@ -96,9 +107,12 @@ class OdometrySource(Source):
     def _read_odometry(self, message: Message) -> None:
         stamp, frame = fields.read_stamp(message.header.stamp), message.header.frame_id
         pose = fields.unit_pose(fields.read_pose(message.pose.pose))
-        if pose is None or message.pose.covariance[0] >= _LOST:
+        variance = float(message.pose.covariance[0])
+        # A filter's variance may creep up to any size, so only a leap counts.
+        if pose is None or variance == _LOST or variance > max(_LOST, 10 * self._variance):
             self._end_session("the odometry has lost track")
             return
+        self._variance = variance
         if self._history.stamps and stamp <= self._history.stamps[-1]:
             if self._history.stamps[-1] - stamp < SECOND:
                 self._warn("skipping odometry whose header.stamp does not advance")

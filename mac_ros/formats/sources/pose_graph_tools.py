@@ -61,10 +61,8 @@ class PoseGraphToolsSource(RepublishedSource):
             if edge.type == REJECTED_LOOPCLOSE:
                 rejected.add((min(ends), max(ends), True))
             elif edge.type in (ODOM, LOOPCLOSE):
-                dated = nodes.get(max(ends), edge)
-                stamp = fields.read_stamp(dated.header.stamp) or fields.read_stamp(
-                    edge.header.stamp
-                )
+                stamp = fields.read_stamp(nodes.get(max(ends), edge).header.stamp)
+                stamp = stamp or fields.read_stamp(edge.header.stamp)
                 pose, closure = fields.read_pose(edge.pose), edge.type == LOOPCLOSE
                 factors.append(Factor(*ends, pose, edge.covariance, closure, stamp))
         offered = {m: factor for factor in factors if (m := mark_of(factor))[:3] not in rejected}
@@ -84,15 +82,24 @@ class PoseGraphToolsSource(RepublishedSource):
 
         Nothing in a message says that it is whole; a publisher that repeats its odometry is.
         """
-        robot = min((m.earlier for m in offered if not m.closure), default=0) >> TRACK_SHIFT
-        publisher = topic.name, robot
+        odometry = [mark for mark in offered if not mark.closure]
+        newest = {mark.later >> TRACK_SHIFT: mark.later for mark in sorted(odometry)}
+        publisher = topic.name, min(newest, default=0)
         before = self._listed[publisher]
-        if sum(not mark.closure for mark in before & offered.keys()) > 1:
+        repeats = sum(mark in self._known for mark in odometry)
+        if len(before.intersection(odometry)) > 1 or repeats > max(1, len(self._known) / 3):
             self._whole.add(publisher)
         if publisher in self._whole:
             kept = {factor[:2] for factor in among_nodes(list(offered.values()), nodes)}
             offered = {mark: factor for mark, factor in offered.items() if factor[:2] in kept}
             self._withdraw(before - offered.keys())
+            if any("incremental" in other.name for other in self.topics()):
+                # The same stack's increments, but for those that have overtaken this graph.
+                self._withdraw(
+                    mark
+                    for mark in self._known.keys() - offered.keys()
+                    if all(key < newest.get(key >> TRACK_SHIFT, 0) for key in mark[:2])
+                )
         self._listed[publisher] = set(offered)
         return offered
 

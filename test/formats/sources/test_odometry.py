@@ -54,6 +54,7 @@ def test_the_streams_covariance_is_not_taken_for_that_of_a_step():
         (drive(20, 3, x=0), "reset"),
         ([at(20 + n, 1 + n / 4, frame="odom2") for n in range(3)], "reset"),
         ([at(19, 1, variance=9999), *drive(20, 3, x=1)], "lost track"),
+        ([at(19, 1, variance=1e6), *drive(20, 3, x=1)], "lost track"),
         ([at(19, np.nan), *drive(20, 3, x=1)], "lost track"),
         (drive(1, 3, x=1), "jumped back"),
     ],
@@ -66,6 +67,11 @@ def test_no_edge_spans_a_break(rest, reason):
 
 def test_driving_through_the_origin_is_no_reset():
     assert ends(feed(source_of("odometry"), drive(10, 7, x=-1))) == [(0, 1), (1, 2), (2, 3)]
+
+
+def test_a_variance_that_creeps_up_is_no_loss_of_track():
+    messages = [at(10 + n, n / 4, variance=3000.0 * (n + 1)) for n in range(7)]
+    assert ends(feed(source_of("odometry"), messages)) == [(0, 1), (1, 2), (2, 3)]
 
 
 def test_a_message_out_of_order_is_skipped():
@@ -129,10 +135,9 @@ def test_a_restarted_node_carries_on_and_knows_the_old_keyframes():
     held = feed(before, messages[: 1 + 4 * 17]).added
     after.restore(json.loads(json.dumps(before.state())), held)
     update = feed(after, messages[1 + 4 * 17 :])
-    first_keyframe = [m for m in run if m.closure and (0, 1) in (m.source, m.target)]
-    assert len(update.refusals) == len(first_keyframe)  # no edge holds the first keyframe's time
-    run = [m for m in run if not any(m is lost for lost in first_keyframe)]
     assert_measures(np.concatenate([held, update.added]), run)
+    [edge] = feed(after, [closure(str(runs.stamp_of(0)), str(runs.stamp_of(30)))]).added
+    assert (edge["source"], edge["target"]) == (0, 30)
 
 
 def test_keys_never_clash_when_the_saved_state_lags_the_edges():

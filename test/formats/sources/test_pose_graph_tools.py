@@ -35,6 +35,20 @@ def test_increments_on_any_topic_withdraw_nothing():
     assert (len(update.added), len(update.withdrawn)) == (len(RUN), 0)
 
 
+def test_a_whole_graph_withdraws_increments_unless_they_have_overtaken_it():
+    source = source_of("pose_graph_tools")
+    edges = feed(source, stacks.kimera_incremental(RUN, blank_message)).added
+    update = send(source, "pose_graph", stacks.pose_graph([*RUN[:30], *RUN[31:60]], blank_message))
+    assert update.withdrawn.tolist() == [edges["id"][30]]
+
+
+def test_closures_from_a_topic_of_their_own_outlive_a_whole_graph():
+    source = source_of("pose_graph_tools", odometry_topic="graph", loop_closure_topic="closures")
+    send(source, "closures", stacks.pose_graph([m for m in RUN if m.closure], blank_message))
+    whole = stacks.pose_graph([m for m in RUN if not m.closure], blank_message)
+    assert not len(send(source, "graph", whole, whole).withdrawn)
+
+
 def test_whole_graphs_of_two_robots_share_a_topic():
     own = [[m for m in stacks.TEAM if m.source[0] == m.target[0] == robot] for robot in (0, 1)]
     messages = [stacks.pose_graph(run[:n], blank_message) for n in (20, 30, 40) for run in own]
