@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.errors import InputError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
-from mac_ros.graph.keys import format_key
+from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import NoiseSettings, invert_noise, is_positive_definite
 
 HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
@@ -73,6 +75,39 @@ def check_factors(
 
     edges = make_edges(sources, targets, motion, invert_noise(matrix, planar), closure, stamp)
     return edges[sound], refusals
+
+
+def edge_from_caller(
+    from_key: int | str,
+    to_key: int | str,
+    pose: ArrayLike,
+    covariance: ArrayLike | None,
+    closure: bool,
+    noise: NoiseSettings,
+) -> Edges:
+    """One factor in any of the shapes that Sparsifier.add_odometry names, or an InputError."""
+    source, target = as_key(from_key), as_key(to_key)
+    name = name_factor(source, target)
+    try:
+        motion = np.array(pose, float)
+        matrix = np.zeros((6, 6)) if covariance is None else np.array(covariance, float)
+        if motion.shape == (4, 4):
+            motion = np.concatenate([motion[:3, 3], Rotation.from_matrix(motion[:3, :3]).as_quat()])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: its pose or covariance cannot be read: {error}") from error
+    if motion.shape not in ((3,), (7,)):
+        raise InputError(f"{name}: a pose is 3 or 7 numbers or a 4 × 4 matrix, not {motion.shape}")
+    if matrix.size == 9:
+        planar, matrix = matrix.reshape(3, 3), np.zeros((6, 6))
+        matrix[np.ix_(PLANE, PLANE)] = planar
+    if matrix.size != 36:
+        raise InputError(f"{name}: a covariance is 3 × 3 or 6 × 6, not {matrix.shape}")
+    with np.errstate(invalid="ignore"):
+        motion = poses.from_planar(motion) if len(motion) == 3 else motion
+    edges, refusals = check_factors([source], [target], motion, matrix, closure, 0, noise)
+    if refusals:
+        raise InputError(str(refusals[0]))
+    return edges
 
 
 def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) -> BoolArray:

@@ -2,16 +2,16 @@
 
 import numpy as np
 from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph import poses
+from mac_ros.spectral.components import Components
 
 
 def component_labels(count: int, i: IndexArray, j: IndexArray) -> IndexArray:
     """For each of `count` nodes its component, numbered from 0 in order of their first nodes."""
-    links = coo_matrix((np.ones(len(i), bool), (i, j)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
+    return Components(count, i, j).labels
 
 
 def chain_poses(

@@ -9,7 +9,7 @@ from mac_ros.graph.edges import Edges
 class Status:
     """Counts as they are now; spectral figures as of the last cycle."""
 
-    lambda2: float  # of the retained graph; of its weakest component if it has several
+    lambda2: float  # of the retained graph; 0 while it has several components
     upper_bound: float  # for any selection of this size among the candidates held at the time
     poses: int
     loop_closures_seen: int  # distinct and well formed, whatever became of them
@@ -28,6 +28,7 @@ class Status:
     cycles: int
     odometry_gaps: int  # breaks in the odometry within one robot's or session's keys
     component_lambda2: tuple[float, ...]  # in order of the components' first keys
+    store_error: str  # why state_dir is behind; empty while it is not
 
 
 @dataclass(frozen=True)

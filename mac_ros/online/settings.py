@@ -1,5 +1,6 @@
 """The settings of a Sparsifier, and the budget that its policy allows."""
 
+import math
 from dataclasses import dataclass
 
 from mac_ros.graph.noise import NoiseSettings
@@ -46,13 +47,14 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
     )
     reserve: float = parameter(
         4.0,
-        "Unselected candidates kept, as a multiple of the budget; 0 for none, -1 for all.",
+        "Unselected candidates kept, as a multiple of the budget (of 250 at least); "
+        "0 for none, -1 for all.",
         minimum=-1,
         live=True,
     )
     swap_gain: float = parameter(
-        0.02,
-        "Relative gain for which retained closures are swapped for others.",
+        0.5,
+        "A retained closure is swapped only for one that is better by this share.",
         minimum=0,
         live=True,
     )
@@ -64,7 +66,7 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
         True, "Test closures for geometric consistency before they compete.", live=True
     )
     screen_sigmas: float = parameter(
-        6.0,
+        5.0,
         "Standard deviations by which a closure may disagree with the rest of the graph.",
         above=0,
         live=True,
@@ -85,3 +87,10 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
             "fraction": self.fraction * closures_seen,
         }[self.policy]
         return int(amount + 1e-9)  # 0.29 * 100 is 28.999…
+
+    def reserve_capacity(self, poses: int, budget: int) -> float:
+        """Under the connectivity policy the reserve stands in for the full graph: it needs more."""
+        if self.reserve < 0:
+            return math.inf
+        floor = poses // 4 if self.policy == "connectivity" else 0
+        return self.reserve * max(budget, floor, 250)

@@ -14,17 +14,18 @@ def fewest(
     share: float,
     search: Search,
     solve: Callable[[int], Outcome],
+    least: int,
     guess: int | None = None,
     slack: float = 0.005,
 ) -> Outcome:
-    """The smallest budget at which `solve` reaches `share` of the full graph's λ₂.
+    """The smallest budget, from `least` on, at which `solve` reaches `share` of the full graph's λ₂.
 
     Gallops out from `guess`, then bisects until the bracket is within `slack`. The result always
     meets the target, since at worst it is every candidate.
     """
     enough = choose(problem, problem.size, search)
     target = share * enough.value * (1 - 1e-9)
-    low, high = problem.joins_needed - 1, problem.size  # too few, and enough
+    low, high = least - 1, problem.size  # too few, and enough
     budget, stride = (high // 8, 4.0) if guess is None else (guess, 1 + 2 * slack)
     while high - low > max(1, slack * high) and not search.expired:
         budget = int(np.clip(budget, low + 1, high - 1))

@@ -12,8 +12,9 @@ from mac_ros.selection.mac import mac
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.rounding import evenly_spaced, madow_round, nearest_round
 from mac_ros.selection.search import Search
+from mac_ros.spectral.components import Components
 from mac_ros.spectral.eigen import Modes, fiedler
-from mac_ros.spectral.laplacian import Components, Laplacian
+from mac_ros.spectral.laplacian import Laplacian
 
 
 @dataclass(frozen=True)

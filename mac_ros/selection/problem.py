@@ -7,12 +7,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
-from mac_ros.spectral.laplacian import Components, Laplacian, differences
+from mac_ros.spectral.components import Components, spanning_forest
+from mac_ros.spectral.laplacian import Laplacian, differences
 
 EdgeArrays: TypeAlias = Sequence[ArrayLike]  # (i, j, weight)
 
@@ -28,7 +27,7 @@ class Links(NamedTuple):
         return Links(self.i[which], self.j[which], self.weight[which])
 
     def joined(self, other: "Links") -> "Links":
-        return Links(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return Links._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
 
     def energy(self, vectors: FloatArray, shares: FloatArray) -> FloatArray:
         """w_k Σ p (a_kᵀ v)² for each edge, over rows v with `shares` p; p may be a matrix."""
@@ -99,21 +98,12 @@ class Problem:
 
         d such forests cross every cut d times, or as often as the candidates do.
         """
-        joins = ranking[:0]
+        joins, piece = ranking[:0], self.pieces.labels
         for _ in range(self.join_depth if self.joins_needed else 0):
-            joins = np.concatenate([joins, self._forest(ranking[~self.mask(joins)[ranking]])])
+            rest = ranking[~self.mask(joins)[ranking]]
+            a, b = piece[self.candidates.i[rest]], piece[self.candidates.j[rest]]
+            joins = np.concatenate([joins, rest[spanning_forest(self.pieces.count, a, b)]])
         return joins
-
-    def _forest(self, ranking: IndexArray) -> IndexArray:
-        """A spanning forest over the pieces, earliest in `ranking` first (Kruskal)."""
-        count, labels = self.pieces.count, self.pieces.labels.astype(np.int64)
-        a, b = labels[self.candidates.i[ranking]], labels[self.candidates.j[ranking]]
-        a, b = np.minimum(a, b), np.maximum(a, b)
-        rank = np.unique(a * count + b, return_index=True)[1]
-        rank = rank[a[rank] != b[rank]]
-        ends = a[rank].astype(np.int32), b[rank].astype(np.int32)
-        tree = minimum_spanning_tree(coo_matrix((rank + 1.0, ends), shape=(count, count)))
-        return ranking[np.sort(tree.data).astype(np.intp) - 1]
 
     def with_joins(self, chosen: IndexArray) -> IndexArray:
         """`chosen` and the heaviest joins that it lacks, all joins first."""

@@ -1,5 +1,7 @@
 """The public way in: arrays of edges in, a Selection out."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -64,7 +66,8 @@ def fewest_edges(
     share = Parameter(1.0, "", minimum=0, maximum=1).checked("connectivity", connectivity)
     problem = Problem.from_arrays(fixed, candidates)
     with one_blas_thread():
-        outcome = fewest(problem, share, search, lambda budget: choose(problem, budget, search))
+        solve = partial(choose, problem, search=search)
+        outcome = fewest(problem, share, search, solve, least=problem.joins_needed)
         return report(problem, outcome, search)
 
 

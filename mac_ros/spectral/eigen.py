@@ -75,13 +75,13 @@ def fiedler(
     basis = np.empty((min(_KRYLOV_SIZE, laplacian.nodes), laplacian.nodes))
     diagonal, off_diagonal = np.zeros((2, len(basis)))
     for _ in range(_RESTARTS):
-        length = np.linalg.norm(vector)
+        length = float(np.linalg.norm(vector))
         for k in range(len(basis)):
             basis[k] = vector / length
             vector = laplacian.solve(basis[k])
             overlap = basis[: k + 1] @ vector
             vector -= overlap @ basis[: k + 1]
-            length = np.sqrt(vector @ vector)
+            length = float(vector @ vector) ** 0.5
             diagonal[k], off_diagonal[k] = overlap[k], length
             inverse, ritz, _ = dstev(diagonal[: k + 1], off_diagonal[: max(k, 1)])
             if converged := length * abs(ritz[-1, -1]) <= tolerance * inverse[-1]:

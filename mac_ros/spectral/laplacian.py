@@ -4,34 +4,13 @@ Vectors over the nodes are rows: a block of them has shape (k, nodes).
 """
 
 import numpy as np
-from scipy.sparse import coo_matrix, csc_matrix
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.sparse import csc_matrix
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.spectral import factorization
+from mac_ros.spectral.components import Components, spanning_forest
 
 _WIDEST_RANGE = 1e12  # of weights that double precision can eliminate against each other
-
-
-class Components:
-    """The connected components of a graph, whose indicators span its Laplacian's null space."""
-
-    def __init__(self, nodes: int, i: IndexArray, j: IndexArray) -> None:
-        links = coo_matrix((np.ones(len(i), bool), (i, j)), shape=(nodes, nodes))
-        self.nodes = nodes
-        self.count, self.labels = connected_components(links, directed=False)
-        self.sizes = np.bincount(self.labels, minlength=self.count)
-        # Components are numbered in the order of their first nodes.
-        self.first = np.searchsorted(np.maximum.accumulate(self.labels), np.arange(self.count))
-
-    def centre(self, vectors: FloatArray) -> FloatArray:
-        """Subtract each component's mean, in place."""
-        if self.count == 1:
-            vectors -= vectors.sum(axis=-1, keepdims=True) / self.nodes
-        else:
-            for vector in np.atleast_2d(vectors):
-                vector -= (np.bincount(self.labels, vector) / self.sizes)[self.labels]
-        return vectors
 
 
 class Laplacian:
@@ -101,11 +80,9 @@ class Laplacian:
         used = weights > 0
         if not used.any() or weights.max() < _WIDEST_RANGE * weights[used].min():
             return weights
-        summed = np.bincount(self._slot, weights, len(self._lower.data))
-        resistance = self._lower.copy()
-        resistance.data = np.divide(1, summed, out=np.zeros_like(summed), where=summed > 0)
-        resistance.eliminate_zeros()
-        return np.minimum(weights, _WIDEST_RANGE / minimum_spanning_tree(resistance).data.max())
+        heaviest = np.argsort(-weights)[: used.sum()]
+        forest = heaviest[spanning_forest(self.nodes, self.i[heaviest], self.j[heaviest])]
+        return np.minimum(weights, _WIDEST_RANGE * weights[forest[-1]])
 
 
 def differences(vectors: FloatArray, i: IndexArray, j: IndexArray) -> FloatArray:

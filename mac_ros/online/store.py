@@ -1,0 +1,163 @@
+"""Durable state in one SQLite file. docs/online.md gives the format."""
+
+import fcntl
+import json
+import os
+import sqlite3
+import zlib
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import KeyArray
+from mac_ros.errors import StoreError
+from mac_ros.graph.edges import EDGE, Edges
+from mac_ros.online.table import State
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x4D414352  # "MACR"
+_SCHEMA = f"""
+PRAGMA auto_vacuum = FULL;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE edges (
+    id INTEGER NOT NULL UNIQUE, state INTEGER NOT NULL, record BLOB NOT NULL, crc INTEGER NOT NULL
+);
+CREATE TABLE forgotten (id INTEGER NOT NULL, rejected INTEGER NOT NULL);
+CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL);
+"""
+
+
+class Saved(NamedTuple):
+    edges: Edges
+    states: np.ndarray
+    forgotten: KeyArray  # oldest first
+    rejected: KeyArray
+    notes: dict[str, Any]
+
+
+class Store:
+    """Changes queue up until commit() writes them in one transaction. Not thread-safe.
+
+    If that fails they stay queued, so nothing is lost while the process lives.
+    """
+
+    def __init__(self, folder: str) -> None:
+        self._path = Path(folder).expanduser() / "state.sqlite3"
+        self._queue: list[tuple[str, list[Sequence[Any]]]] = []
+        self._notes: dict[str, str] = {}
+        with ExitStack() as resources:
+            try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                lock = resources.enter_context(open(self._path.with_name("lock"), "a"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if not self._path.exists():
+                    self._create()
+                self._db = sqlite3.connect(self._path, check_same_thread=False, timeout=0.2)
+                resources.callback(self._db.close)
+            except BlockingIOError as error:
+                raise StoreError(
+                    f"state_dir {folder} is in use by another sparsifier: give each its own folder"
+                ) from error
+            except (OSError, sqlite3.Error) as error:
+                raise StoreError(f"cannot use state_dir {folder}: {error}") from error
+            self._resources = resources.pop_all()
+
+    def load(self) -> Saved:
+        try:
+            return self._read()
+        except (sqlite3.Error, ValueError, TypeError) as error:
+            raise StoreError(
+                f"{self._path} is damaged ({error}) and was left as it is: restore it from a "
+                "backup, or choose another state_dir to start afresh"
+            ) from error
+
+    def insert(self, edges: Edges, states: np.ndarray) -> None:
+        records = [edge.tobytes() for edge in edges]
+        columns = _signed(edges["id"]), states.tolist(), records, map(zlib.crc32, records)
+        self._push("INSERT OR REPLACE INTO edges VALUES (?, ?, ?, ?)", *columns)
+
+    def restate(self, ids: KeyArray, states: np.ndarray) -> None:
+        self._push("UPDATE edges SET state = ? WHERE id = ?", states.tolist(), _signed(ids))
+
+    def delete(self, ids: KeyArray) -> None:
+        self._push("DELETE FROM edges WHERE id = ?", _signed(ids))
+
+    def forget(self, ids: KeyArray, rejected: bool, expired: int) -> None:
+        """Append to one of the two lists of ids, then drop its `expired` oldest."""
+        self._push("INSERT INTO forgotten VALUES (?, ?)", _signed(ids), [rejected] * len(ids))
+        if expired:
+            oldest = "SELECT rowid FROM forgotten WHERE rejected = ? ORDER BY rowid LIMIT ?"
+            self._push(f"DELETE FROM forgotten WHERE rowid IN ({oldest})", [rejected], [expired])
+
+    def note(self, name: str, value: Any) -> None:
+        if (text := json.dumps(value)) != self._notes.get(name):
+            self._notes[name] = text
+            self._push("INSERT OR REPLACE INTO notes VALUES (?, ?)", [name], [text])
+
+    def clear(self) -> None:
+        self._notes = {}
+        self._queue = [(f"DELETE FROM {name}", [()]) for name in ("edges", "forgotten", "notes")]
+
+    def commit(self) -> None:
+        try:
+            with self._db:
+                for statement, rows in self._queue:
+                    self._db.executemany(statement, rows)
+        except sqlite3.Error as error:
+            raise StoreError(
+                f"cannot write {self._path} ({error}): what it holds is safe, and newer input is "
+                "kept in memory until it can be written. Is the disk full?"
+            ) from error
+        self._queue = []
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def _push(self, statement: str, *columns: Any) -> None:
+        if rows := list(zip(*columns, strict=True)):
+            self._queue.append((statement, list(rows)))
+
+    def _create(self) -> None:
+        """Under another name first, so that a file with the real name is always whole."""
+        draft = self._path.with_suffix(".new")
+        draft.unlink(missing_ok=True)
+        with closing(sqlite3.connect(draft)) as db:
+            db.executescript("PRAGMA journal_mode = OFF;" + _SCHEMA)
+        os.replace(draft, self._path)
+
+    def _read(self) -> Saved:
+        query = self._db.execute
+        if query("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+            raise ValueError("it is empty, or no mac_ros store")
+        if (version := query("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
+            raise StoreError(
+                f"{self._path} has format version {version}, and this release reads "
+                f"{FORMAT_VERSION}: upgrade mac_ros, or choose another state_dir"
+            )
+        if (finding := query("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+            raise ValueError(" ".join(finding.split()))
+        rows = query("SELECT state, record, crc FROM edges ORDER BY rowid").fetchall()
+        if any(zlib.crc32(record) != crc or not 0 <= s < State.GONE for s, record, crc in rows):
+            raise ValueError("an edge does not match its checksum")
+        listed = "SELECT id FROM forgotten WHERE rejected = ? ORDER BY rowid"
+        forgotten, rejected = (
+            np.array(query(listed, [kind]).fetchall(), np.int64).ravel().view(np.uint64)
+            for kind in (False, True)
+        )
+        self._notes = dict(query("SELECT name, json FROM notes"))
+        return Saved(
+            np.frombuffer(b"".join(row[1] for row in rows), EDGE),
+            np.array([row[0] for row in rows], np.int8),
+            forgotten,
+            rejected,
+            {name: json.loads(text) for name, text in self._notes.items()},
+        )
+
+
+def _signed(ids: KeyArray) -> list[int]:
+    """SQLite's integers are signed."""
+    return ids.astype(np.int64).tolist()
