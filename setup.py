@@ -44,6 +44,11 @@ setup(
         "ros-test": [
             "catkin-pkg",
             "ros-jazzy-ament-cmake",
+            "ros-jazzy-ament-cmake-gmock",
+            "ros-jazzy-ament-cmake-gtest",
+            "ros-jazzy-ament-cmake-include-directories",
+            "ros-jazzy-ament-cmake-pytest",
+            "ros-jazzy-ament-cmake-ros",
             "ros-jazzy-ament-package",
             "ros-jazzy-python-cmake-module",
             "ros-jazzy-rosidl-core-generators",
