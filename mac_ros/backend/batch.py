@@ -71,6 +71,7 @@ def refine(
     anchors = factors.anchor_factors(problem.keys[problem.anchors], problem.planar)
     parameters = gtsam.LevenbergMarquardtParams()
     parameters.setlambdaInitial(1e-10)  # a sparse graph bends easily: damping would hold it back
+    parameters.setOrderingType("METIS")
     parameters.setlambdaUpperBound(1e12)
     parameters.setRelativeErrorTol(_TOLERANCE)
     converged = False

@@ -10,7 +10,6 @@ from dataclasses import replace
 import gtsam
 import numpy as np
 from scipy.sparse import bsr_matrix, identity
-from scipy.sparse.linalg import splu
 
 from mac_ros.arrays import FloatArray
 from mac_ros.backend import batch, factors
@@ -21,9 +20,9 @@ from mac_ros.backend.guess import (
     rotation_rows,
     with_best_positions,
 )
-from mac_ros.backend.problem import Problem
+from mac_ros.backend.problem import Problem, columns_of, factor_in_order
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.errors import InputError
+from mac_ros.errors import InputError, SolveError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges
 
@@ -64,9 +63,10 @@ def is_global_optimum(problem: Problem, trust: FloatArray, rotations: FloatArray
     dual = bsr_matrix(((blocks + blocks.transpose(0, 2, 1)) / 2, np.arange(n), np.arange(n + 1)))
     eta = max(_GAP * cost / (n * d), 1e-14 * laplacian.diagonal().max())  # above round-off
     shifted = (laplacian - dual + eta * identity(n * d)).tocsc()
+    order = columns_of(problem.order, d)
     try:
-        factor = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # a zero pivot
+        factor = factor_in_order(shifted[order][:, order])
+    except SolveError:  # a zero pivot
         return False
     return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all())
 
@@ -78,6 +78,7 @@ def _average_rotations(problem: Problem, trust: FloatArray, start: FloatArray) -
         raise InputError("this GTSAM has no Shonan averaging: install gtsam 4.2 or later")
     descent = gtsam.LevenbergMarquardtParams()
     descent.setRelativeErrorTol(1e-9)
+    descent.setOrderingType("METIS")
     descent.setAbsoluteErrorTol(0)
     parameters = getattr(gtsam, f"ShonanAveragingParameters{d}")(descent, "CHOLESKY")
     parameters.setKarcherWeight(0)  # that prior joins all poses in one dense factor

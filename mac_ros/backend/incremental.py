@@ -10,8 +10,8 @@ from mac_ros.arrays import FloatArray
 from mac_ros.backend import factors
 from mac_ros.backend.problem import Problem
 
-_RELINEARIZE_ABOVE = 0.01  # metres or radians
-_MOST_PASSES = 6
+_RELINEARIZE_ABOVE = 0.003  # metres or radians
+_MOST_PASSES = 8
 
 
 class Incremental:

@@ -1,16 +1,19 @@
 """A pose graph as a least-squares problem in NumPy: residuals, Jacobians and robust costs."""
 
 from collections.abc import Callable
+from functools import cached_property
 
+import gtsam
 import numpy as np
-from scipy.sparse import bsr_matrix, csc_matrix, tril
+from scipy.sparse import bsr_matrix, csc_matrix
+from scipy.sparse.linalg import SuperLU, splu
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import SolveError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import PLANE, Edges, index_poses, is_planar
 from mac_ros.graph.spanning import component_labels
-from mac_ros.spectral.factorization import Factorization
 
 
 class Problem:
@@ -76,15 +79,32 @@ class Problem:
         return bsr_matrix((blocks, columns, starts), shape=(m * d, len(self.keys) * d)).tocsc()
 
     def free_columns(self, d: int) -> IndexArray:
-        """The columns of block_rows that do not belong to an anchor."""
-        free = np.ones((len(self.keys), d), bool)
-        free[self.anchors] = False
-        return np.flatnonzero(free)
+        """The columns of block_rows that do not belong to an anchor, in elimination order."""
+        return columns_of(self.order[~np.isin(self.order, self.anchors)], d)
+
+    @cached_property
+    def order(self) -> IndexArray:
+        """The poses in an order that keeps a factorisation sparse."""
+        graph = gtsam.SymbolicFactorGraph()
+        for i, j in zip(self.i.tolist(), self.j.tolist(), strict=True):
+            graph.push_factor(i, j)
+        # On a large, well-connected map nested dissection does far less work than minimum degree.
+        ordering = gtsam.Ordering.MetisSymbolicFactorGraph(graph)
+        return np.array([ordering.at(k) for k in range(len(self.keys))])
+
+
+def columns_of(positions: IndexArray, d: int) -> IndexArray:
+    return (d * positions[:, None] + np.arange(d)).ravel()
+
+
+def factor_in_order(symmetric: csc_matrix) -> SuperLU:
+    """L D Lᵀ without pivoting, as SuperLU's L and U = D Lᵀ."""
+    try:
+        return splu(symmetric.tocsc(), "NATURAL", 0.0, relax=1, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        raise SolveError(f"the pose graph is numerically singular: {error}") from error
 
 
 def normal_solver(matrix: csc_matrix) -> Callable[[FloatArray], FloatArray]:
-    """b ↦ (AᵀA)⁻¹ b, factored once."""
-    lower = tril(matrix.T @ matrix, format="csc")
-    factorization = Factorization(lower)
-    factorization.factor(lower)
-    return factorization.solve
+    """b ↦ (AᵀA)⁻¹ b, factored once, for A cut down to free_columns."""
+    return factor_in_order(matrix.T @ matrix).solve

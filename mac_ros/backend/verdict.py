@@ -41,23 +41,30 @@ def false_closures(problem: Problem, estimate: FloatArray) -> KeyArray:
     if closure.sum() <= _FEWEST_WITNESSES:
         return np.zeros(0, np.uint64)
     trusted = _holding_together(problem, ~closure | (problem.chi2(estimate) < _DOUBTED))
-    tried = set()
+    tried: set[bytes] = set()
+    unbent = None
     while True:
         tried.add(trusted.tobytes())
         if not trusted.all():
             estimate = _refit(problem, trusted, estimate)
         fit = Snooper(problem, estimate, trusted)
-        suspects, limits = _suspects(fit)
         aside = np.flatnonzero(~trusted)
         rise = np.array([fit.rise(edge) for edge in aside.tolist()])
+        suspects, limits = _suspects(fit, rise)
         trusted = trusted & ~suspects
         if not suspects.any():  # only a fit that is not bent can clear a closure
+            unbent = fit, estimate, aside[rise > limits.guilty], limits
             trusted[aside[rise <= limits.suspect]] = True
         trusted = _holding_together(problem, trusted)
         if trusted.tobytes() in tried or len(tried) == _ROUNDS:
             break
-    guilty = aside[rise > limits.guilty]
-    if len(fit.singles) < max(_FEWEST_WITNESSES, len(guilty) / 2):
+    fit, estimate, guilty, limits = unbent or (
+        fit,
+        estimate,
+        aside[rise > 4 * limits.guilty],
+        limits,
+    )
+    if len(fit.singles) < _FEWEST_WITNESSES:
         return np.zeros(0, np.uint64)
     guilty = guilty[_is_gross(problem, estimate)[guilty]]
     return problem.edges["id"][
@@ -65,32 +72,36 @@ def false_closures(problem: Problem, estimate: FloatArray) -> KeyArray:
     ]
 
 
-def _suspects(fit: Snooper) -> tuple[BoolArray, _Limits]:
+def _suspects(fit: Snooper, rise: FloatArray) -> tuple[BoolArray, _Limits]:
     """The trusted edges to set aside, worst first, and the limits that the others support."""
     pull, compliance = fit.pull, np.linalg.inv(fit.stiffness)
     suspects = np.zeros(fit.members.shape[1], bool)
     scores = relief(pull, compliance)
+    # Where one closure explains nearly as much as a run does, suspect the one.
+    parsimony = np.where(np.diff(fit.members.indptr) == 1, 1.0, 0.6)
     while scores.max(initial=0) > _PLAUSIBLE[pull.shape[1]]:
-        worst = int(scores.argmax())
+        worst = int((scores * parsimony).argmax())
         eased = fit.release(worst, pull)
         remaining = relief(eased, compliance)
         members = fit.members[worst].indices
-        if scores[worst] <= _limits(fit, remaining).suspect or suspects[members].all():
+        if scores[worst] <= _limits(fit, remaining, rise).suspect or suspects[members].all():
             break
         suspects[members] = True
         pull, scores = eased, remaining
-    return suspects, _limits(fit, scores)
+    return suspects, _limits(fit, scores, rise)
 
 
-def _limits(fit: Snooper, scores: FloatArray) -> _Limits:
+def _limits(fit: Snooper, scores: FloatArray, rise: FloatArray) -> _Limits:
     """Limits from the noise that the graph really shows, since stated noise is often far off.
 
     Single closures show the noise over short cycles and whole runs that over long ones; the
-    larger counts.
+    larger counts. So does the `rise` of the closures set aside: if most closures disagree with
+    the odometry, it is the odometry that is overconfident.
     """
     typical = 0.0
     if len(fit.singles) >= _FEWEST_WITNESSES:
-        typical = max(float(np.median(scores[k])) for k in (fit.singles, fit.encounters) if len(k))
+        samples = np.concatenate([scores[fit.singles], rise]), scores[fit.encounters]
+        typical = max(float(np.median(sample)) for sample in samples if len(sample))
     if typical < 1e-4:  # few closures, or exact ones: only the stated noise is left to go by
         return _Limits(_DOUBTED, _DOUBTED)
     # Real noise has long tails: where it is overstated, allow 50 times the median.

@@ -43,7 +43,9 @@ def plot_map(
     axes.add_collection(LineCollection(lines[retained], colors=_RETAINED, linewidths=1.6 * width))
     # Most closures join poses that nearly coincide, and a line alone would not show.
     size = float(np.clip(40 / np.sqrt(retained.sum() + 1), 0.8, 3.5))
-    axes.plot(*lines[retained].mean(axis=1).T, "o", color=_RETAINED, markersize=size, mew=0)
+    for chosen, color, layer in ((dropped, _DROPPED, 1), (retained, _RETAINED, 3)):
+        middles = lines[chosen].mean(axis=1).T
+        axes.plot(*middles, "o", color=color, markersize=size, mew=0, zorder=layer)
     axes.autoscale_view()
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_title(plain(title), fontsize=11)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from mac_ros.evaluation.comparison import Comparison, Run
 from mac_ros.evaluation.figures import Figures
@@ -35,6 +36,7 @@ PAPER_PANELS = {
     "rpe_mean": "Mean relative rotation error (°)",
     "solve_seconds": REPORT_PANELS["solve_seconds"],
 }
+_SPACING: Any = {"hspace": 0.08, "wspace": 0.04}
 _LINEAR = ("lambda2", "backend_seconds")
 _BOUNDED = ("mac", "madow", "nearest")  # the methods whose own work gives a bound
 
@@ -61,7 +63,7 @@ def draw_curves(
         if name == "ate_rmse" and target_error:
             axes.axhline(target_error, color="black", linestyle=":", linewidth=1)
         if name not in _LINEAR and np.isfinite(axes.dataLim.height):
-            axes.set_yscale("log")
+            _logarithmic(axes)
         if name == "backend_seconds":
             axes.set_ylim(bottom=0)
         _finish(axes, title, "Budget (% of the loop closures)")
@@ -83,7 +85,7 @@ def draw_history(runs: Sequence[Run]) -> bytes:
     count.plot(time, seen, "k:", drawstyle="steps-post", linewidth=1, label="seen")
     count.legend(title="budget", fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     if spectral.dataLim.ymax > 0:
-        spectral.set_yscale("log")
+        _logarithmic(spectral)
     clock = "Time in the bag (s)" if replay.time_unit == "seconds" else "Poses"
     _finish(spectral, f"{figures.method}: λ₂", clock)
     _finish(count, f"{figures.method}: closures retained", clock)
@@ -105,7 +107,7 @@ def draw_maps(comparison: Comparison, runs: Sequence[Run]) -> bytes:
 def _grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(columns * width, rows * height), constrained_layout=True)
+    figure = Figure(figsize=(columns * width, rows * height), constrained_layout=_SPACING)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
@@ -118,6 +120,17 @@ def _style(method: str) -> dict[str, Any]:
     ours = method == "mac"
     line = {"linewidth": 2 if ours else 1.2, "zorder": 3 if ours else 2}
     return {"label": method, "color": color, "marker": marker, "markersize": 4, **line}
+
+
+def _logarithmic(axes: Axes) -> None:
+    """A log scale with plain numbers, of which a narrow range gets more."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    steps = (1,) if high > 200 * low else (1, 2, 5)
+    locator = LogLocator(subs=steps) if high > 6 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
+    axes.yaxis.set_major_locator(locator)
+    axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.yaxis.set_minor_locator(NullLocator())
 
 
 def _finish(axes: Axes, title: str, xlabel: str) -> None:
