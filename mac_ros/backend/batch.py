@@ -16,6 +16,7 @@ from mac_ros.errors import SolveError
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
+from mac_ros.spectral.threads import one_blas_thread
 
 _TOLERANCE = 1e-7  # relative decrease of the cost at which a solve has converged
 _ZERO_COST = 1e-12
@@ -31,6 +32,7 @@ class Solution:
     certified: bool | None = None  # None unless certificate.certify was asked
 
 
+@one_blas_thread()
 def solve(edges: Edges, settings: BackendSettings | None = None) -> Solution:
     """The best poses for these edges, with each component's first pose at the origin."""
     started = time.perf_counter()

@@ -22,6 +22,7 @@ from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses, component_labels
+from mac_ros.spectral.threads import one_blas_thread
 
 # Every changed closure has iSAM2 redo a path to the root of its tree; many redo all of it.
 _MOST_INCREMENTAL_CLOSURES = 10
@@ -64,6 +65,7 @@ class Estimator:
         self._incremental: Incremental | None = None
         self._verdict: KeyArray | None = None
 
+    @one_blas_thread()
     def update(self, added: Edges, removed_ids: ArrayLike = ()) -> Report:
         """Remove, then add, then solve. Unknown ids and edges already held are ignored.
 
@@ -127,12 +129,15 @@ class Estimator:
         """The edges held, in one dimension."""
         return self._problem.edges
 
+    @one_blas_thread()
     def false_closures(self) -> KeyArray:
         """Ids of the held closures that the rest contradicts. They stay until they are removed."""
         if not (self.settings.judge_closures and self._solved):
             return np.zeros(0, np.uint64)
         if self._verdict is None:
-            self._verdict = false_closures(self._problem, self._estimate)
+            self._verdict = np.zeros(0, np.uint64)
+            with suppress(SolveError):  # a graph too singular to judge condemns nothing
+                self._verdict = false_closures(self._problem, self._estimate)
         return self._verdict
 
     def _change(self, kept: BoolArray, added: Edges) -> None:

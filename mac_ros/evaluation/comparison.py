@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mac_ros.arrays import KeyArray
+from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.backend.batch import Solution, solve
 from mac_ros.backend.certificate import certify
 from mac_ros.backend.problem import Problem
@@ -16,7 +16,7 @@ from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.replay import OnlineRun, run_online
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import Edges, arrival_order
+from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.selection.select import select_edges
@@ -57,7 +57,7 @@ class Comparison:
         self.edges = self.recording.edges[arrival_order(self.recording.edges)]
         self.closures = int(self.edges["closure"].sum())
         self.problem = Problem(self.edges)
-        self.full = self._checked(self.edges, solve(self.edges, self.backend))
+        self.full = self._solve(self.edges)
         self.reference = self.truth or self.full.trajectory
 
     def run(self, trials: Sequence[Trial], progress: Callable[[int], object]) -> None:
@@ -85,7 +85,7 @@ class Comparison:
         seconds = time.perf_counter() - started
         kept[np.flatnonzero(~kept)[selection.indices]] = True
         graph = self.edges[kept]
-        solution = self.full if kept.all() else self._checked(graph, solve(graph, self.backend))
+        solution = self.full if kept.all() else self._solve(graph)
         figures = self._figures(
             trial,
             graph,
@@ -126,6 +126,9 @@ class Comparison:
         )
         return Run(figures, graph["id"].copy(), solution.trajectory, result)
 
+    def _solve(self, edges: Edges) -> Solution:
+        return self._checked(edges, solve(_rounded(edges), self.backend))
+
     def _checked(self, edges: Edges, solution: Solution) -> Solution:
         return certify(edges, solution, self.backend) if self.certify and len(edges) else solution
 
@@ -146,3 +149,22 @@ class Comparison:
             **selected,
             **measured,
         )
+
+
+def _rounded(edges: Edges) -> Edges:
+    """The edges to nine digits, so that a file and a bag made from it give the very same poses.
+
+    They differ in the last bit, which GTSAM's solver would magnify to micrometres.
+    """
+
+    def nine_digits(values: FloatArray) -> FloatArray:
+        mantissa, exponent = np.frexp(values)
+        return np.ldexp(np.round(mantissa * 2.0**30), exponent - 30)
+
+    edges, axes = edges.copy(), PLANE if is_planar(edges).all() else np.arange(6)
+    block = (slice(None), axes[:, None], axes)
+    root = nine_digits(np.linalg.cholesky(edges["information"][block]))  # stays definite
+    edges["information"][block] = root @ root.transpose(0, 2, 1)
+    edges["pose"], edges["weight"] = nine_digits(edges["pose"]), nine_digits(edges["weight"])
+    edges["pose"][:, 3:] /= np.linalg.norm(edges["pose"][:, 3:], axis=1, keepdims=True)
+    return edges

@@ -45,7 +45,8 @@ def draw_curves(
     runs: Sequence[Figures], panels: dict[str, str], target_error: float | None = None
 ) -> bytes:
     """A panel for each figure in `panels`, against the budget."""
-    figure, grid = _grid(len(panels), 3 if len(panels) > 4 else 4, 3.9, 3.1)
+    columns = 3 if len(panels) > 4 else 2
+    figure, grid = _grid(len(panels), columns, 12 / columns, 3.2)
     methods = list(dict.fromkeys(run.method for run in runs))
     for axes, (name, title) in zip(grid, panels.items(), strict=True):
         for method in methods:
@@ -67,7 +68,8 @@ def draw_curves(
         if name == "backend_seconds":
             axes.set_ylim(bottom=0)
         _finish(axes, title, "Budget (% of the loop closures)")
-    grid[0].legend(fontsize=9, framealpha=0.7, edgecolor="none")
+    beside = grid[columns - 1]
+    beside.legend(fontsize=9, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return as_png(figure)
 
 
