@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.arrays import BoolArray, FloatArray, KeyArray
 from mac_ros.backend.batch import Solution, solve
 from mac_ros.backend.certificate import certify
 from mac_ros.backend.problem import Problem
@@ -39,7 +39,8 @@ class Run:
     figures: Figures
     ids: KeyArray  # of the odometry and the retained closures
     trajectory: Trajectory
-    online: OnlineRun | None
+    online: OnlineRun | None = None
+    kept: BoolArray | None = None  # in batch, over all edges: repeated lines share an id
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Comparison:
         # In order of arrival, so that neither a file's line order nor its format matters.
         self.edges = self.recording.edges[arrival_order(self.recording.edges)]
         self.closures = int(self.edges["closure"].sum())
-        self.problem = Problem(self.edges)
+        self.problem = Problem(_rounded(self.edges))
         self.full = self._solve(self.edges)
         self.reference = self.truth or self.full.trajectory
 
@@ -66,10 +67,11 @@ class Comparison:
             progress(1)
 
     def smallest_budgets(self, target_error: float) -> dict[str, Figures | None]:
-        """For each method its smallest run with an ATE of at most so many metres."""
+        """For each method its smallest sound run with an ATE of at most so many metres."""
         best: dict[str, Figures | None] = {run.figures.method: None for run in self.runs}
         for figures in sorted((run.figures for run in self.runs), key=lambda f: -f.budget):
-            if figures.ate_rmse is not None and figures.ate_rmse <= target_error:
+            sound = figures.converged and figures.components <= len(self.problem.anchors)
+            if sound and figures.ate_rmse is not None and figures.ate_rmse <= target_error:
                 best[figures.method] = figures
         return best
 
@@ -96,7 +98,7 @@ class Comparison:
             components=selection.components,
             solve_seconds=seconds,
         )
-        return Run(figures, graph["id"].copy(), solution.trajectory, None)
+        return Run(figures, graph["id"].copy(), solution.trajectory, kept=kept)
 
     def _online(self, trial: Trial) -> Run:
         result = run_online(

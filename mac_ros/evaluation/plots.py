@@ -63,7 +63,7 @@ def draw_curves(
                 axes.fill_between(percent, values, bound, color=style["color"], alpha=0.12, lw=0)
         if name == "ate_rmse" and target_error:
             axes.axhline(target_error, color="black", linestyle=":", linewidth=1)
-        if name not in _LINEAR and np.isfinite(axes.dataLim.height):
+        if name not in _LINEAR and 0 < axes.dataLim.height < np.inf:
             _logarithmic(axes)
         if name == "backend_seconds":
             axes.set_ylim(bottom=0)
@@ -86,7 +86,7 @@ def draw_history(runs: Sequence[Run]) -> bytes:
     seen = _column(statuses, "loop_closures_seen")
     count.plot(time, seen, "k:", drawstyle="steps-post", linewidth=1, label="seen")
     count.legend(title="budget", fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
-    if spectral.dataLim.ymax > 0:
+    if spectral.dataLim.height > 0:
         _logarithmic(spectral)
     clock = "Time in the bag (s)" if replay.time_unit == "seconds" else "Poses"
     _finish(spectral, f"{figures.method}: λ₂", clock)
@@ -129,7 +129,7 @@ def _logarithmic(axes: Axes) -> None:
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     steps = (1,) if high > 200 * low else (1, 2, 5)
-    locator = LogLocator(subs=steps) if high > 6 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
+    locator = LogLocator(subs=steps) if high > 10 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
     axes.yaxis.set_major_locator(locator)
     axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.yaxis.set_minor_locator(NullLocator())

@@ -114,7 +114,7 @@ def write_report(
     for run in comparison.runs:
         stem = f"{run.figures.method}_{run.figures.budget}"
         save(stem, run.trajectory)
-        graph = run.online.graph if run.online else edges[np.isin(edges["id"], run.ids)]
+        graph = run.online.graph if run.online else edges[run.kept]
         write_g2o(runs / f"{stem}.g2o", graph, run.trajectory)
         if run.online:
             write_json(runs / f"{stem}.json", _course(run.online))

@@ -139,7 +139,9 @@ def test_copes_without_closures_and_with_a_graph_in_pieces(graph, evaluate):
     write_g2o("chain.g2o", WORLD.edges[~WORLD.edges["closure"]])
     assert "no loop closures" in evaluate("chain.g2o", "--methods", "mac")["warnings"][0]
     write_g2o("two.g2o", worlds.sessions(2, 80).edges)
-    assert "in pieces" in evaluate("two.g2o", "--methods", "mac", "--budgets", 0)["warnings"][0]
+    result = evaluate("two.g2o", "--methods", "mac", "--budgets", 0, "--target-error", 1e6)
+    assert "in pieces" in result["warnings"][0]
+    assert result["smallest_budget"] == {"mac": None}
 
 
 def test_needs_no_ros(graph):

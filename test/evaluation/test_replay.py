@@ -52,7 +52,7 @@ def test_what_a_bag_withdraws_leaves_the_graph():
 
 def test_verdicts_evict_false_closures_and_their_places_are_refilled():
     world, backend = worlds.fooled(WORLD, 0.05), BackendSettings()
-    unscreened = SparsifierSettings(budget=40, screen=False)
+    unscreened = SparsifierSettings(budget=40, method="madow", screen=False)
     fooled = run_online(Recording(world.edges), unscreened)
     assert np.isin(fooled.graph["id"], world.false_ids).sum() > 5
     run = run_online(Recording(world.edges), unscreened, backend=backend)
