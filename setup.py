@@ -28,7 +28,7 @@ setup(
         "matplotlib>=3.5",
         "numpy>=1.21",
         "numpy<2; python_version < '3.11'",  # Python 3.10 gets gtsam 4.2, built for NumPy 1
-        "rosbags>=0.11",
+        "rosbags>=0.11.1",
         "ruamel.yaml",
         "scipy>=1.8",
         "threadpoolctl>=3.1",

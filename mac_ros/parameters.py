@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from mac_ros.errors import InputError
 
 T = TypeVar("T", bool, int, float, str)
+S = TypeVar("S", bound="Settings")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,3 +64,21 @@ class Settings:
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:
         return {field.name: field.metadata["parameter"] for field in dataclasses.fields(cls)}
+
+    @classmethod
+    def known(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """The same values, or an error that lists the names there are."""
+        for name in values.keys() - cls.parameters().keys():
+            raise InputError(f"there is no setting {name!r}: use {', '.join(cls.parameters())}")
+        return values
+
+    def values_of(self, group: type["Settings"]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in group.parameters()}
+
+    def changed(self: S, **changes: Any) -> S:
+        """A copy for something that is already running."""
+        settings = dataclasses.replace(self, **self.known(changes))
+        for name, declared in self.parameters().items():
+            if not declared.live and getattr(settings, name) != getattr(self, name):
+                raise InputError(f"{name} cannot be changed while running")
+        return settings

@@ -8,3 +8,5 @@
     # Kimera-VIO sends covariances of zeros, so these weigh its edges.
     default_sigma_translation: 0.1
     default_sigma_rotation: 0.01
+    # The stack places its own frames.
+    publish_tf: false

@@ -7,3 +7,5 @@
     # For links whose information is the identity, RTAB-Map's word for unknown.
     default_sigma_translation: 0.1
     default_sigma_rotation: 0.01
+    # The stack places its own frames.
+    publish_tf: false

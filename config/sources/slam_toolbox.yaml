@@ -6,3 +6,5 @@
     odometry_topic: slam_toolbox/new_node_event
     # The whole graph, at each loop closure.
     loop_closure_topic: slam_toolbox/pose_graph
+    # The stack places its own frames.
+    publish_tf: false

@@ -12,3 +12,5 @@
     # No message holds noise. These are the sigmas of Swarm-SLAM's own back end.
     default_sigma_translation: 0.1
     default_sigma_rotation: 0.01
+    # The stack places its own frames.
+    publish_tf: false

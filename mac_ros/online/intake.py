@@ -143,7 +143,7 @@ class Intake:
         keys, first = np.unique(ends[rows], return_index=True)
         beyond = keys[np.argsort(first)]
         beyond = beyond[~self.poses.contains(beyond)][max(limit - len(self.poses), 0) :]
-        return ~np.isin(ends, beyond).any(axis=1)
+        return ~(np.isin(ends[:, 0], beyond) | np.isin(ends[:, 1], beyond))
 
 
 def first_states(edges: Edges) -> np.ndarray:

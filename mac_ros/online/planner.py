@@ -26,6 +26,7 @@ class WarmStart:
     """What one cycle leaves for the next to start from. It is never saved."""
 
     estimate: Trajectory = Trajectory(np.zeros(0, np.uint64), np.zeros((0, 7)))  # noqa: RUF009
+    sway: float = 1.0
     keys: KeyArray | None = None  # of the vectors' columns
     vectors: FloatArray | None = None
 
@@ -93,6 +94,7 @@ class Plan:
             state == State.FRESH,
             settled,
             snapshot.planar,
+            self.warm.sway,
             self.settings.screen_sigmas,
             self._search.rng,
         )
@@ -101,7 +103,8 @@ class Plan:
             self.reasons[int(closures[k])] = screening.reason(int(k))
         snapshot.state[closures[screening.trusted & ~trusted]] = State.RESERVE
         snapshot.state[closures[~screening.trusted]] = State.SUSPECT
-        self.warm = replace(self.warm, estimate=Trajectory(snapshot.keys, screening.world_T_body))
+        estimate = Trajectory(snapshot.keys, screening.world_T_body)
+        self.warm = replace(self.warm, estimate=estimate, sway=screening.sway)
 
     def _select(self, problem: Problem, rows: IndexArray, room: int | None, full: bool) -> Outcome:
         snapshot, settings, search = self.snapshot, self.settings, self._search

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mac_ros.graph.edges import Edges
+from mac_ros.graph.keys import format_key
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,9 @@ class Rejection:
     source: int
     target: int
     reason: str
+
+    def __str__(self) -> str:
+        return f"closure {format_key(self.source)} -> {format_key(self.target)}: {self.reason}"
 
 
 @dataclass(frozen=True)

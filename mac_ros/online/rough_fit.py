@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph import poses
@@ -40,11 +41,17 @@ def fit(
     world_T_body: FloatArray,
     edges: Measurements,
     used: BoolArray,
-    watched: IndexArray,
+    watched: csr_matrix,
     planar: bool,
+    sway: float,
+    samples: int,
     rng: np.random.Generator,
 ) -> Misfit:
-    """Move the poses, in place, to fit the `used` edges. Return the misfit of the `watched`."""
+    """Move the poses, in place, to fit the `used` edges.
+
+    Each row of `watched` is a weighted mean over edges, whose misfit is returned. `sway` scales
+    the part that rotation noise has in the expected translation error.
+    """
     i, j = edges.i[used], edges.j[used]
     components = Components(len(world_T_body), i, j)
     precision = 1 / edges.variance[used, 1]
@@ -56,38 +63,42 @@ def fit(
         return laplacian.potentials(laplacian.inject(flows)).reshape(*steps.shape[:-1], -1)
 
     settle = _settle_planar if planar else _settle_spatial
-    turn, lever = settle(world_T_body, edges, used, watched, integrate)
+    turn, lever = settle(world_T_body, edges, used, integrate)
     axes = len(lever)
     anchor = world_T_body[components.first[components.labels], :axes]
     position = anchor.T + integrate(lever[:, used])
     world_T_body[:, :axes] = position.T
-    a, b = edges.i[watched], edges.j[watched]
-    shift = lever[:, watched] + differences(position, a, b)
+    rows = np.flatnonzero(watched.getnnz(axis=0))
+    mean, a, b = watched[:, rows], edges.i[rows], edges.j[rows]
 
-    samples, turn_axes = (8, 1) if planar else (4, 3)
+    def length(claimed: FloatArray, fitted: FloatArray | None) -> FloatArray:
+        """Root mean square over the samples of claimed (samples, axes, edges) less fitted steps."""
+        residual = claimed.take(rows, axis=-1)
+        if fitted is not None:
+            residual += differences(fitted, a, b)
+        means = mean @ residual.reshape(-1, len(rows)).T
+        return np.sqrt(np.einsum("ws,ws->w", means, means) / len(claimed))
+
+    error = np.array([length(lever[None], position[None]), length(turn[None], None)])
+
+    turn_axes = 1 if planar else 3
     sigma = np.sqrt(edges.variance.T)
     turn_noise = _signs(rng, (samples, turn_axes, len(used))) * sigma[1]
     tilt = integrate(turn_noise.compress(used, axis=-1))
     shift_noise = _signs(rng, (samples, axes, len(used))) * sigma[0]
-    shift_noise += _cross(tilt.take(edges.i, axis=-1), lever)
+    shift_noise += _cross(tilt.take(edges.i, axis=-1), sway * lever)
     drift = integrate(shift_noise.compress(used, axis=-1))
-    expected = [
-        _mean_square(noise.take(watched, axis=-1) + differences(response, a, b))
-        for noise, response in ((shift_noise, drift), (turn_noise, tilt))
-    ]
-    floor = 1e-3 * edges.variance[watched].T  # a bridge has no error, and none is expected
-    error = np.array([np.sqrt((shift**2).sum(axis=0)), turn])
-    return Misfit(error, np.sqrt(np.array(expected) + floor), components.labels)
+    expected = np.array([length(shift_noise, drift), length(turn_noise, tilt)])
+    return Misfit(error, expected, components.labels)
 
 
 def _settle_planar(
     world_T_body: FloatArray,
     edges: Measurements,
     used: BoolArray,
-    watched: IndexArray,
     integrate: Integrate,
 ) -> tuple[FloatArray, FloatArray]:
-    """Set the rotations. Return the watched edges' angle errors, and all steps in world axes."""
+    """Set the rotations. Return the edges' angle errors and their steps, in world axes."""
     yaw = 2 * np.arctan2(world_T_body[:, 5], world_T_body[:, 6])
     measured = 2 * np.arctan2(edges.i_T_j[:, 5], edges.i_T_j[:, 6])
     laps = None
@@ -101,14 +112,13 @@ def _settle_planar(
     world_T_body[:, 5], world_T_body[:, 6] = np.sin(yaw / 2), np.cos(yaw / 2)
     heading = (world_T_body[:, 6] + 1j * world_T_body[:, 5]) ** 2
     lever = heading[edges.i] * (edges.i_T_j[:, 0] + 1j * edges.i_T_j[:, 1])
-    return np.abs(error[watched]), np.array([lever.real, lever.imag])
+    return error[None], np.array([lever.real, lever.imag])
 
 
 def _settle_spatial(
     world_T_body: FloatArray,
     edges: Measurements,
     used: BoolArray,
-    watched: IndexArray,
     integrate: Integrate,
 ) -> tuple[FloatArray, FloatArray]:
     """The same by Lie-algebraic averaging (Govindu 2004), in steps of at most a radian."""
@@ -124,7 +134,7 @@ def _settle_spatial(
         attitude = poses.quaternion_product(poses.quaternion_of(step / max(length, 1)), attitude)
     world_T_body[:, 3:] = attitude / np.linalg.norm(attitude, axis=1, keepdims=True)
     lever = poses.rotate(attitude.take(edges.i, axis=0), edges.i_T_j[:, :3])
-    return np.linalg.norm(error[watched], axis=1), np.ascontiguousarray(lever.T)
+    return error.T, np.ascontiguousarray(lever.T)
 
 
 def _cross(tilt: FloatArray, lever: FloatArray) -> FloatArray:
@@ -136,7 +146,3 @@ def _cross(tilt: FloatArray, lever: FloatArray) -> FloatArray:
 
 def _signs(rng: np.random.Generator, shape: tuple[int, ...]) -> IndexArray:
     return 2 * rng.integers(2, size=shape, dtype=np.int8) - 1
-
-
-def _mean_square(samples: FloatArray) -> FloatArray:
-    return np.einsum("sae,sae->e", samples, samples) / len(samples)

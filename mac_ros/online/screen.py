@@ -6,18 +6,20 @@ each is judged by a graph that holds none of them.
 """
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph import poses
-from mac_ros.graph.spanning import chain_poses
+from mac_ros.graph.spanning import chain_poses, component_labels
 from mac_ros.online.rough_fit import Measurements, fit
+from mac_ros.online.tolerance import Tolerance, noise_level
 from mac_ros.spectral.components import spanning_forest
 
-_ENOUGH = 20  # closures from which the real noise level is estimated
-_LEAST_SCALE = 0.6  # however clean the data, what the stated noise allows is not refused
 _SHARP_ANGLE = 1.0  # radians, and
 _SHARP_SHARE = 0.3  # share of the map's size, within which a prediction makes a real test
-_FIRMNESS = 1.5  # overturning an earlier finding takes this much more evidence
+_FIRMNESS = 1.25  # overturning an earlier finding takes this much more evidence
+_RUN_CELL = 6  # poses; closures about this near at both ends are one run
+_LONGEST_RUN = 60  # closures; a longer run is no mistake about one corridor
 _MOST_ROUNDS = 12  # after which all that pass are admitted at once
 
 
@@ -37,14 +39,22 @@ class Screening:
         fresh: BoolArray,
         settled: BoolArray,
         planar: bool,
+        sway: float,
         sigmas: float,
         rng: np.random.Generator,
     ) -> None:
         self.world_T_body, self.trusted = world_T_body, trusted | settled
         self._edges, self._closures, self._planar, self._rng = edges, closures, planar, rng
         self._i, self._j = edges.i[closures], edges.j[closures]
-        self._fresh, self._settled, self._sigmas = fresh, settled, sigmas
+        self._variance, self._tolerance = edges.variance[closures].T, Tolerance(edges, closures)
+        self._fresh, self._settled = fresh, settled
+        self._sigmas = sigmas = sigmas * (
+            1.0 if planar else 0.8
+        )  # three axes scatter less than one
         self._limit = sigmas * np.where(fresh, 1.0, np.where(trusted, _FIRMNESS, 1 / _FIRMNESS))
+        self._runs = _runs(self._i, self._j)
+        self.sway, self._samples = sway, 8 if planar else 4
+        self._careful = False
         self._expelled = np.zeros(len(closures), int)
 
     def run(self) -> None:
@@ -66,7 +76,11 @@ class Screening:
             strained = self.trusted & ~self._settled & (self._surprise > self._limit)
             waiting = ~self.trusted & (self._expelled < 2)
             passing = waiting & ~self._apart & (self._surprise <= self._limit)
-            if strained.any():  # only the worst: a false closure strains its neighbours too
+            if not self._careful:  # so few samples make some of the many old closures look bad
+                strained &= self._fresh | (self._surprise > _FIRMNESS * self._limit)
+            if strained.any() and not self._careful:
+                self._careful, self._samples = True, 4 * self._samples
+            elif strained.any():  # only the worst: a false closure strains its neighbours too
                 strained &= self._surprise > 0.6 * self._surprise[strained].max()
                 self.trusted[strained] = False
                 self._expelled += strained
@@ -82,20 +96,45 @@ class Screening:
     def _refit(self) -> None:
         used = np.ones(len(self._edges.i), bool)
         used[self._closures] = self.trusted
-        self._error, expected, self._labels = fit(
-            self.world_T_body, self._edges, used, self._closures, self._planar, self._rng
+        # The closures of a run hold each other up, so the trusted ones are also watched as one.
+        count, members = len(self._closures), np.flatnonzero(self.trusted)
+        run, precision = self._runs[members], 1 / self._variance[1, members]
+        total = np.bincount(run, precision, self._runs.max() + 1) + 1e-300
+        rows = np.concatenate([np.arange(count), count + run])
+        shares = np.concatenate([np.ones(count), precision / total[run]])
+        columns = np.concatenate([self._closures, self._closures[members]])
+        watched = csr_matrix((shares, (rows, columns)), shape=(count + len(total), len(used)))
+        error, expected, self._labels = fit(
+            self.world_T_body,
+            self._edges,
+            used,
+            watched,
+            self._planar,
+            self.sway,
+            self._samples,
+            self._rng,
         )
         self._apart = self._labels[self._i] != self._labels[self._j]
-        ratio = self._error / expected
-        # Stated covariances are often off by a factor, which the closures themselves reveal.
-        scale = np.ones(2)
-        if self.trusted.sum() >= _ENOUGH:
-            scale = np.quantile(ratio[:, self.trusted], 0.9, axis=1) / 1.4
-        elif (~self._apart).sum() >= _ENOUGH:
-            scale = np.minimum(np.median(ratio[:, ~self._apart], axis=1) / 0.7, 10)
-        scale = np.maximum([scale.max(), scale[1]], 0.05)[:, None]  # rotations move positions
-        self._likely = expected * scale
-        self._surprise = (ratio / np.maximum(scale, _LEAST_SCALE)).max(axis=0)
+        self._strain = (error[:, :count] ** 2 / self._variance).sum(axis=0)
+
+        def left_out(rows: IndexArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+            """What is trusted has pulled the fit towards itself: undo that, to judge all alike."""
+            bridge = 1e-4 * self._variance * variance / self._variance[1]  # has no error at all
+            spread = np.sqrt(expected[:, rows] ** 2 + bridge)
+            slack = np.where(self.trusted, np.minimum(spread[1] ** 2 / variance, 1), 1)
+            return error[:, rows] / slack, spread / slack
+
+        alone = left_out(np.arange(count), self._variance[1])
+        as_run = left_out(count + self._runs, 1 / total[self._runs].clip(1 / self._variance[1]))
+        level = noise_level(alone[0] / alone[1], self.trusted, self._apart)
+        # Rotations may be cleaner than stated where translations are not. The margin keeps
+        # this feedback from running away when they are alike.
+        self.sway = float(np.clip(1.5 * level[1, 0] / level[0, 0], 0.1, 1))
+        surprises = [(e / self._tolerance(x, level)).max(axis=0) for e, x in (alone, as_run)]
+        short = np.bincount(run, minlength=len(total))[self._runs] <= _LONGEST_RUN
+        worse = self.trusted & short & (surprises[1] > surprises[0])
+        self._surprise = np.where(worse, surprises[1], surprises[0])
+        self._error, self._likely = np.where(worse, as_run[0], alone[0]), level * alone[1]
 
     def _surest(self, passing: BoolArray) -> BoolArray:
         """Those of the passing closures that are least likely to have passed by luck."""
@@ -142,14 +181,15 @@ class Screening:
         before = self.world_T_body.copy(), self.trusted.copy(), self._error, self._surprise
         self.trusted[group] = True
         self._refit()  # forced in, the group strains most the closures that stand against it
-        strain = (self._error**2 / self._edges.variance[self._closures].T).sum(axis=0)
-        rivals = np.flatnonzero(before[1] & ~self._settled & (self._expelled < 2))
-        rivals = rivals[np.argsort(-strain[rivals])][: len(group) // 2]
+        accused = before[1] & ~self._settled & (self._expelled < 2)
+        rivals = np.flatnonzero(
+            accused & (self._runs == self._runs[np.argmax(self._strain * accused)])
+        )
         self.world_T_body[:], self.trusted[:] = before[:2]
         self.trusted[rivals] = False
         self._refit()
         fits = (self._error <= self._sigmas * self._likely).all(axis=0) | self._apart
-        if len(rivals) and fits[group].mean() > 0.5:
+        if 0 < 2 * len(rivals) <= len(group) and fits[group].mean() > 0.5:
             self._expelled[rivals] += 1
             self._limit[rivals] = self._limit[group] = self._sigmas
             if self._apart[group].any():
@@ -176,7 +216,7 @@ class Screening:
             landing.append(poses.compose(motion, later[second]))
         gap = poses.between(*landing)
         reach = np.linalg.norm(later[first, :3] - later[second, :3], axis=1)
-        own = np.sqrt(self._edges.variance[self._closures[second], 0])
+        own = np.sqrt(self._variance[0, second])
         near = np.linalg.norm(gap[:, :3], axis=1) < 0.25 * reach + 10 * own
         return near & (np.abs(gap[:, 6]) > np.cos(0.25))
 
@@ -188,3 +228,14 @@ class Screening:
         second = np.concatenate([np.arange(0), *(np.arange(lag, count) for lag in lags)])
         agree = self._agree(closures[first], closures[second])
         return np.bincount(np.concatenate([first[agree], second[agree]]), minlength=count)
+
+
+def _runs(i: IndexArray, j: IndexArray) -> IndexArray:
+    """Label the closures so that those which follow each other at both ends share a label."""
+    low, high = np.minimum(i, j) // _RUN_CELL, np.maximum(i, j) // _RUN_CELL
+    width = int(high.max()) + 2
+    cells, cell_of = np.unique(high * width + low, return_inverse=True)
+    beside = cells[:, None] + [1, width - 1, width, width + 1]
+    found = np.searchsorted(cells, beside).clip(max=len(cells) - 1)
+    touching = cells[found] == beside
+    return component_labels(len(cells), np.nonzero(touching)[0], found[touching])[cell_of]

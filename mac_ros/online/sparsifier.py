@@ -1,6 +1,5 @@
 """The online object that the node, the offline replay and embedding stacks all drive."""
 
-import dataclasses
 import threading
 import time
 from typing import Any
@@ -32,12 +31,12 @@ class Sparsifier:
     """
 
     def __init__(self, **settings: Any) -> None:
-        self.settings = SparsifierSettings(**_known(settings))
+        self.settings = SparsifierSettings(**SparsifierSettings.known(settings))
         self._cycling = threading.Lock()  # guards the ledger; take it before the other
         self._taking = threading.Lock()  # guards the intake and the store
         self._store = Store(self.settings.state_dir) if self.settings.state_dir else None
         self._intake, self._ledger = Intake(self._store), Ledger()
-        self._stale = False
+        self._stale, self._aim = False, (self.settings.method, self.settings.objective)
         if self._store:
             try:
                 saved = self._store.load()
@@ -98,13 +97,9 @@ class Sparsifier:
 
     def configure(self, **changes: Any) -> None:
         """Change policy or selection settings; a bad value changes nothing."""
-        settings = dataclasses.replace(self.settings, **_known(changes))
-        for name, declared in settings.parameters().items():
-            if not declared.live and getattr(settings, name) != getattr(self.settings, name):
-                raise InputError(f"{name} cannot be changed while running")
         with self._taking:
-            self._stale |= settings != self.settings
-            self.settings = settings
+            before, self.settings = self.settings, self.settings.changed(**changes)
+            self._stale |= self.settings != before
 
     @property
     def dirty(self) -> bool:
@@ -126,12 +121,14 @@ class Sparsifier:
                 pending_before = intake.pending
             every = settings.full_solve_every
             full = full or (every > 0 and (intake.counts["cycles"] + 1) % every == 0)
+            aim = settings.method, settings.objective
+            full = full or aim != self._aim
             try:
                 plan = self._plan(changes, settings, seen, full)
             except BaseException:
                 self._stale = True
                 raise
-            outcome = ledger.settle(plan)
+            outcome, self._aim = ledger.settle(plan), aim
             with self._taking:
                 intake.drop(outcome.forgotten, rejected=False)
                 intake.drop(outcome.rejected, rejected=True)
@@ -154,14 +151,14 @@ class Sparsifier:
             allowance = self.settings.allowance(poses, counts["loop_closures_seen"])
             if allowance is not None:
                 figures["budget"] = allowance
-            names = ("loop_closures_seen", "invalid", "duplicates", "evictions", "cycles")
+            for name in ("loop_closures_seen", "invalid", "duplicates", "evictions", "cycles"):
+                figures[name] = counts[name]
             return Status(
                 poses=poses,
                 rejected=counts["invalid"] + inconsistent,
                 inconsistent=inconsistent,
                 pending=intake.pending,
                 store_error=intake.store_error,
-                **{name: counts[name] for name in names},
                 **figures,
             )
 
@@ -254,16 +251,12 @@ class Sparsifier:
         """What a source needs to carry on after a restart."""
         return self._intake.notes.get("source"), self._ledger.table.edges
 
-    def _view(self) -> tuple[Trajectory, Edges]:
-        """Rough poses to draw the graph at, and the closures held but not retained."""
+    def _estimate(self) -> Trajectory:
+        with self._cycling:
+            return self._ledger.estimate()
+
+    def _dropped(self) -> Edges:
+        """The closures held but not retained."""
         with self._cycling:
             table = self._ledger.table
-            return self._ledger.estimate(), table.edges[table.has(State.RESERVE, State.SUSPECT)]
-
-
-def _known(settings: dict[str, Any]) -> dict[str, Any]:
-    names = SparsifierSettings.parameters()
-    for name in settings:
-        if name not in names:
-            raise InputError(f"there is no setting {name!r}; there are {', '.join(names)}")
-    return settings
+            return table.edges[table.has(State.RESERVE, State.SUSPECT)]

@@ -18,7 +18,7 @@ def fewest(
     guess: int | None = None,
     slack: float = 0.005,
 ) -> Outcome:
-    """The smallest budget, from `least` on, at which `solve` reaches `share` of the full graph's λ₂.
+    """The smallest budget from `least` on at which `solve` has `share` of the full graph's λ₂.
 
     Gallops out from `guess`, then bisects until the bracket is within `slack`. The result always
     meets the target, since at worst it is every candidate.

@@ -1,0 +1,98 @@
+# Every parameter at its default. Copy this file and pass it as params_file:=...
+/**:
+  ros__parameters:
+
+    # ---- mac_sparsifier ----
+    # What sets the number of closures kept: budget, growth, fraction or connectivity.
+    policy: "budget"
+    # Closures kept under the budget policy.
+    budget: 500
+    # Closures kept per pose under the growth policy.
+    growth_rate: 0.1
+    # The growth policy keeps growth_rate * poses^growth_exponent; below 1 is sublinear.
+    growth_exponent: 1.0
+    # Share of the closures seen that the fraction policy keeps.
+    fraction: 0.2
+    # Share of the full graph's lambda2 that the connectivity policy holds.
+    connectivity: 0.9
+    # Seconds of real time from one cycle to the next.
+    period: 1.0
+    # The selector: mac is ours, madow and nearest are the paper's, the rest are baselines.
+    method: "mac"
+    # What mac optimises: lambda2 (connectivity, then accuracy) or trace (accuracy alone).
+    objective: "lambda2"
+    # Time that mac spends for quality, from 0 (fastest) to 5.
+    effort: 2
+    # Seconds after which a selection returns its best so far; 0 for no limit.
+    time_limit: 0.0
+    # Seed of every random choice.
+    seed: 0
+    # Unselected candidates kept, as a multiple of the budget (of 250 at least); 0 for none, -1
+    # for all.
+    reserve: 4.0
+    # A retained closure is swapped only for one that is better by this share.
+    swap_gain: 0.5
+    # Select from scratch every so many cycles; 0 for only on request.
+    full_solve_every: 0
+    # Never evict a closure once it is retained.
+    irrevocable: false
+    # Test closures for geometric consistency before they compete.
+    screen: true
+    # Standard deviations by which a closure may disagree with the rest of the graph.
+    screen_sigmas: 5.0
+    # Odometry beyond this many poses is refused.
+    max_poses: 2000000
+    # Closures beyond this many waiting for their poses are refused.
+    max_pending: 500000
+    # Folder for durable state; empty to keep none.
+    state_dir: ""
+    # The kind of input: native factors, a SLAM stack's own messages, or plain odometry.
+    source: "native"
+    # Topic that carries odometry; empty for the source's usual one.
+    odometry_topic: ""
+    # Topic that carries loop closures; empty for the source's usual one.
+    loop_closure_topic: ""
+    # swarm_slam: listen to the robots numbered below this.
+    robots: 8
+    # swarm_slam: closures hold the first keyframe's pose in the second's frame.
+    invert_closures: false
+    # odometry: metres from the last keyframe at which a new one is made.
+    keyframe_distance: 0.5
+    # odometry: radians from the last keyframe at which a new one is made.
+    keyframe_angle: 0.5
+    # odometry: metres between two messages that count as a reset.
+    odometry_jump: 5.0
+    # odometry: a message's covariance is that of the step since the previous message; if false,
+    # the default sigmas apply between keyframes.
+    step_covariance: false
+    # Seconds without odometry after which to warn; 0 for never.
+    silence_timeout: 10.0
+    # Also publish the retained graph as pose_graph_tools_msgs/PoseGraph.
+    publish_pose_graph: false
+
+    # ---- mac_backend ----
+    # Robust kernel on loop closures: cauchy, huber, or none for plain least squares.
+    kernel: "cauchy"
+    # Residual, in standard deviations, at which the kernel takes hold.
+    kernel_scale: 3.0
+    # Find closures that the rest of the graph contradicts, and have them evicted.
+    judge_closures: true
+    # Iterations after which a batch solve stops and says so.
+    max_iterations: 100
+    # Broadcast map_frame to odom_frame, where tf2 is installed.
+    publish_tf: true
+    # The odometry frame, where the source does not name it.
+    odom_frame: "odom"
+
+    # ---- Both nodes ----
+    # Read factors as 2d or 3d; auto takes planar motion whose z, roll and pitch variances are
+    # zero or huge for 2d.
+    dimension: "auto"
+    # Standard deviation in metres for a factor whose covariance is all zeros.
+    default_sigma_translation: 0.1
+    # Standard deviation in radians for a factor whose covariance is all zeros.
+    default_sigma_rotation: 0.01
+    # Frame of the path, the markers and the retained edges.
+    map_frame: "map"
+    # Folder that the save services write to.
+    output_dir: "."

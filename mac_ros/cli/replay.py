@@ -1,0 +1,61 @@
+"""mac_ros replay: publish a graph on the sparsifier's topics."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mac_ros.cli import flags, output
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.parameters import Parameter
+
+HELP = "Publish a graph or a bag as factors for a running sparsifier."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_input(parser)
+    parser.add_argument(
+        "--rate",
+        type=float,
+        metavar="N",
+        help="Factors a second; 0 for one burst. Default: a bag's own clock, 1000 for a file.",
+    )
+    parser.add_argument("--namespace", default="", help="The sparsifier's namespace.")
+    parser.add_argument(
+        "--topics",
+        nargs=2,
+        default=("odometry_factors", "loop_closure_factors"),
+        metavar=("ODOMETRY", "CLOSURES"),
+        help="The topics to publish on. Default: odometry_factors loop_closure_factors.",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    with needing_ros():
+        from rclpy import exceptions
+
+        from mac_ros.nodes import player
+    if args.rate is not None:
+        Parameter(0.0, "", minimum=0).checked("--rate", args.rate)
+    edges, seconds = player.schedule(flags.read_input(args), args.rate)
+    try:
+        with (
+            player.ros_node("mac_replay", args.namespace) as node,
+            output.progress(len(edges), "replay", "factor") as bar,
+        ):
+            player.play(node, args.topics, edges, seconds, bar.update)
+    except exceptions.NameValidationException as error:
+        raise InputError(" ".join(str(error).replace("^", "").split())) from error
+    closures = int(edges["closure"].sum())
+    print(f"published {len(edges) - closures:,} odometry factors and {closures:,} loop closures")
+    return 0
+
+
+@contextmanager
+def needing_ros() -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise MacRosError(
+            f"this command needs ROS 2 ({error}): source your installation, "
+            "or install mac_ros with its extra, as in pip install '.[ros]'"
+        ) from error

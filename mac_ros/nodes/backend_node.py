@@ -1,0 +1,153 @@
+"""The mac_backend node: the handed-over graph in, optimised poses out."""
+
+import dataclasses
+import sys
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Path
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+
+from mac_ros.backend.estimator import Estimator
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.evaluation.truth import pose_stamps, tum_stamps
+from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.sources import fields
+from mac_ros.formats.trajectories import write_tum
+from mac_ros.graph.edges import no_edges
+from mac_ros.nodes import qos
+from mac_ros.nodes.base import WorkerNode, run
+from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
+from mac_ros.nodes.frames import Correction, correction
+from mac_ros.nodes.handover import Handover, read_handover
+from mac_ros.nodes.messages import message_type, serialized_path
+from mac_ros.nodes.settings import BackendNodeSettings
+
+_ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
+_TF_LEAD = 100_000_000  # nanoseconds by which the transform is post-dated, to bridge two of them
+
+
+class BackendNode(WorkerNode[BackendNodeSettings]):
+    """Takes the keywords of rclpy's Node, and can be added to any executor."""
+
+    def __init__(self, node_name: str = "mac_backend", **options: Any) -> None:
+        super().__init__(node_name, BackendNodeSettings, **options)
+        self._estimator = Estimator(self.settings, self.settings)
+        self._inbox: deque[Handover] = deque()
+        self._received: tuple[str, int] | None = None  # run and number; None while out of step
+        self._solved = ""
+        self._asked_at, self._behind = -_ASK_AGAIN, False
+        self._false = no_edges()
+        self._correction: Correction | None = None
+
+        self._path = self.create_publisher(Path, "~/path", qos.LATCHED)
+        self._pose = self.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
+        self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
+        self._resend = self.create_client(Trigger, "mac_sparsifier/resend_graph")
+        self.create_subscription(PointCloud2, "mac_sparsifier/graph", self._on_graph, qos.STREAM)
+        self.offer("save", self._save)
+        self.every(1.0, self._report)
+        self.every(0.05, self._broadcast)
+        self._tf: Any = None
+        try:
+            self._tf_message = message_type("tf2_msgs/msg/TFMessage")
+            self._tf = self.create_publisher(self._tf_message, "/tf", qos.STREAM)
+        except InputError:
+            self.get_logger().info("tf2_msgs is not installed, so no transform is broadcast")
+
+    def _on_graph(self, cloud: PointCloud2) -> None:
+        try:
+            handover = read_handover(cloud)
+        except InputError as error:
+            self.log_rarely("graph", f"ignored a message on the graph topic: {error}")
+            return
+        before = handover.number - (handover.kind == "change")
+        if handover.kind == "change" and before == 0:  # the first change is from nothing
+            handover = handover._replace(kind="whole")
+        if handover.kind == "whole" or self._received == (handover.run, before):
+            self._received, self._behind = (handover.run, handover.number), False
+            self._asked_at = -_ASK_AGAIN
+            if handover.kind != "idle":
+                self._inbox.append(handover)
+                self.in_background(self._solve)
+        elif handover.number > 0:
+            self._received, self._behind = None, True
+            if time.monotonic() - self._asked_at > _ASK_AGAIN and self._resend.service_is_ready():
+                self._asked_at = time.monotonic()
+                self._resend.call_async(Trigger.Request())
+
+    def _solve(self) -> None:
+        """Fold all hand-overs that wait into one update, so that a slow solve never lags."""
+        added, whole, last = no_edges(), False, None
+        removed: list[int] = []
+        while self._inbox:
+            last = self._inbox.popleft()
+            if last.kind == "whole":
+                added, removed, whole = no_edges(), [], True
+            added = np.concatenate([added[~np.isin(added["id"], last.removed)], last.added])
+            removed += last.removed.tolist()
+        if last is None:
+            if self.failure:  # an earlier job took this one's share and failed
+                self._estimator.update(added)
+            return
+        estimator = self._estimator
+        if whole:
+            estimator.replace(added)
+        else:
+            estimator.update(added, removed)
+        edges, estimate, header = estimator.edges(), estimator.trajectory(), self.header()
+        stamps = pose_stamps(edges, estimate.keys)
+        self._path.publish(serialized_path(header, stamps, estimate.poses))
+        latest = correction(edges, estimate, last.keyframe)
+        if latest or not len(edges):
+            self._correction = latest
+        if latest:
+            pose = PoseStamped(header=header)
+            fields.fill_pose(pose.pose, latest.map_T_body)
+            if latest.stamp:
+                fields.fill_stamp(pose.header.stamp, latest.stamp)
+            self._pose.publish(pose)
+        self._false = edges[np.isin(edges["id"], estimator.false_closures())]
+        self._solved = f"{last.run} {last.number}"
+        self._report()
+
+    def _save(self) -> str:
+        edges, estimate = self._estimator.edges(), self._estimator.trajectory()
+        if not len(edges):
+            raise MacRosError("there is no trajectory to save yet")
+        tum, g2o = self.output_path(".tum"), self.output_path(".g2o")
+        write_tum(tum, estimate, tum_stamps(edges, estimate.keys))
+        write_g2o(g2o, edges, estimate)
+        return f"{tum} {g2o}"
+
+    def _broadcast(self) -> None:
+        if self._tf and self.settings.publish_tf and (latest := self._correction):
+            transform = TransformStamped(header=self.header())
+            now = self.get_clock().now().nanoseconds
+            fields.fill_stamp(transform.header.stamp, now + _TF_LEAD)
+            transform.child_frame_id = latest.odom_frame or self.settings.odom_frame
+            fields.fill_transform(transform.transform, latest.map_T_odom)
+            if transform.child_frame_id != transform.header.frame_id:
+                self._tf.publish(self._tf_message(transforms=[transform]))
+
+    def _report(self) -> None:
+        self._verdicts.publish(to_cloud(table_of(self._false, VERDICT), self.header()))
+        values = dataclasses.asdict(self._estimator.report)
+        values["solve_seconds"] = values.pop("seconds")
+        values.update(false_closures=len(self._false), graph=self._solved)
+        warnings = [] if values["converged"] else ["the last solve did not converge"]
+        if self._behind:
+            warnings.append("out of step with the sparsifier; asking for its whole graph")
+        self.diagnose(values, [], warnings)
+
+
+def main(args: list[str] | None = None) -> int:
+    return run(BackendNode, args)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,163 @@
+"""What both nodes share: parameters, a worker thread, services, diagnostics and main()."""
+
+import signal
+import sys
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import ExternalShutdownException
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.task import Future
+from std_msgs.msg import Header
+from std_srvs.srv import Trigger
+
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.nodes import qos
+from mac_ros.nodes.settings import OutputSettings
+
+S = TypeVar("S", bound=OutputSettings)
+
+_LOG_INTERVAL = 30.0  # seconds between two log lines about the same thing
+
+
+class WorkerNode(Node, Generic[S]):
+    """Callbacks stay short. All that takes time runs, one job after another, on one thread."""
+
+    def __init__(self, name: str, settings: type[S], **options: Any) -> None:
+        super().__init__(name, **options)
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix=name)
+        self._logged: dict[str, float] = {}
+        self._waiting_group = ReentrantCallbackGroup()
+        self._real_time = Clock(clock_type=ClockType.STEADY_TIME)
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", qos.STREAM)
+        self.failure = ""  # of the last job of the node's own
+        values = {}
+        for key, declared in settings.parameters().items():
+            # Typed by our own check, which takes `period: 2` for 2.0 and says what is wrong.
+            descriptor = ParameterDescriptor(description=declared.help, dynamic_typing=True)
+            values[key] = self.declare_parameter(key, declared.default, descriptor).value
+        self.settings: S = settings(**values)
+        self.add_on_set_parameters_callback(self._on_parameters)
+
+    def reconfigured(self, changes: Mapping[str, Any]) -> None:
+        """Called once `settings` holds these checked changes."""
+
+    def every(self, seconds: float, callback: Callable[[], object]) -> None:
+        """A timer on real time, which goes on when simulated time pauses or jumps."""
+        self.create_timer(seconds, callback, clock=self._real_time)
+
+    def in_background(self, job: Callable[[], object]) -> Any:
+        """Queue a job whose failure turns the diagnostics to ERROR, until one succeeds."""
+        return self._worker.submit(self._guarded, job)
+
+    def offer(self, name: str, job: Callable[[], str]) -> None:
+        """A Trigger service that answers when the worker has done `job`."""
+
+        async def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+            done = Future(executor=self.executor)
+            self._worker.submit(job).add_done_callback(done.set_result)
+            try:
+                response.message, response.success = (await done).result(), True
+            except Exception as error:
+                response.message = _describe(error)
+            return response
+
+        self.create_service(Trigger, f"~/{name}", serve, callback_group=self._waiting_group)
+
+    def header(self) -> Header:
+        return Header(stamp=self.get_clock().now().to_msg(), frame_id=self.settings.map_frame)
+
+    def output_path(self, ending: str) -> Path:
+        """Named after the node, so that several can share a folder."""
+        folder = Path(self.settings.output_dir).expanduser().resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder / (self.get_fully_qualified_name().strip("/").replace("/", "_") + ending)
+
+    def log_rarely(self, subject: str, text: str, error: bool = False) -> None:
+        if time.monotonic() - self._logged.get(subject, -_LOG_INTERVAL) >= _LOG_INTERVAL:
+            self._logged[subject] = time.monotonic()
+            if error:  # rclpy wants a line of code for each severity
+                self.get_logger().error(text)
+            else:
+                self.get_logger().warning(text)
+
+    def diagnose(self, values: Mapping[str, Any], errors: list[str], warnings: list[str]) -> None:
+        errors = [text for text in (self.failure, *errors) if text]
+        status = DiagnosticStatus(
+            name=self.get_fully_qualified_name().strip("/"),
+            hardware_id="mac_ros",
+            level=DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK,
+            message="; ".join(errors + warnings) or "running",
+            values=[KeyValue(key=key, value=_text(value)) for key, value in values.items()],
+        )
+        if errors:
+            status.level = DiagnosticStatus.ERROR
+        header = Header(stamp=self.get_clock().now().to_msg())
+        self._diagnostics.publish(DiagnosticArray(header=header, status=[status]))
+
+    def destroy_node(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+        super().destroy_node()
+
+    def _guarded(self, job: Callable[[], object]) -> None:
+        try:
+            job()
+            self.failure = ""
+        except Exception as error:  # the node must outlive any one solve
+            if self.context.ok():
+                self.failure = f"the last good result stands: {_describe(error)}"
+                self.log_rarely("failure", self.failure, error=True)
+
+    def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        declared = self.settings.parameters()
+        changes = {p.name: p.value for p in parameters if p.name in declared}
+        try:
+            settings = self.settings.changed(**changes)
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        self.settings = settings
+        self.reconfigured(changes)
+        return SetParametersResult(successful=True)
+
+
+def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
+    """Spin a node until Ctrl-C. A node that cannot start says why in one line."""
+    rclpy.init(args=args)
+    node = None
+    try:
+        try:
+            node = make_node()
+            rclpy.spin(node)
+        except (KeyboardInterrupt, ExternalShutdownException):
+            pass
+        except RuntimeError:  # a shutdown in the middle of a callback arrives as one
+            if rclpy.ok():
+                raise
+        finally:
+            # The terminal and ros2 launch each send a SIGINT; the second must not cut this short.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            if node:
+                node.destroy_node()
+    except MacRosError as error:
+        print(f"mac_ros: error: {error}", file=sys.stderr)
+        return 1
+    finally:
+        rclpy.try_shutdown()
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, MacRosError | OSError) else repr(error)
+
+
+def _text(value: Any) -> str:
+    return " ".join(map(str, value)) if isinstance(value, tuple) else str(value)

@@ -1,0 +1,111 @@
+"""Subscribe to a source's topics, and notice when they are not delivering."""
+
+import threading
+import time
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
+
+from mac_ros.formats.sources.base import Source, Topic
+from mac_ros.nodes import qos
+from mac_ros.nodes.messages import message_type
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError
+
+RECENT = 10.0  # seconds for which a mishap keeps the diagnostics at WARN
+
+
+class Inputs:
+    """Hold `lock` to use or replace `source`."""
+
+    def __init__(self, node: Node, source: Source) -> None:
+        self.source, self.lock = source, threading.RLock()
+        self.feeds = [_Feed(node, topic, self) for topic in source.topics()]
+
+    @property
+    def lost(self) -> int:
+        return sum(feed.lost for feed in self.feeds)
+
+    def troubles(self, silence_timeout: float) -> dict[str, str]:
+        """What is wrong now, by subject."""
+        return {
+            f"{feed.name} {subject}": text
+            for feed in self.feeds
+            for subject, text in feed.troubles(silence_timeout).items()
+        }
+
+
+class _Feed:
+    """One topic.
+
+    Where its publisher may offer less than we would like (best effort, or no last message), a
+    second subscription asks for that little, and we listen to whichever fits the publishers.
+    """
+
+    def __init__(self, node: Node, topic: Topic, inputs: Inputs) -> None:
+        self._node, self._topic, self._inputs = node, topic, inputs
+        self._type = message_type(topic.type, inputs.source.install)
+        self.lost, self._lost_at = 0, -RECENT
+        self._heard_at = time.monotonic()
+        self._publishers: list[Any] = []
+        self._flexible = topic.transient_local or not topic.reliable
+        self.name = self._subscribe(True, qos.factors(True, topic.transient_local)).topic_name
+        if self._flexible:
+            self._subscribe(False, qos.factors(topic.reliable))
+
+    def troubles(self, silence_timeout: float) -> dict[str, str]:
+        self._publishers = self._node.get_publishers_info_by_topic(self.name)
+        now, topic, troubles = time.monotonic(), self._topic, {}
+        for publisher in self._publishers:
+            if publisher.topic_type != topic.type:
+                troubles["type"] = f"{self.name} carries {publisher.topic_type}, not {topic.type}"
+            elif topic.reliable and _is_best_effort(publisher):
+                troubles["qos"] = (
+                    f"mismatched QoS: {publisher.node_name} publishes {self.name} best-effort, "
+                    "so nothing of it arrives; make that publisher reliable"
+                )
+        # Closures are rare by nature, so their topic only has to have a publisher.
+        expected = not topic.optional and (topic.role == "odometry" or not self._publishers)
+        if expected and 0 < silence_timeout < (quiet := now - self._heard_at):
+            nobody = "" if self._publishers else " and has no publisher"
+            troubles["silent"] = f"{self.name} has been silent for {quiet:.0f} s{nobody}"
+        if now - self._lost_at < RECENT:
+            troubles["lost"] = f"{self.lost} messages were lost on {self.name}"
+        return troubles
+
+    def _subscribe(self, ideal: bool, profile: Any) -> Any:
+        def on_message(data: bytes) -> None:
+            if self._listens(ideal):
+                self._heard_at, message = time.monotonic(), deserialize_message(data, self._type)
+                with self._inputs.lock:
+                    self._inputs.source.receive(self._topic, message)
+
+        def on_loss(event: Any) -> None:
+            if self._listens(ideal):
+                self.lost, self._lost_at = self.lost + event.total_count_change, time.monotonic()
+
+        arguments = self._type, self._topic.name, on_message, profile
+        events = SubscriptionEventCallbacks(message_lost=on_loss, use_default_callbacks=False)
+        try:
+            return self._node.create_subscription(*arguments, event_callbacks=events, raw=True)
+        except UnsupportedEventTypeError:  # not every middleware counts losses
+            return self._node.create_subscription(*arguments, raw=True)
+
+    def _listens(self, ideal: bool) -> bool:
+        if not self._flexible:
+            return True
+        self._publishers = self._publishers or self._node.get_publishers_info_by_topic(self.name)
+        return ideal == all(self._offers_all(publisher) for publisher in self._publishers)
+
+    def _offers_all(self, publisher: Any) -> bool:
+        keeps = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
+        return not _is_best_effort(publisher) and (keeps or not self._topic.transient_local)
+
+
+def _is_best_effort(publisher: Any) -> bool:
+    return bool(publisher.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT)

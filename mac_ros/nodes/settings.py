@@ -1,0 +1,36 @@
+"""Every parameter of the two nodes. The launch file reads this too, so it imports no ROS."""
+
+from dataclasses import dataclass
+
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.parameters import Settings, parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputSettings(Settings):
+    map_frame: str = parameter("map", "Frame of the path, the markers and the retained edges.")
+    output_dir: str = parameter(".", "Folder that the save services write to.", live=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparsifierNodeSettings(OutputSettings, SourceSettings, SparsifierSettings):
+    period: float = parameter(
+        1.0, "Seconds of real time from one cycle to the next.", above=0, live=True
+    )
+    silence_timeout: float = parameter(
+        10.0, "Seconds without odometry after which to warn; 0 for never.", minimum=0, live=True
+    )
+    publish_pose_graph: bool = parameter(
+        False, "Also publish the retained graph as pose_graph_tools_msgs/PoseGraph."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackendNodeSettings(OutputSettings, NoiseSettings, BackendSettings):
+    publish_tf: bool = parameter(
+        True, "Broadcast map_frame to odom_frame, where tf2 is installed.", live=True
+    )
+    odom_frame: str = parameter("odom", "The odometry frame, where the source does not name it.")

@@ -1,0 +1,173 @@
+"""The mac_sparsifier node: factors in, the retained graph out."""
+
+import dataclasses
+import sys
+import time
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String
+
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.sources import make_source
+from mac_ros.graph.noise import in_one_dimension
+from mac_ros.nodes import qos
+from mac_ros.nodes.base import WorkerNode, run
+from mac_ros.nodes.clouds import VERDICT, from_cloud
+from mac_ros.nodes.inputs import RECENT, Inputs
+from mac_ros.nodes.outputs import Outputs
+from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.sparsifier import Sparsifier
+
+_TICK = 0.1  # seconds from a message to the store, at most
+
+
+class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
+    """Takes the keywords of rclpy's Node, and can be added to any executor."""
+
+    def __init__(self, node_name: str = "mac_sparsifier", **options: Any) -> None:
+        super().__init__(node_name, SparsifierNodeSettings, **options)
+        source = make_source(self.settings)
+        self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
+        self._sparsifier = Sparsifier(**self.settings.values_of(SparsifierSettings))
+        state, held = self._sparsifier._source_state()
+        if len(held) or state:
+            source.restore(state or {}, held)
+        self._mishaps: dict[str, tuple[float, str]] = {}  # by subject: when, and what
+        self._verdict: set[int] = set()
+        self._cycled_at = time.monotonic()
+        self._job = self.in_background(self._resume)
+
+        verdicts = "mac_backend/false_closures"
+        self.create_subscription(PointCloud2, verdicts, self._on_verdict, qos.STREAM)
+        self.create_subscription(String, "~/pin", partial(self._on_pin, True), qos.STREAM)
+        self.create_subscription(String, "~/unpin", partial(self._on_pin, False), qos.STREAM)
+        self.offer("sparsify_now", partial(self._cycle_now, full=False))
+        self.offer("solve_full", partial(self._cycle_now, full=True))
+        self.offer("resend_graph", self._resend)
+        self.offer("save_graph", self._save)
+        self.offer("reset", self._reset)
+        self.every(_TICK, self._tick)
+        self.every(1.0, self._report)
+        self.every(1.0, self._outputs.handover.heartbeat)
+
+    def reconfigured(self, changes: Mapping[str, Any]) -> None:
+        self._sparsifier.configure(**self.settings.values_of(SparsifierSettings))
+
+    def destroy_node(self) -> None:
+        self._take()
+        super().destroy_node()
+        self._sparsifier.close()
+
+    def _tick(self) -> None:
+        self._take()
+        if (
+            self._job.done()
+            and time.monotonic() - self._cycled_at > self.settings.period - _TICK / 2
+        ):
+            if self._sparsifier.dirty:
+                self._cycled_at, self._job = time.monotonic(), self.in_background(self._cycle)
+            elif self._outputs.markers_due:
+                self._job = self.in_background(partial(self._outputs.draw, self._sparsifier))
+
+    def _take(self) -> None:
+        """Move what has arrived into the sparsifier, and so into the store."""
+        with self._inputs.lock:
+            source = self._inputs.source
+            update = source.drain()
+            beyond = self._sparsifier._receive(
+                update.added, update.withdrawn, len(update.refusals), source.state()
+            )
+        for refusal in (*update.refusals, *beyond):
+            self._mishap(refusal.cause, f"refused {refusal}")
+        for text in update.warnings:
+            self._mishap(text, text)
+
+    def _cycle(self, full: bool = False) -> None:
+        cycle = self._sparsifier.cycle(full)
+        with self._inputs.lock:
+            keyframe = self._inputs.source.latest_keyframe
+            self._outputs.echo(self._inputs.source, cycle.added)
+        self._outputs.handover.send("change", cycle.added, cycle.removed, keyframe)
+        self._outputs.show(self._sparsifier)
+        for rejection in cycle.rejections:
+            self.log_rarely("rejection", f"rejected {rejection}")
+        self._report()
+
+    def _cycle_now(self, full: bool) -> str:
+        self._take()
+        self._cycle(full)
+        status = self._sparsifier.status()
+        return f"{status.retained} closures retained, lambda2 {status.lambda2:.6g}"
+
+    def _resume(self) -> None:
+        if len(self._sparsifier.graph()):
+            self._resend()
+            self._cycle()
+
+    def _resend(self) -> str:
+        graph = self._sparsifier.graph()
+        self._outputs.handover.send("whole", graph, graph[:0], self._inputs.source.latest_keyframe)
+        return f"sent {len(graph)} edges"
+
+    def _save(self) -> str:
+        graph = in_one_dimension(self._sparsifier.graph(), self.settings)
+        if not len(graph):
+            raise MacRosError("there is no graph to save yet")
+        write_g2o(path := self.output_path(".g2o"), graph, self._sparsifier._estimate())
+        return str(path)
+
+    def _reset(self) -> str:
+        with self._inputs.lock:
+            self._inputs.source, self._verdict = make_source(self.settings), set()
+            self._sparsifier.reset()
+        self._resend()
+        self._cycle()
+        return "the graph is empty"
+
+    def _on_verdict(self, cloud: PointCloud2) -> None:
+        try:
+            ids = set(from_cloud(cloud, VERDICT)["id"].tolist())
+        except InputError as error:
+            self._mishap("verdict", f"ignored a verdict: {error}")
+            return
+        if new := ids - self._verdict:  # it is repeated for as long as a closure stays
+            self._sparsifier.reject(sorted(new))
+        self._verdict = ids
+
+    def _on_pin(self, pinned: bool, message: String) -> None:
+        try:
+            if len(keys := message.data.replace(",", " ").split()) != 2:
+                raise InputError(f"{message.data[:40]!r} is not two keys, as in '17 250'")
+            self._sparsifier.pin(keys[0], keys[1], pinned)
+        except InputError as error:
+            self._mishap("pin", f"ignored a pin: {error}")
+
+    def _mishap(self, subject: str, text: str) -> None:
+        self._mishaps[subject] = time.monotonic(), text
+        self.log_rarely(subject, text)
+
+    def _report(self) -> None:
+        values = dataclasses.asdict(self._sparsifier.status())
+        troubles = self._inputs.troubles(self.settings.silence_timeout)
+        if gaps := values["odometry_gaps"]:
+            troubles["gaps"] = f"odometry has {gaps} gaps: factors are missing between poses"
+        for subject, text in troubles.items():
+            self.log_rarely(subject, text)
+        since = time.monotonic() - RECENT
+        recent = [text for moment, text in list(self._mishaps.values()) if moment > since]
+        values["pending"] += self._inputs.source.pending
+        values.update(messages_lost=self._inputs.lost, graph=self._outputs.handover.position)
+        self.diagnose(values, [values.pop("store_error")], [*troubles.values(), *recent])
+
+
+def main(args: list[str] | None = None) -> int:
+    return run(SparsifierNode, args)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
