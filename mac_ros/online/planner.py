@@ -111,7 +111,7 @@ class Plan:
         previous = Previous(
             np.flatnonzero(snapshot.state[rows] == State.RETAINED),
             self.warm.vectors_at(snapshot.keys),
-            int(snapshot.fresh[rows].sum()),
+            np.flatnonzero(snapshot.fresh[rows]),
         )
 
         def solve(budget: int) -> Outcome:

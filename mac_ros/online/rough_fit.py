@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph import poses
 from mac_ros.spectral.components import Components
+from mac_ros.spectral.eigen import random_signs
 from mac_ros.spectral.laplacian import Laplacian, differences
 
 Integrate: TypeAlias = Callable[[FloatArray], FloatArray]
@@ -83,9 +84,9 @@ def fit(
 
     turn_axes = 1 if planar else 3
     sigma = np.sqrt(edges.variance.T)
-    turn_noise = _signs(rng, (samples, turn_axes, len(used))) * sigma[1]
+    turn_noise = random_signs(rng, samples, turn_axes, len(used)) * sigma[1]
     tilt = integrate(turn_noise.compress(used, axis=-1))
-    shift_noise = _signs(rng, (samples, axes, len(used))) * sigma[0]
+    shift_noise = random_signs(rng, samples, axes, len(used)) * sigma[0]
     shift_noise += _cross(tilt.take(edges.i, axis=-1), sway * lever)
     drift = integrate(shift_noise.compress(used, axis=-1))
     expected = np.array([length(shift_noise, drift), length(turn_noise, tilt)])
@@ -142,7 +143,3 @@ def _cross(tilt: FloatArray, lever: FloatArray) -> FloatArray:
     if len(lever) == 2:
         return tilt * np.array([-lever[1], lever[0]])
     return tilt[:, [1, 2, 0]] * lever[[2, 0, 1]] - tilt[:, [2, 0, 1]] * lever[[1, 2, 0]]
-
-
-def _signs(rng: np.random.Generator, shape: tuple[int, ...]) -> IndexArray:
-    return 2 * rng.integers(2, size=shape, dtype=np.int8) - 1

@@ -19,8 +19,8 @@ def dual_bound(energy: float, gradient: FloatArray, budget: int) -> float:
 
 
 def modal_bound(problem: Problem, budget: int, modes: Modes, sharpness: float) -> float:
-    """The better dual bound of two: from the lowest mode alone, and from a mixture."""
-    shares = np.array([np.eye(len(modes.values))[0], modes.shares(sharpness)])
+    """The best dual bound from three mixtures of the modes, the last of them the lowest alone."""
+    shares = np.array([modes.shares(factor * sharpness) for factor in (1, 2.5, 1000)])
     energies = problem.fixed.energy(modes.vectors, shares).sum(axis=1)
     gradients = problem.candidates.energy(modes.vectors, shares)
     return min(dual_bound(e, g, budget) for e, g in zip(energies, gradients, strict=True))
@@ -31,4 +31,4 @@ def full_lambda2(
 ) -> float:
     """λ₂ with every candidate in, as a Rayleigh quotient and so never too low."""
     whole.factor(problem.weights(problem.candidates.weight))
-    return fiedler(whole, guess, rng, tolerance=1e-6)[0]
+    return fiedler(whole, guess, rng, tolerance=1e-5)[0]

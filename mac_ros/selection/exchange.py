@@ -4,6 +4,7 @@ A whole edge saturates. With R its effective resistance, adding it gains about
 slope / (1 + w R), and dropping it loses about slope / (1 − w R).
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,8 @@ from mac_ros.spectral.resistance import ResistanceSketch
 
 _SAMPLES = 8
 _SHARPNESS = 8.0
+_LARGEST_DROP = 0.17  # share of the edges that may go between two factorisations
+_FEW = 30  # edges to move, below which each one matters and trades are given more rounds
 
 
 class Choice:
@@ -43,9 +46,10 @@ class Choice:
         vectors: FloatArray | None,
         search: Search,
         noise: FloatArray | None = None,
+        to_beat: float = -np.inf,
     ) -> "Choice":
         laplacian = problem.factored(chosen)
-        probe = settled_probe(laplacian, vectors, search, noise)
+        probe = settled_probe(laplacian, vectors, search, noise, to_beat)
         return cls(problem, chosen, laplacian, probe, search)
 
     @cached_property
@@ -73,7 +77,6 @@ class Choice:
         self,
         newcomers: IndexArray,
         budget: int,
-        batches: int = 1,
         favour: FloatArray | None = None,
     ) -> "Choice":
         """Add `newcomers`, then drop down to `budget`. A candidate's loss counts `favour`-fold."""
@@ -83,10 +86,8 @@ class Choice:
         kept = np.ones(len(pool), bool)
         laplacian.factor(problem.weights(links.weight))
         probe = Probe(laplacian, self.probe.vectors, search, noise)
-        for size in np.geomspace(max(len(pool), 1), max(budget, 1), batches + 1)[1:].round():
-            count = int(kept.sum()) - min(int(size), len(pool))
-            if count <= 0:
-                continue
+        while (size := int(kept.sum())) > budget:
+            count = min(size - budget, math.ceil(_LARGEST_DROP * size))
             sketch = ResistanceSketch(laplacian, _SAMPLES, search.rng)
             redundancy = sketch.redundancy(slice(len(problem.fixed.i), None))
             loss = probe.slope(links, _SHARPNESS) / (redundancy + 1e-9)
@@ -104,10 +105,13 @@ def exchange(start: Choice, search: Search) -> Choice:
     best = current = start
     budget = len(start.chosen)
     movable = min(budget, start.problem.size - budget)
-    for share in np.geomspace(0.1, 0.02, search.effort.exchange_rounds):
+    rounds = search.effort.exchange_rounds + (
+        3 if search.effort.exchange_rounds and movable < _FEW else 0
+    )
+    for share in np.geomspace(0.1, 0.02, rounds):
         if search.expired:
             break
-        current = current.traded(current.best_others(max(1, int(share * movable))), budget)
+        current = current.traded(current.best_others(max(2, int(share * movable))), budget)
         if current.probe.merit > best.probe.merit:
             best = current
     return best

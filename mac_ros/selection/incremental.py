@@ -8,6 +8,7 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.selection.exchange import Choice
 from mac_ros.selection.methods import Outcome, bound_at, choose, measured
 from mac_ros.selection.problem import Problem
+from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.selection.search import Search
 
 _FEW = 16  # additions that are quicker made by a trade than by a solve of their own
@@ -16,28 +17,33 @@ _FEW = 16  # additions that are quicker made by a trade than by a solve of their
 class Previous(NamedTuple):
     chosen: IndexArray
     vectors: FloatArray | None  # its low modes, extended to the present nodes
-    arrivals: int  # candidates that are new since then
+    arrivals: IndexArray  # candidates that are new since then
 
 
 def revise(
     problem: Problem, budget: int, previous: Previous, swap_gain: float, search: Search
 ) -> Outcome:
     """Fill or cut to the budget, and swap where a newcomer is `swap_gain` better."""
-    held = len(previous.chosen)
-    mostly_new = budget - held > max(held, _FEW) or 2 * previous.arrivals > problem.size
+    held, arrivals = len(previous.chosen), previous.arrivals
+    news = len(arrivals) / max(problem.size, 1)
+    mostly_new = budget - held > max(held, _FEW) or news > 0.5
     if search.method != "mac" or mostly_new or not problem.joins_needed < budget < problem.size:
         return choose(problem, budget, search, previous.chosen if held else None)
+    # An even sample of the arrivals goes in first. Without it the newest odometry would hang
+    # loose and hide every other weakness.
+    sample = min(max(budget - held, round(news * budget)), len(arrivals))
+    seeded = np.union1d(previous.chosen, arrivals[evenly_spaced(len(arrivals), sample)])
     vectors = _centred(problem, previous.vectors)
-    start = Choice.of(problem, problem.with_joins(previous.chosen), vectors, search)
-    # The more has arrived, the more of the selection is put to the test.
-    challengers = max(2, int(budget * min(0.1 + 2 * previous.arrivals / problem.size, 1.0)))
-    newcomers = start.best_others(2 * max(budget - held, 0) + challengers)
-    favour = 1 + swap_gain * problem.mask(previous.chosen)
-    traded = start.traded(newcomers, budget, batches=3, favour=favour)
-    if len(start.chosen) == budget and traded.probe.merit <= start.probe.merit:
-        traded = start
-    bound = bound_at(problem, budget, traded.probe.modes, search)
-    return Outcome(traded.chosen, traded.lambda2, bound, traded.probe.vectors)
+    choice = start = Choice.of(problem, problem.with_joins(seeded), vectors, search)
+    if news or len(start.chosen) != budget:
+        challengers = max(3, int(budget * (0.05 + news)))
+        newcomers = start.best_others(2 * max(budget - len(start.chosen), 0) + challengers)
+        favour = 1 + swap_gain * problem.mask(previous.chosen)
+        choice = start.traded(newcomers, budget, favour)
+    if len(start.chosen) == budget and choice.probe.merit <= start.probe.merit:
+        choice = start
+    bound = bound_at(problem, budget, choice.probe.modes, search)
+    return Outcome(choice.chosen, choice.lambda2, bound, choice.probe.vectors)
 
 
 def extend(problem: Problem, budget: int, previous: Previous, search: Search) -> Outcome:
@@ -54,7 +60,7 @@ def extend(problem: Problem, budget: int, previous: Previous, search: Search) ->
         return measured(problem, np.concatenate([kept, added]), search)
     choice = Choice.of(open_problem, rest[:0], _centred(problem, previous.vectors), search)
     if room:
-        choice = choice.traded(choice.best_others(3 * room), room, batches=2)
+        choice = choice.traded(choice.best_others(3 * room), room)
     chosen = np.concatenate([kept, rest[choice.chosen]])
     bound = bound_at(problem, len(chosen), choice.probe.modes, search)
     return Outcome(chosen, choice.lambda2, bound, choice.probe.vectors)

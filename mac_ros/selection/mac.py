@@ -18,7 +18,8 @@ def mac(
     hardened = Choice.of(problem, chosen, vectors, search)
 
     def choice(chosen: IndexArray) -> Choice:
-        return Choice.of(problem, problem.connected(chosen), vectors, search, hardened.probe.noise)
+        noise, merit = hardened.probe.noise, hardened.probe.merit
+        return Choice.of(problem, problem.connected(chosen), vectors, search, noise, merit)
 
     # On regular graphs even spacing is hard to beat, so it is a start too.
     starts = [hardened, choice(evenly_spaced(problem.size, budget))]
@@ -45,4 +46,4 @@ def resized(
     )
     if len(start.chosen) == budget:
         return start
-    return start.traded(start.best_others(2 * (budget - len(start.chosen))), budget, batches=3)
+    return start.traded(start.best_others(2 * (budget - len(start.chosen))), budget)

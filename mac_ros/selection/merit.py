@@ -42,7 +42,7 @@ class Probe:
         rest = potentials[len(vectors) :]
         rest -= rest @ self.vectors.T @ self.vectors
         self._rows = np.concatenate([self.vectors, rest])
-        remainder = max(np.vdot(rest, self.noise) / len(rest), 0.0)
+        remainder = max(np.vdot(rest, self.noise) / max(len(rest), 1), 0.0)
         self.trace = float((1 / self.modes.values).sum() + remainder)
 
     @property
@@ -54,7 +54,7 @@ class Probe:
         """d merit / d x for edges of weight x·w: λ moves by w (aᵀv)², tr(L⁺) by −w |L⁺a|²."""
         values, per_trace = self.modes.values, self._accuracy / self.trace
         low = (1 - self._accuracy) * self.modes.shares(sharpness) / values + per_trace / values**2
-        rest = np.full(len(self.noise), per_trace / len(self.noise))
+        rest = np.full(len(self.noise), per_trace / max(len(self.noise), 1))
         return links.energy(self._rows, np.concatenate([low, rest]))
 
 
@@ -63,8 +63,13 @@ def settled_probe(
     vectors: FloatArray | None,
     search: Search,
     noise: FloatArray | None = None,
+    to_beat: float = -np.inf,
 ) -> Probe:
-    """A probe of a graph that `vectors` fit only roughly, or not at all."""
+    """A probe of a graph that `vectors` fit only roughly, or not at all.
+
+    A first solve flatters the merit, so one below `to_beat` is not worth a second.
+    """
     if vectors is None:
         vectors = laplacian.solve(random_vectors(laplacian, MODES, search.rng))
-    return Probe(laplacian, Probe(laplacian, vectors, search, noise).vectors, search, noise)
+    probe = Probe(laplacian, vectors, search, noise)
+    return probe if probe.merit < to_beat else Probe(laplacian, probe.vectors, search, probe.noise)

@@ -15,9 +15,10 @@ from mac_ros.selection.rounding import madow_round
 from mac_ros.selection.search import Search
 from mac_ros.spectral.laplacian import Laplacian
 
-_GAP = 0.008  # the relaxation is solved once its bound is this near
+_CLOSED_GAP = 0.008  # between the relaxation and its bound
+_CLOSABLE_GAP = 0.045  # worth up to three times the usual steps
 _LEAST = 1e-9  # no candidate vanishes, so the graph stays connected
-_LONGEST_STEP = 3.0  # in log x
+_LONGEST_STEP = 2.7  # in log x
 
 
 class Relaxation(NamedTuple):
@@ -29,28 +30,25 @@ class Relaxation(NamedTuple):
 
 def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
     """Climb from the uniform selection, sharpening the soft minimum towards λ₂ itself."""
-    links, laplacian = problem.candidates, problem.laplacian()
+    links, laplacian, steps = problem.candidates, problem.laplacian(), search.effort.relax_steps
     inclusion = np.full(problem.size, budget / problem.size)
     probe = settled_probe(laplacian.factor(problem.weights(links.weight * inclusion)), None, search)
-    bound, rate, step = np.inf, 0.5, np.zeros(problem.size)
-    for count in range(search.effort.relax_steps):
-        sharpness = min(4 * 1.2**count, 30)
+    bound = full_lambda2(problem, laplacian, probe.vectors[0], search.rng)
+    rate, step = 0.55, np.zeros(problem.size)
+    for count in range(3 * steps + 1):
+        sharpness = min(4 * 1.25**count, 30)
         if count:
+            before = probe.modes.soft_minimum(sharpness)
+            laplacian.factor(problem.weights(links.weight * inclusion))
+            probe = Probe(laplacian, probe.vectors, search, noise=probe.noise[:0])
+            if count > 1 and probe.modes.soft_minimum(sharpness) < 0.99 * before:  # overshot
+                rate, step = rate / 2, 0 * step
             bound = min(bound, modal_bound(problem, budget, probe.modes, sharpness))
-        if bound <= (1 + _GAP) * probe.modes.values[0] or search.expired:
-            break
-        step = rate * _log_relative(probe.slope(links, sharpness), inclusion) + 0.4 * step
+        step = rate * _log_relative(probe.slope(links, sharpness), inclusion) + 0.25 * step
         inclusion = _scaled_to(budget, inclusion * np.exp(step))
-        before = probe.modes.soft_minimum(sharpness)
-        laplacian.factor(problem.weights(links.weight * inclusion))
-        probe = Probe(laplacian, probe.vectors, search)
-        if count > 1 and probe.modes.soft_minimum(sharpness) < 0.99 * before:  # overshot
-            rate, step = rate / 2, 0 * step
-    bound = min(
-        bound,
-        modal_bound(problem, budget, probe.modes, sharpness),
-        full_lambda2(problem, laplacian, probe.vectors[0], search.rng),
-    )
+        gap = bound / probe.modes.values[0] - 1
+        if gap <= _CLOSED_GAP or (count >= steps and gap > _CLOSABLE_GAP) or search.expired:
+            break
     return Relaxation(inclusion, bound, probe.vectors, laplacian)
 
 
@@ -65,22 +63,23 @@ def harden(
     """
     inclusion, _, vectors, laplacian = relaxation
     alive, links, step = np.arange(problem.size), problem.candidates, np.zeros(problem.size)
-    jitter = np.exp(0.25 * search.rng.standard_normal(problem.size))  # breaks symmetries
-    inclusion = _scaled_to(budget, inclusion * jitter)
-    for progress in np.linspace(0, 1, search.effort.harden_steps):
+    uniform, steps = budget / problem.size, search.effort.harden_steps
+    jitter = np.exp(0.3 * search.rng.standard_normal(problem.size))  # breaks symmetries
+    inclusion = _scaled_to(budget, (inclusion + 0.1 * uniform) * jitter)
+    for count, progress in enumerate(np.linspace(0, 1, steps)):
         if search.expired:
             break
-        keep = inclusion > 0.01 * budget / problem.size
-        if keep.mean() < 0.6:  # a smaller graph now repays a new analysis
+        keep = inclusion > 0.06 * uniform
+        if budget < keep.sum() < 0.6 * len(keep) and steps - count > 2:  # repays a new analysis
             keep |= problem.mask(problem.joins(alive[np.argsort(-inclusion)]))[alive]
             alive, inclusion, step = alive[keep], _scaled_to(budget, inclusion[keep]), step[keep]
             links, laplacian = problem.candidates.take(alive), problem.laplacian(alive)
         probe = Probe(laplacian.factor(problem.weights(links.weight * inclusion)), vectors, search)
         vectors = probe.vectors
-        pull = probe.slope(links, 6.0) * inclusion ** (0.25 + 0.8 * progress)
-        pull *= np.exp(0.4 * inclusion)
-        step = (_log_relative(pull, inclusion) + 0.6 * step).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        moved = _scaled_to(budget, inclusion * np.exp(step))
+        pull = probe.slope(links, 7 - 3 * progress) * inclusion ** (0.1 + 0.95 * progress**1.7)
+        pull *= np.exp(0.45 * inclusion)  # helps the last stretch up to 1
+        step = 1.1 * _log_relative(pull, inclusion) + 0.85 * step
+        moved = _scaled_to(budget, inclusion * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)))
         inclusion, step = moved, np.log(moved / inclusion)
     chosen = madow_round(inclusion, search.rng)
     return problem.connected(alive[chosen[np.argsort(-inclusion[chosen])]]), vectors

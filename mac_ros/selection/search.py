@@ -10,23 +10,23 @@ from mac_ros.selection.settings import SelectionSettings
 
 
 class Effort(NamedTuple):
-    relax_steps: int  # at most; the relaxation stops once its gap is closed
+    relax_steps: int  # fewer once the gap is closed, more while it nearly is
     harden_steps: int
     exchange_rounds: int
     dense_trials: int  # selections of a small graph that may be tried one by one
 
 
 EFFORTS = (
-    Effort(3, 5, 0, 0),
-    Effort(6, 9, 0, 1_000),
-    Effort(10, 14, 2, 6_000),
-    Effort(14, 24, 8, 20_000),
-    Effort(20, 50, 24, 80_000),
-    Effort(30, 120, 80, 300_000),
+    Effort(0, 3, 0, 0),
+    Effort(2, 6, 0, 1_000),
+    Effort(5, 10, 1, 6_000),
+    Effort(8, 20, 6, 20_000),
+    Effort(14, 50, 24, 80_000),
+    Effort(24, 120, 80, 300_000),
 )
 
 # Weight of tr(L⁺) beside λ₂ in the merit. It is what spends the budget once λ₂ saturates.
-_ACCURACY = {"lambda2": 0.1, "trace": 1.0}
+_ACCURACY = {"lambda2": 0.2, "trace": 1.0}
 
 
 class Search:

@@ -1,11 +1,13 @@
 """The lowest nonzero eigenpairs of a Laplacian, through its inverse."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dstev
+from scipy.linalg.lapack import dpstrf, dstev, dsygv
 
 from mac_ros.arrays import FloatArray
+from mac_ros.errors import SolveError
 from mac_ros.spectral.laplacian import Laplacian
 
 _KRYLOV_SIZE = 60
@@ -28,9 +30,19 @@ class Modes(NamedTuple):
         return float(self.values[0] * self.shares(sharpness)[0] ** (1 / sharpness))
 
 
+def random_signs(rng: np.random.Generator, *shape: int) -> FloatArray:
+    """±1, at one random bit each."""
+    size = math.prod(shape)
+    words = rng.bit_generator.random_raw(size // 64 + 1)
+    signs = np.unpackbits(words.view(np.uint8), count=size).view(np.int8) * 2 - 1
+    return signs.astype(float).reshape(shape)
+
+
 def random_vectors(laplacian: Laplacian, count: int, rng: np.random.Generator) -> FloatArray:
     """Centred rows of independent entries with unit variance."""
-    return laplacian.components.centre((rng.random((count, laplacian.nodes)) - 0.5) * 12**0.5)
+    if laplacian.nodes < 1000:  # few signs could cancel, or miss a mode exactly
+        return laplacian.components.centre(rng.standard_normal((count, laplacian.nodes)))
+    return laplacian.components.centre(random_signs(rng, count, laplacian.nodes))
 
 
 def rayleigh_ritz(currents: FloatArray, potentials: FloatArray, count: int) -> Modes:
@@ -39,37 +51,32 @@ def rayleigh_ritz(currents: FloatArray, potentials: FloatArray, count: int) -> M
     As L maps one block onto the other, no product with L is needed. Rows that depend on the
     others are dropped, so fewer modes may come back.
     """
-    stiffness = potentials @ currents.T
+    stiffness, mass = potentials @ currents.T, potentials @ potentials.T
     scale = np.maximum(stiffness.diagonal(), 1e-300) ** -0.5
-    spread, axes = np.linalg.eigh(stiffness * scale * scale[:, None])
-    independent = spread > 1e-9
-    basis = scale[:, None] * axes[:, independent] / np.sqrt(spread[independent])
-    inverse, rotation = np.linalg.eigh(basis.T @ (potentials @ potentials.T) @ basis)
-    keep = np.flatnonzero(inverse > 1e-12 * inverse[-1])[::-1][:count]
-    mixing = basis @ rotation[:, keep] / np.sqrt(inverse[keep])
-    return Modes(1 / inverse[keep], mixing.T @ potentials)
-
-
-def refine(laplacian: Laplacian, vectors: FloatArray, steps: int = 1) -> Modes:
-    """Block inverse iteration from centred `vectors`."""
-    for _ in range(steps):
-        modes = rayleigh_ritz(vectors, laplacian.solve(vectors), len(vectors))
-        vectors = modes.vectors
-    return modes
+    # Pivoted Cholesky picks the independent rows; LAPACK is called directly for its low overhead.
+    pivots, rank = dpstrf(stiffness * scale * scale[:, None], tol=1e-9)[1:3]
+    rows = pivots[:rank] - 1
+    inverse, rotation, failed = dsygv(mass[rows][:, rows], stiffness[rows][:, rows])
+    if failed or not rank:
+        raise SolveError("the eigensolver failed: the weights span too wide a range")
+    count = min(count, int(np.count_nonzero(inverse > 1e-12 * inverse[-1])))
+    inverse, mixing = inverse[::-1][:count], np.zeros((count, len(potentials)))
+    mixing[:, rows] = (rotation[:, ::-1][:, :count] / np.sqrt(inverse)).T
+    return Modes(1 / inverse, mixing @ potentials)
 
 
 def fiedler(
     laplacian: Laplacian,
     guess: FloatArray | None,
     rng: np.random.Generator,
-    tolerance: float = 1e-7,
+    tolerance: float = 1e-6,
 ) -> tuple[float, FloatArray]:
     """The lowest nonzero eigenvalue and a unit eigenvector, by Lanczos on L⁺.
 
     The value is that vector's Rayleigh quotient, so it is never too low. Unlike ARPACK this
     stops at the first step that meets the relative residual, which a warm start makes early.
     """
-    vector = laplacian.solve(random_vectors(laplacian, 1, rng)[0])
+    vector = laplacian.solve(laplacian.components.centre(rng.random(laplacian.nodes)))
     if guess is not None:  # some noise stays in, in case the guess is a higher eigenvector
         vector = guess + 0.03 * vector / np.linalg.norm(vector)
     basis = np.empty((min(_KRYLOV_SIZE, laplacian.nodes), laplacian.nodes))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.spectral.eigen import random_signs
 from mac_ros.spectral.laplacian import Laplacian, differences
 
 
@@ -11,7 +12,7 @@ class ResistanceSketch:
 
     def __init__(self, laplacian: Laplacian, samples: int, rng: np.random.Generator) -> None:
         self._laplacian = laplacian
-        self._noise = rng.integers(2, size=(samples, len(laplacian.i)), dtype=np.int8) * 2.0 - 1.0
+        self._noise = random_signs(rng, samples, len(laplacian.i))
         currents = laplacian.inject(self._noise * np.sqrt(laplacian.weights))
         self.potentials = laplacian.potentials(currents)
 
