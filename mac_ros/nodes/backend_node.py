@@ -28,6 +28,7 @@ from mac_ros.nodes.messages import message_type, serialized_path
 from mac_ros.nodes.settings import BackendNodeSettings
 
 _ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
+_RETRY = 5.0  # seconds between attempts at a solve that failed
 _TF_LEAD = 100_000_000  # nanoseconds by which the transform is post-dated, to bridge two of them
 
 
@@ -39,10 +40,12 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._estimator = Estimator(self.settings, self.settings)
         self._inbox: deque[Handover] = deque()
         self._received: tuple[str, int] | None = None  # run and number; None while out of step
+        self._graph, self._last = no_edges(), Handover("", 0, "idle", no_edges(), np.zeros(0), None)
         self._solved = ""
         self._asked_at, self._behind = -_ASK_AGAIN, False
         self._false = no_edges()
         self._correction: Correction | None = None
+        self._job = self.in_background(self._solve)
 
         self._path = self.create_publisher(Path, "~/path", qos.LATCHED)
         self._pose = self.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
@@ -51,6 +54,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self.create_subscription(PointCloud2, "mac_sparsifier/graph", self._on_graph, qos.STREAM)
         self.offer("save", self._save)
         self.every(1.0, self._report)
+        self.every(_RETRY, self._retry)
         self.every(0.05, self._broadcast)
         self._tf: Any = None
         try:
@@ -73,7 +77,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
             self._asked_at = -_ASK_AGAIN
             if handover.kind != "idle":
                 self._inbox.append(handover)
-                self.in_background(self._solve)
+                self._job = self.in_background(self._solve)
         elif handover.number > 0:
             self._received, self._behind = None, True
             if time.monotonic() - self._asked_at > _ASK_AGAIN and self._resend.service_is_ready():
@@ -82,23 +86,14 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
 
     def _solve(self) -> None:
         """Fold all hand-overs that wait into one update, so that a slow solve never lags."""
-        added, whole, last = no_edges(), False, None
-        removed: list[int] = []
+        if not (self._inbox or self.failure):
+            return  # an earlier job took this one's share
         while self._inbox:
-            last = self._inbox.popleft()
-            if last.kind == "whole":
-                added, removed, whole = no_edges(), [], True
-            added = np.concatenate([added[~np.isin(added["id"], last.removed)], last.added])
-            removed += last.removed.tolist()
-        if last is None:
-            if self.failure:  # an earlier job took this one's share and failed
-                self._estimator.update(added)
-            return
-        estimator = self._estimator
-        if whole:
-            estimator.replace(added)
-        else:
-            estimator.update(added, removed)
+            self._last = self._inbox.popleft()
+            stays = ~np.isin(self._graph["id"], self._last.removed) & (self._last.kind != "whole")
+            self._graph = np.concatenate([self._graph[stays], self._last.added])
+        estimator, last = self._estimator, self._last
+        estimator.replace(self._graph)
         edges, estimate, header = estimator.edges(), estimator.trajectory(), self.header()
         stamps = pose_stamps(edges, estimate.keys)
         self._path.publish(serialized_path(header, stamps, estimate.poses))
@@ -112,8 +107,12 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
                 fields.fill_stamp(pose.header.stamp, latest.stamp)
             self._pose.publish(pose)
         self._false = edges[np.isin(edges["id"], estimator.false_closures())]
-        self._solved = f"{last.run} {last.number}"
+        self._solved, self.failure = f"{last.run} {last.number}", ""
         self._report()
+
+    def _retry(self) -> None:
+        if self.failure and self._job.done():
+            self._job = self.in_background(self._solve)
 
     def _save(self) -> str:
         edges, estimate = self._estimator.edges(), self._estimator.trajectory()

@@ -1,7 +1,9 @@
 """What both nodes share: parameters, a worker thread, services, diagnostics and main()."""
 
+import os
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +15,10 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import ExternalShutdownException
+from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
+from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
 from std_msgs.msg import Header
 from std_srvs.srv import Trigger
@@ -27,6 +30,8 @@ from mac_ros.nodes.settings import OutputSettings
 S = TypeVar("S", bound=OutputSettings)
 
 _LOG_INTERVAL = 30.0  # seconds between two log lines about the same thing
+_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+_GRACE = 4.0  # seconds to wait for a solve at exit; ros2 launch loses patience after five
 
 
 class WorkerNode(Node, Generic[S]):
@@ -130,23 +135,29 @@ class WorkerNode(Node, Generic[S]):
 
 
 def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
-    """Spin a node until Ctrl-C. A node that cannot start says why in one line."""
-    rclpy.init(args=args)
-    node = None
+    """Spin a node until Ctrl-C or SIGTERM. A node that cannot start says why in one line."""
+    # A signal is only noted, so that it never cuts a callback short with factors in hand.
+    signals: list[int] = []
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda received, _: signals.append(received))
+    rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
     try:
+        node, executor = make_node(), SingleThreadedExecutor()
+        executor.add_node(node)
         try:
-            node = make_node()
-            rclpy.spin(node)
-        except (KeyboardInterrupt, ExternalShutdownException):
-            pass
-        except RuntimeError:  # a shutdown in the middle of a callback arrives as one
-            if rclpy.ok():
-                raise
+            while not signals:
+                executor.spin_once(timeout_sec=0.1)
         finally:
-            # The terminal and ros2 launch each send a SIGINT; the second must not cut this short.
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
-            if node:
+            for number in _STOP_SIGNALS:  # Python drops its handlers on the way out
+                signal.signal(number, signal.SIG_IGN)
+            # A solve cannot be interrupted, and the store does not need its result.
+            deadline = threading.Timer(_GRACE, os._exit, [0 if signals else 1])
+            deadline.daemon = True
+            deadline.start()
+            try:
                 node.destroy_node()
+            finally:
+                deadline.cancel()
     except MacRosError as error:
         print(f"mac_ros: error: {error}", file=sys.stderr)
         return 1

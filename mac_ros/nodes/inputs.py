@@ -2,6 +2,7 @@
 
 import threading
 import time
+from functools import partial
 from typing import Any
 
 from rclpy.node import Node
@@ -18,6 +19,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError
 
 RECENT = 10.0  # seconds for which a mishap keeps the diagnostics at WARN
+_TURN = 0.02  # seconds for which one topic may keep the executor
 
 
 class Inputs:
@@ -79,11 +81,13 @@ class _Feed:
         return troubles
 
     def _subscribe(self, ideal: bool, profile: Any) -> Any:
-        def on_message(data: bytes) -> None:
-            if self._listens(ideal):
-                self._heard_at, message = time.monotonic(), deserialize_message(data, self._type)
-                with self._inputs.lock:
-                    self._inputs.source.receive(self._topic, message)
+        def on_message(data: bytes | None) -> None:
+            # A turn of the executor costs several messages' time, so take the whole backlog.
+            listening, deadline = self._listens(ideal), time.monotonic() + _TURN
+            while data is not None:
+                if listening:
+                    self._receive(data)
+                data = _take(subscription) if time.monotonic() < deadline else None
 
         def on_loss(event: Any) -> None:
             if self._listens(ideal):
@@ -91,10 +95,17 @@ class _Feed:
 
         arguments = self._type, self._topic.name, on_message, profile
         events = SubscriptionEventCallbacks(message_lost=on_loss, use_default_callbacks=False)
+        subscribe = partial(self._node.create_subscription, *arguments, raw=True)
         try:
-            return self._node.create_subscription(*arguments, event_callbacks=events, raw=True)
+            subscription = subscribe(event_callbacks=events)
         except UnsupportedEventTypeError:  # not every middleware counts losses
-            return self._node.create_subscription(*arguments, raw=True)
+            subscription = subscribe()
+        return subscription
+
+    def _receive(self, data: bytes) -> None:
+        self._heard_at, message = time.monotonic(), deserialize_message(data, self._type)
+        with self._inputs.lock:
+            self._inputs.source.receive(self._topic, message)
 
     def _listens(self, ideal: bool) -> bool:
         if not self._flexible:
@@ -105,6 +116,13 @@ class _Feed:
     def _offers_all(self, publisher: Any) -> bool:
         keeps = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
         return not _is_best_effort(publisher) and (keeps or not self._topic.transient_local)
+
+
+def _take(subscription: Any) -> bytes | None:
+    """The next message that waits, taken the way rclpy's executor does."""
+    with subscription.handle:
+        taken = subscription.handle.take_message(subscription.msg_type, True)
+    return taken[0] if taken else None
 
 
 def _is_best_effort(publisher: Any) -> bool:

@@ -89,10 +89,11 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def _cycle(self, full: bool = False) -> None:
         cycle = self._sparsifier.cycle(full)
+        source, self.failure = self._inputs.source, ""
+        self._verdict = self._verdict - set(cycle.added["id"].tolist())  # to be judged anew
+        self._outputs.handover.send("change", cycle.added, cycle.removed, source.latest_keyframe)
         with self._inputs.lock:
-            keyframe = self._inputs.source.latest_keyframe
-            self._outputs.echo(self._inputs.source, cycle.added)
-        self._outputs.handover.send("change", cycle.added, cycle.removed, keyframe)
+            self._outputs.echo(source, cycle.added)
         self._outputs.show(self._sparsifier)
         for rejection in cycle.rejections:
             self.log_rarely("rejection", f"rejected {rejection}")
@@ -124,6 +125,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _reset(self) -> str:
         with self._inputs.lock:
             self._inputs.source, self._verdict = make_source(self.settings), set()
+            self._mishaps = {}
             self._sparsifier.reset()
         self._resend()
         self._cycle()
@@ -144,6 +146,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             if len(keys := message.data.replace(",", " ").split()) != 2:
                 raise InputError(f"{message.data[:40]!r} is not two keys, as in '17 250'")
             self._sparsifier.pin(keys[0], keys[1], pinned)
+            self._verdict = set()  # one that the pin overruled counts again
         except InputError as error:
             self._mishap("pin", f"ignored a pin: {error}")
 

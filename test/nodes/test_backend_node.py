@@ -1,0 +1,140 @@
+"""Both nodes together: factors in, a path out."""
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+from nav_msgs.msg import Path
+from support.batch_oracle import farthest, gtsam_optimum
+from support.live import ERROR, decode, pairs, pose_count
+from support.spectra import arrays, dense_lambda2
+
+from mac_ros.evaluation import worlds
+from mac_ros.formats.reading import read_recording
+from mac_ros.graph.edges import arrival_order, make_edges
+from mac_ros.graph.poses import Trajectory
+
+FAILING = """
+import os, sys
+from mac_ros.backend import batch
+from mac_ros.errors import SolveError
+from mac_ros.nodes.backend_node import main
+
+def solve(*arguments, real=batch.solve_afresh):
+    if os.path.exists("fail"):
+        raise SolveError("a made-up failure")
+    return real(*arguments)
+
+batch.solve_afresh = solve
+sys.exit(main())
+"""
+
+
+def check_path(live, edges, retained):
+    """The path is where GTSAM's own solve of odometry and the retained closures ends."""
+    chosen = set(pairs(retained))
+    ends = zip(edges["source"].tolist(), edges["target"].tolist(), strict=True)
+    graph = edges[~edges["closure"] | [pair in chosen for pair in ends]]
+    keys, poses = np.union1d(edges["source"], edges["target"]), live.path()
+    assert len(poses) == len(keys)
+    assert live.backend["closures"] == len(retained)
+    path = Trajectory(keys, poses)
+    assert farthest(path, gtsam_optimum(graph, path, cauchy=3.0)[0]) < 0.05
+    return graph
+
+
+def test_intel_in_one_burst(live, benchmark_graphs):
+    edges = read_recording(benchmark_graphs / "intel.g2o").edges
+    live.start("sparsifier_node", budget=157)
+    live.start("backend_node")
+    live.send(edges[arrival_order(edges)])
+    retained = live.settle(edges)
+    graph = check_path(live, edges, retained)
+    assert pose_count(graph) == 1728 and len(retained) <= 157
+    lambda2 = dense_lambda2(*arrays(graph), np.arange(len(retained)))
+    assert lambda2 == pytest.approx(live.sparsifier["lambda2"], rel=1e-3)
+    assert lambda2 >= 0.93 * 0.05196637  # the better rounding of the paper's own code
+
+
+def test_a_late_back_end_catches_up_in_3d_with_64_bit_keys_and_loses_evicted_closures(live):
+    plain, first = worlds.grid3d(5).edges, np.uint64(2**64 - 1001)
+    ends = plain["source"] + first, plain["target"] + first
+    edges = make_edges(*ends, plain["pose"], plain["information"], plain["closure"])
+    live.start("sparsifier_node", budget=40, period=0.2)
+    live.send(edges)
+    live.arrived(edges)
+    live.cycle()
+    live.start("backend_node", output_dir=live.folder / "saved")
+    check_path(live, edges, live.settle(edges))
+
+    assert live.set("budget", 10).successful
+    retained = live.settle(edges)
+    assert len(retained) == 10
+    graph = check_path(live, edges, retained)
+    tum, g2o = live.call("mac_backend/save").message.split()
+    assert np.allclose(np.loadtxt(tum)[:, 1:4], live.path()[:, :3], atol=1e-6)
+    assert pairs(read_recording(g2o).edges) == pairs(graph)
+
+    assert live.call("mac_sparsifier/reset").success
+    live.reports("mac_backend", poses=0, closures=0)
+    assert len(live.path()) == len(live.retained()) == 0
+    assert not live.call("mac_backend/save").success
+
+
+def test_either_node_is_killed_and_restarts_alone(live):
+    edges = worlds.manhattan(300).edges
+    first, second, third = np.array_split(edges, 3)
+    parameters = {"budget": 30, "period": 0.2, "state_dir": live.folder / "state"}
+    sparsifier, backend = live.start("sparsifier_node", **parameters), live.start("backend_node")
+    live.send(first)
+    before = live.settle(first)
+    assert live.set("period", 1000).successful
+    live.send(second)
+    live.arrived(edges[: -len(third)])
+    assert pairs(live.retained()) == pairs(before)  # the second part is stored, and not solved
+    sparsifier.kill()
+    sparsifier.wait()
+
+    old_run = live.backend["graph"].split()[0]
+    live.start("sparsifier_node", **parameters)
+    live.until(lambda: not live.backend["graph"].startswith(old_run))
+    check_path(live, edges[: -len(third)], live.settle(edges[: -len(third)]))
+
+    assert backend.stop() == 0
+    live.send(third)
+    live.start("backend_node")
+    check_path(live, edges, live.settle(edges))
+
+
+def test_the_verdict_evicts_a_false_closure_and_its_place_is_refilled(live):
+    world = worlds.fooled(worlds.laps(4, 60), share=0.005)
+    false = set(pairs(world.edges[np.isin(world.edges["id"], world.false_ids)]))
+    true = world.edges[~np.isin(world.edges["id"], world.false_ids)]
+    live.start("sparsifier_node", budget=1000, period=0.2, screen=False)
+    live.start("backend_node")
+    handovers = live.listen("mac_sparsifier/graph", qos=100)
+    live.until(lambda: handovers)
+    live.send(world.edges)
+    live.reports(inconsistent=len(false), retained=true["closure"].sum())
+    rows = np.concatenate([decode(cloud) for cloud in handovers])
+    assert false <= set(pairs(rows[rows["action"] == 0]))  # they did get in
+    assert live.set("budget", 50).successful
+    retained = live.settle(world.edges)
+    assert len(retained) == 50 and not false & set(pairs(retained))
+
+
+def test_the_path_comes_once_a_failed_solve_succeeds(live):
+    edges = worlds.manhattan(100).edges
+    (live.folder / "fail").touch()
+    live.start("sparsifier_node", period=1000)
+    live.start("backend_node", script=FAILING)
+    paths = live.listen("mac_backend/path", Path)
+    live.send(edges)
+    live.arrived(edges)
+    live.cycle()
+    assert live.says("a made-up failure", "mac_backend") == ERROR
+    assert not paths
+    (live.folder / "fail").unlink()
+    live.until(lambda: paths and live.backend["level"] != ERROR)
+    assert len(paths[-1].poses) == 100
