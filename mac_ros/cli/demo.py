@@ -73,17 +73,20 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         output.print_json(result)
         return 0
-    rows = [(label, result[key]) for label, key in _ROWS.items()]
-    output.print_table(rows, (name, ""))
+    rows = [(label, result[key]) for label, key in _ROWS.items() if result[key] != _USUAL.get(key)]
+    output.print_table(rows, (name, "result"))
     print(f"The map is in {args.output}")
     return 0
 
 
+_USUAL = {"pending": 0, "components": 1}  # these rows show only with another value
 _ROWS = {
     "poses": "poses",
     "loop closures seen": "loop_closures_seen",
     "loop closures kept": "retained",
     "loop closures rejected": "rejected",
+    "loop closures whose poses lack odometry": "pending",
+    "separate pieces (so λ₂ is 0)": "components",
     "λ₂": "lambda2",
     "λ₂ upper bound": "upper_bound",
     "trajectory error against keeping all (m)": "ate",

@@ -40,7 +40,8 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._estimator = Estimator(self.settings, self.settings)
         self._inbox: deque[Handover] = deque()
         self._received: tuple[str, int] | None = None  # run and number; None while out of step
-        self._graph, self._last = no_edges(), Handover("", 0, "idle", no_edges(), np.zeros(0), None)
+        self._graph = no_edges()  # all that was handed over, up to the last one solved for
+        self._last = Handover("", 0, "idle", self._graph, self._graph["id"], None)
         self._solved = ""
         self._asked_at, self._behind = -_ASK_AGAIN, False
         self._false = no_edges()

@@ -1,0 +1,43 @@
+import json
+
+import pytest
+
+pytest.importorskip("rclpy")
+
+from support.command import COMMAND, run_command
+from support.live import Live
+
+from mac_ros.evaluation import worlds
+from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.reading import read_recording
+
+
+def test_a_live_run_of_a_bag_ends_where_its_offline_replay_does(benchmark_graphs, tmp_path):
+    bag = tmp_path / "intel.mcap"
+    assert run_command("convert", benchmark_graphs / "intel.g2o", bag).returncode == 0
+    offline = json.loads(run_command("sparsify", bag, "--online", "--budget", 157, "--json").stdout)
+    with Live(tmp_path) as live:
+        live.start("sparsifier_node", budget=157, period=0.2)
+        replay = live.run([*COMMAND, "replay", bag, "--rate", 700, "--namespace", live.namespace])
+        live.arrived(read_recording(bag).edges)
+        live.cycle()
+        assert replay.wait(60) == 0 and "1,727 odometry factors and 785 loop closures" in replay.log
+        assert live.sparsifier["lambda2"] == pytest.approx(offline["lambda2"], rel=0.03)
+
+
+def test_a_file_goes_out_on_the_topics_given(tmp_path):
+    edges = worlds.manhattan(100).edges
+    write_g2o(tmp_path / "world.g2o", edges)
+    with Live(tmp_path) as live:
+        options = ["--rate", 0, "--namespace", live.namespace, "--topics", "steps", "loops"]
+        replay = live.run([*COMMAND, "replay", "world.g2o", *options])  # it waits for the node
+        live.start("sparsifier_node", odometry_topic="steps", loop_closure_topic="loops")
+        live.arrived(edges)
+        assert replay.wait(60) == 0
+
+
+@pytest.mark.parametrize("option", [("--rate", "-1"), ("--topics", "a b", "c")])
+def test_a_bad_option_is_one_line(option, tmp_path):
+    write_g2o(tmp_path / "world.g2o", worlds.manhattan(20).edges)
+    result = run_command("replay", tmp_path / "world.g2o", *option)
+    assert result.returncode != 0 and len(result.stderr.splitlines()) == 1
