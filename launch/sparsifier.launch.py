@@ -1,38 +1,47 @@
 """Start the sparsifier and its back end: ros2 launch mac_ros sparsifier.launch.py --show-args.
 
 A parameter comes from the last of these that sets it: config/sparsifier.yaml, the YAML of the
-`source`, `params_file`, a launch argument.
+`source`, `params_file`, a launch argument. They are merged here, because ROS would let the order
+of a file's sections beat an argument, and so that a bad value is refused before anything starts.
 """
 
-import sys
+import re
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
+import yaml
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+from launch_ros.substitutions import ExecutableInPackage
 
 from launch import LaunchContext, LaunchDescription
 from mac_ros.errors import InputError
-from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.formats.bags import is_bag
+from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.nodes.settings import BackendNodeSettings, SparsifierNodeSettings
+from mac_ros.parameters import Parameter
 
 CONFIG = Path(__file__).absolute().parent.parent / "config"
-PARAMETERS = {
-    name: SparsifierNodeSettings.parameters()[name]
-    for name in (
-        *("policy", "budget", "growth_rate", "fraction", "connectivity", "period", "method"),
-        *("irrevocable", "state_dir", "source", "odometry_topic", "loop_closure_topic"),
-    )
+DECLARED = {
+    **SparsifierNodeSettings.parameters(),
+    **BackendNodeSettings.parameters(),
+    "use_sim_time": Parameter(False, "Stamp messages with the time on /clock."),
 }
+PARAMETERS = (
+    *("policy", "budget", "growth_rate", "fraction", "connectivity", "period", "method"),
+    *("irrevocable", "state_dir", "source", "odometry_topic", "loop_closure_topic", "use_sim_time"),
+)
 ARGUMENTS = {
-    **{name: ("", f"{p.help} Empty: as in the YAML.") for name, p in PARAMETERS.items()},
+    **{name: ("", f"{DECLARED[name].help} Not given: as in the YAML.") for name in PARAMETERS},
     "params_file": ("", "A YAML file of parameters for both nodes."),
     "namespace": ("", "Namespace of both nodes."),
-    "use_sim_time": ("", "Stamp messages with the time on /clock. Empty: as in the YAML."),
     "backend": ("true", "Start the GTSAM back end (true or false, on or off)."),
     "rviz": ("false", "Start RViz with a layout for the graph."),
     "replay": ("", "A graph file or a bag to play into the sparsifier."),
 }
+NATIVE_TOPICS = {"odometry_topic": "odometry_factors", "loop_closure_topic": "loop_closure_factors"}
 SWITCH = {
     **dict.fromkeys(("true", "on", "yes", "1"), True),
     **dict.fromkeys(("false", "off", "no", "0"), False),
@@ -49,79 +58,113 @@ def generate_launch_description() -> LaunchDescription:
 
 def processes(context: LaunchContext) -> list:
     given = {name: context.launch_configurations[name] for name in ARGUMENTS}
-    values = {name: parsed(name, given[name]) for name in PARAMETERS if given[name]}
-    shared = {"use_sim_time": switch("use_sim_time", given)} if given["use_sim_time"] else {}
-    # Only under a node's full name do the arguments win over every section of a YAML.
+    arguments = {name: checked(name, given[name]) for name in PARAMETERS if given[name]}
     pushed = context.launch_configurations.get("ros_namespace", "")
     path = given["namespace"] if given["namespace"][:1] == "/" else f"{pushed}/{given['namespace']}"
     namespace = "/" + "/".join(filter(None, path.split("/")))
 
-    actions = []
+    def own(name: str) -> dict:
+        if not given["params_file"]:
+            return arguments
+        return read(existing("params_file", given), f"{namespace.rstrip('/')}/{name}") | arguments
+
+    source = own("mac_sparsifier").get("source", "native")
+    shipped = read(CONFIG / "sparsifier.yaml") | read(CONFIG / "sources" / f"{source}.yaml")
+    values, actions = shipped | own("mac_sparsifier"), []
     if given["replay"]:  # whatever it holds goes out as native factors
-        source = values.pop("source", "native")
-        topics = [
-            values.setdefault("odometry_topic", "odometry_factors"),
-            values.setdefault("loop_closure_topic", "loop_closure_factors"),
-        ]
-        command = [sys.executable, "-m", "mac_ros", "replay", existing("replay", given)]
-        command += ["--namespace", namespace, "--topics", *topics]
-        command += ["--source", source] if source != "native" else []
+        native = {"source": "native", **NATIVE_TOPICS}
+        if source == "native":
+            native |= {name: values[name] for name in NATIVE_TOPICS if values[name]}
+        recording = existing("replay", given)
+        command = [ExecutableInPackage("mac_ros", "mac_ros"), "replay", str(recording)]
+        command += ["--namespace", namespace, "--topics", *map(native.get, NATIVE_TOPICS)]
+        if is_bag(recording):
+            unsaid = native if source == "native" else ()
+            command += source_flags(own("mac_sparsifier"), skip=unsaid)
         actions.append(ExecuteProcess(cmd=command, name="mac_replay", output="screen"))
-        values["source"] = "native"
+        values |= native
 
-    files = [str(CONFIG / "sparsifier.yaml")]
-    files += [str(CONFIG / "sources" / f"{values['source']}.yaml")] if "source" in values else []
-    files += [existing("params_file", given)] if given["params_file"] else []
-
-    def node(executable: str, name: str, own: dict, **options: object) -> Node:
-        typed = {key: ParameterValue(v, value_type=type(v)) for key, v in (own | shared).items()}
-        parameters = [*files, typed] if typed else files
-        return Node(
-            package="mac_ros",
-            executable=executable,
-            name=name,
-            namespace=namespace,
-            parameters=parameters,
-            output="screen",
-            **options,
-        )
-
-    actions.append(node("sparsifier_node", "mac_sparsifier", values))
-    if switch("backend", given):
-        actions.append(node("backend_node", "mac_backend", {}))
-    if switch("rviz", given):
-        layout = ["-d", str(CONFIG / "sparsifier.rviz")]
+    actions.append(node("sparsifier_node", "mac_sparsifier", namespace, values))
+    if typed("backend", given["backend"], Parameter(True, "")):
+        actions.append(node("backend_node", "mac_backend", namespace, shipped | own("mac_backend")))
+    if typed("rviz", given["rviz"], Parameter(False, "")):
+        clock = {name: value for name, value in values.items() if name == "use_sim_time"}
         actions.append(
             Node(
                 package="rviz2",
                 executable="rviz2",
                 namespace=namespace,
-                arguments=layout,
-                parameters=[shared] if shared else None,
+                arguments=["-d", str(CONFIG / "sparsifier.rviz")],
+                parameters=[clock] if clock else None,
             )
         )
     return actions
 
 
-def parsed(name: str, text: str) -> object:
-    """An argument in its parameter's type, checked before anything starts."""
-    kind, value = type(PARAMETERS[name].default), text
-    if kind is bool:
-        value = SWITCH.get(text.lower(), text)
-    elif kind is not str:
-        with suppress(ValueError):
-            value = float(text)
-    return PARAMETERS[name].checked(name, value)
+def node(executable: str, name: str, namespace: str, values: dict) -> Node:
+    # Without its type, launch_ros would read a text such as "2025" as YAML once more.
+    texts = {k: ParameterValue(v, value_type=str) for k, v in values.items() if isinstance(v, str)}
+    return Node(
+        package="mac_ros",
+        executable=executable,
+        name=name,
+        namespace=namespace,
+        parameters=[values | texts],
+        output="screen",
+    )
 
 
-def switch(name: str, given: dict[str, str]) -> bool:
-    if given[name].lower() not in SWITCH:
-        raise InputError(f"{name} must be true or false, not {given[name]!r}")
-    return SWITCH[given[name].lower()]
+def source_flags(values: dict, skip: Collection[str]) -> list[str]:
+    """How `mac_ros replay` should read a bag."""
+    flags = []
+    for name, value in values.items():
+        if name in SourceSettings.parameters() and name not in skip:
+            flag = name.replace("_", "-")
+            if isinstance(value, bool):
+                flags.append(f"--{flag}" if value else f"--no-{flag}")
+            else:
+                flags.append(f"--{flag}={value}")
+    return flags
 
 
-def existing(name: str, given: dict[str, str]) -> str:
+def read(path: Path, node_name: str = "/") -> dict:
+    """What a parameter file sets for a node. Any section that names the node wins over /**."""
+    values, wildcards = {}, {"**": r"(/\w*)*", "*": r"/\w+"}
+    try:
+        found = dict(sections(yaml.safe_load(path.read_text()) or {}))
+        for pattern in sorted(found, key=lambda pattern: pattern != "/**"):
+            parts = (wildcards.get(p, f"/{re.escape(p)}") for p in pattern.split("/") if p)
+            if re.fullmatch("".join(parts), node_name):
+                values |= found[pattern] or {}
+        return {k: checked(k, v) if k in DECLARED else v for k, v in values.items()}
+    except (OSError, TypeError, ValueError, yaml.YAMLError) as error:
+        raise InputError(f"{path}: {' '.join(str(error).split())}") from error
+
+
+def sections(tree: object, name: str = "") -> list[tuple[str, dict]]:
+    """A node's name may be spread over nested keys."""
+    if not isinstance(tree, dict):
+        raise InputError("parameters belong under a node's name (or /**) and ros__parameters")
+    if name and "ros__parameters" in tree:
+        return [(name, tree["ros__parameters"])]
+    return [s for key in tree for s in sections(tree[key], f"{name}/{str(key).strip('/')}")]
+
+
+def checked(name: str, value: object) -> object:
+    return typed(name, value, DECLARED[name])
+
+
+def typed(name: str, value: object, parameter: Parameter) -> object:
+    """A value in its parameter's type. Arguments are text, and to PyYAML so is 1e-3."""
+    kind = type(parameter.default)
+    if isinstance(value, str) and kind is not str:
+        with suppress(KeyError, ValueError):
+            value = SWITCH[value.lower()] if kind is bool else kind(value)
+    return parameter.checked(name, value)
+
+
+def existing(name: str, given: dict[str, str]) -> Path:
     path = Path(given[name]).expanduser().resolve()
     if not path.exists():
         raise InputError(f"{name}: {path} does not exist")
-    return str(path)
+    return path
