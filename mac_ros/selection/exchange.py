@@ -21,6 +21,9 @@ from mac_ros.spectral.resistance import ResistanceSketch
 _SAMPLES = 8
 _SHARPNESS = 8.0
 _LARGEST_DROP = 0.17  # share of the edges that may go between two factorisations
+_FAR = 0.45  # shortfall from the bound
+_WORTHWHILE = 0.025  # gain in merit that earns two more rounds
+_MOST_EXTRA_ROUNDS = 12
 _FEW = 30  # edges to move, below which each one matters and trades are given more rounds
 
 
@@ -100,20 +103,27 @@ class Choice:
         return Choice(problem, pool[kept], laplacian, probe, search)
 
 
-def exchange(start: Choice, search: Search) -> Choice:
-    """The best choice met in rounds of trades that shrink."""
+def exchange(start: Choice, bound: float, search: Search) -> Choice:
+    """The best choice met in rounds of trades that shrink.
+
+    Far below the bound, whole edges are nothing like their fractions. There the trades go on
+    for as long as they pay.
+    """
     best = current = start
-    budget = len(start.chosen)
+    budget, rounds = len(start.chosen), search.effort.exchange_rounds
     movable = min(budget, start.problem.size - budget)
-    rounds = search.effort.exchange_rounds + (
-        3 if search.effort.exchange_rounds and movable < _FEW else 0
-    )
-    for share in np.geomspace(0.1, 0.02, rounds):
-        if search.expired:
+    shortfall = max(1 - start.probe.modes.values[0] / bound, 0)
+    if rounds and (movable < _FEW or shortfall > _FAR):
+        rounds += 3
+    shares = [*np.geomspace(0.1, 0.03, rounds), *[0.05] * _MOST_EXTRA_ROUNDS]
+    paid_in = -np.inf
+    for count, share in enumerate(shares):
+        if search.expired or count >= max(rounds, paid_in + 3):
             break
         current = current.traded(current.best_others(max(2, int(share * movable))), budget)
-        if current.probe.merit > best.probe.merit:
-            best = current
+        gain = current.probe.merit - best.probe.merit
+        best = current if gain > 0 else best
+        paid_in = count if gain > _WORTHWHILE else paid_in
     return best
 
 

@@ -23,7 +23,7 @@ def greedy_esp(problem: Problem, budget: int, search: Search) -> IndexArray:
     The lazy bound, that a score can only fall, still decides when rounding calls for a fresh one.
     """
     links, offset = problem.candidates, len(problem.fixed.i)
-    chosen = list(problem.joins(np.argsort(-links.weight, kind="stable")))
+    chosen = list(problem.joins(np.argsort(-links.weight, kind="stable"))[:budget])
     taken = problem.mask(np.array(chosen, np.intp))
     laplacian = problem.laplacian().factor(problem.weights(links.weight * taken))
     score = _scores(laplacian, links, search)

@@ -25,7 +25,7 @@ def mac(
     starts = [hardened, choice(evenly_spaced(problem.size, budget))]
     if warm_start is not None:
         starts.append(resized(problem, warm_start, budget, hardened, search))
-    best = exchange(max(starts, key=lambda start: start.probe.merit), search)
+    best = exchange(max(starts, key=lambda start: start.probe.merit), relaxation.bound, search)
 
     rivals = starts[1:]
     if (polished := polish_small(problem, best.chosen, search)) is not None:

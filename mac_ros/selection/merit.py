@@ -12,7 +12,6 @@ from mac_ros.spectral.eigen import random_vectors, rayleigh_ritz
 from mac_ros.spectral.laplacian import Laplacian
 
 MODES = 4  # CHOLMOD solves four right-hand sides for little more than one
-_NOISE_VECTORS = 4
 _MERIT_SHARPNESS = 24.0
 
 
@@ -33,7 +32,7 @@ class Probe:
         self._accuracy = search.accuracy
         # Two merits compare far better when they share their noise.
         self.noise = (
-            random_vectors(laplacian, _NOISE_VECTORS, search.rng) if noise is None else noise
+            random_vectors(laplacian, search.trace_samples, search.rng) if noise is None else noise
         )
         currents = np.concatenate([vectors, self.noise])
         potentials = laplacian.solve(currents)

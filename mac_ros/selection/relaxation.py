@@ -16,7 +16,7 @@ from mac_ros.selection.search import Search
 from mac_ros.spectral.laplacian import Laplacian
 
 _CLOSED_GAP = 0.008  # between the relaxation and its bound
-_CLOSABLE_GAP = 0.045  # worth up to three times the usual steps
+_CLOSABLE_GAP = 0.065  # worth up to three times the usual steps
 _LEAST = 1e-9  # no candidate vanishes, so the graph stays connected
 _LONGEST_STEP = 2.7  # in log x
 

@@ -35,6 +35,12 @@ class Search:
         self.effort = EFFORTS[settings.effort]
         self.accuracy = _ACCURACY[settings.objective]
         self.wants_lambda2 = settings.objective == "lambda2"
+        self.trace_samples = 4
+        if not self.wants_lambda2:  # the whole objective is then an estimate, so it needs more
+            self.trace_samples = 16
+            self.effort = self.effort._replace(
+                exchange_rounds=3 * self.effort.exchange_rounds + 2 * settings.effort
+            )
         self.rng = np.random.default_rng(settings.seed)
         self._deadline = time.perf_counter() + (settings.time_limit or math.inf)
 

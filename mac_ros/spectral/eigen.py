@@ -51,10 +51,12 @@ def rayleigh_ritz(currents: FloatArray, potentials: FloatArray, count: int) -> M
     As L maps one block onto the other, no product with L is needed. Rows that depend on the
     others are dropped, so fewer modes may come back.
     """
-    stiffness, mass = potentials @ currents.T, potentials @ potentials.T
-    scale = np.maximum(stiffness.diagonal(), 1e-300) ** -0.5
+    stiffness = potentials @ currents.T
+    scale = np.where(stiffness.diagonal() > 1e-150, stiffness.diagonal(), np.inf) ** -0.5
+    scales = scale * scale[:, None]
+    stiffness, mass = (stiffness + stiffness.T) / 2 * scales, potentials @ potentials.T * scales
     # Pivoted Cholesky picks the independent rows; LAPACK is called directly for its low overhead.
-    pivots, rank = dpstrf(stiffness * scale * scale[:, None], tol=1e-9)[1:3]
+    pivots, rank = dpstrf(stiffness, tol=1e-9)[1:3]
     rows = pivots[:rank] - 1
     inverse, rotation, failed = dsygv(mass[rows][:, rows], stiffness[rows][:, rows])
     if failed or not rank:
@@ -62,7 +64,7 @@ def rayleigh_ritz(currents: FloatArray, potentials: FloatArray, count: int) -> M
     count = min(count, int(np.count_nonzero(inverse > 1e-12 * inverse[-1])))
     inverse, mixing = inverse[::-1][:count], np.zeros((count, len(potentials)))
     mixing[:, rows] = (rotation[:, ::-1][:, :count] / np.sqrt(inverse)).T
-    return Modes(1 / inverse, mixing @ potentials)
+    return Modes(1 / inverse, mixing * scale @ potentials)
 
 
 def fiedler(

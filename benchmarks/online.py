@@ -1,0 +1,99 @@
+"""The Sparsifier against its targets: python -m benchmarks.online --graphs FOLDER."""
+
+import numpy as np
+
+from benchmarks import peer
+from benchmarks.cases import FOUR, Case, arrays, geometric_mean, parser_for, read_cases, timed
+from mac_ros import select_edges
+from mac_ros.backend.batch import solve
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.cli.output import print_table
+from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.evaluation.replay import OnlineRun, run_online
+from mac_ros.evaluation.worlds import with_false_closures
+from mac_ros.formats.recording import Recording
+from mac_ros.graph.edges import Edges
+from mac_ros.online.settings import SparsifierSettings
+
+CYCLES = 20
+
+
+def replayed(case: Case, edges: Edges, backend: bool = False, **settings: object) -> OnlineRun:
+    return run_online(
+        Recording(edges),
+        SparsifierSettings(**settings),
+        every=-(-int(case.row["poses"]) // CYCLES),
+        backend=BackendSettings() if backend else None,
+    )
+
+
+def growth(case: Case) -> list[float]:
+    policy = {"policy": "growth", "growth_rate": case.budget / case.row["poses"]}
+    runs = {
+        on: [replayed(case, case.edges, screen=on, **policy) for _ in range(3)]
+        for on in (True, False)
+    }
+    screened, bare = (
+        min(sum(step.select_seconds for step in run.history) for run in runs[on]) for on in runs
+    )
+    run, reference, madow = runs[True][0], 0.0, 0.0
+    later = np.maximum(case.edges["source"], case.edges["target"])
+    for step in run.history:
+        problem = (*arrays(case.edges[later < step.status.poses]), step.status.budget)
+        reference += peer.reference_seconds(*problem)
+        madow += timed(select_edges, *problem, "madow")[1]
+    quality = run.status.lambda2 / case.reference, run.status.evictions / case.budget
+    return [*quality, reference / screened, reference / bare, madow / screened, madow / bare]
+
+
+def false_closures(case: Case) -> list[list[object]]:
+    truth = solve(case.edges).trajectory
+    clean = replayed(case, case.edges, backend=True, budget=case.budget)
+    clean_error = trajectory_errors(clean.trajectory, truth).ate_rmse
+    rows = []
+    for length in (1, 8):
+        edges, false = with_false_closures(case.edges, 0.05, length)
+        run = replayed(case, edges, backend=True, budget=case.budget)
+        paper = edges[edges["closure"]][select_edges(*arrays(edges), case.budget, "madow").indices]
+        rows.append(
+            [
+                f"{case.graph}, {'single' if length == 1 else f'runs of {length}'}",
+                100 * np.isin(run.graph["id"], false).sum() / case.budget,
+                100 * np.isin(paper["id"], false).mean(),
+                run.status.retained / case.budget,
+                trajectory_errors(run.trajectory, truth).ate_rmse / clean_error,
+                100 * clean.status.rejected / case.row["candidates"],
+            ]
+        )
+    return rows
+
+
+def main() -> None:
+    cases = [c for c in read_cases(parser_for(__doc__).parse_args().graphs) if c.graph in FOUR]
+    print(f"{CYCLES} cycles of growth to 20%. Speed is over re-solving with {peer.REFERENCE}.")
+    rows = {case.graph: growth(case) for case in cases if case.percent == 20}
+    rows["geometric mean"] = [geometric_mean(column) for column in zip(*rows.values(), strict=True)]
+    header = (
+        "",
+        "λ₂ / reference",
+        "evictions / budget",
+        "speed",
+        "no screen",
+        "over our madow",
+        "no screen",
+    )
+    print_table([[name, *row] for name, row in rows.items()], header)
+    print("\n5% false closures at a budget of 10%, with the back end's verdicts.")
+    header = (
+        "",
+        "false kept (%)",
+        "by madow (%)",
+        "budget filled",
+        "error / clean",
+        "clean rejected (%)",
+    )
+    print_table([row for c in cases if c.percent == 10 for row in false_closures(c)], header)
+
+
+if __name__ == "__main__":
+    main()

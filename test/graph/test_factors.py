@@ -1,0 +1,111 @@
+import gtsam
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mac_ros import MacRosError
+from mac_ros.evaluation import worlds
+from mac_ros.graph import poses
+from mac_ros.graph.edges import index_poses, is_planar, skips_poses
+from mac_ros.graph.factors import check_factors
+from mac_ros.graph.keys import as_key, format_key, parse_key
+from mac_ros.graph.noise import NoiseSettings, covariance_of, in_one_dimension
+from mac_ros.graph.spanning import chain_poses
+
+STEP, TILTED = [1, 0, 0, 0, 0, 0, 1], [1, 0, 0, 0.6, 0, 0, 0.8]
+
+
+def check(pose=STEP, variances=(1,) * 6, target=1, **noise):
+    covariance = np.diag(variances) if np.ndim(variances) == 1 else variances
+    return check_factors([0], [target], pose, covariance, False, 0, NoiseSettings(**noise))
+
+
+@given(st.integers(0, 2**64 - 1))
+def test_every_key_survives_its_text(key):
+    assert parse_key(format_key(key)) == key
+
+
+def test_symbols_are_gtsams_and_other_text_is_no_key():
+    assert as_key("x17") == gtsam.symbol("x", 17)
+    for text in ("odom", "", "-1", 1.0, "1e3", 2**64, f"a{2**56}", "٣"):
+        with pytest.raises(MacRosError, match="not a pose key"):
+            as_key(text)
+
+
+@pytest.mark.parametrize(
+    ("factor", "cause"),
+    [
+        ({"target": 0}, "to itself"),
+        ({"pose": [np.nan, *STEP[1:]]}, "NaN"),
+        ({"pose": [1, 0, 0, 0, 0, 0, 0]}, "quaternion is zero"),
+        ({"variances": [1, 1, 1, 1, 1, np.nan]}, "NaN"),
+        ({"variances": [-1, 1, 1, 1, 1, 1]}, "not positive definite"),
+        ({"variances": [1, 1, 0, 0, 0, 0]}, "not positive definite"),
+        ({"variances": np.ones((6, 6))}, "not positive definite"),
+        ({"variances": np.eye(6) + np.eye(6, k=1) / 2}, "not symmetric"),
+    ],
+)
+def test_a_bad_factor_is_refused_with_its_cause(factor, cause):
+    edges, [refusal] = check(**factor)
+    assert not len(edges) and cause in refusal.cause
+
+
+@pytest.mark.parametrize(
+    ("factor", "planar", "weight"),
+    [
+        ({"variances": [1, 1, 0, 0, 0, 0.25]}, True, 4),
+        ({"variances": [1, 1, 1e6, np.inf, 99999, 0.25]}, True, 4),
+        ({"variances": [0] * 6, "default_sigma_rotation": 0.1}, True, 100),
+        ({"variances": [1, 1, 1, 0.1, 0.2, 0.2]}, False, 3),
+        ({"variances": [0] * 6, "pose": TILTED, "default_sigma_rotation": 0.1}, False, 50),
+        ({"variances": [1, 1, 1, 1, 1, 0.25], "pose": TILTED, "dimension": "2d"}, True, 4),
+        (
+            {"variances": [1, 1, 0, 0, 0, 1], "dimension": "3d", "default_sigma_rotation": 1},
+            False,
+            0.5,
+        ),
+    ],
+)
+def test_dimension_and_weight(factor, planar, weight):
+    edges, _ = check(**factor)
+    assert is_planar(edges)[0] == planar and edges["weight"][0] == pytest.approx(weight)
+
+
+def test_an_id_tells_factors_apart_and_survives_a_message():
+    edges = worlds.grid3d(6).edges
+    flipped = edges["pose"] * [1, 1, 1, -1, -1, -1, -1]
+    columns = edges["source"], edges["target"], flipped, covariance_of(edges), edges["closure"]
+    assert (check_factors(*columns, 7, NoiseSettings())[0]["id"] == edges["id"]).all()
+    variants = check(), check(TILTED), check(target=2), check(variances=[2] * 6)
+    assert len({int(edges["id"][0]) for edges, _ in variants}) == 4
+
+
+def test_one_spatial_edge_lifts_the_planar_ones():
+    mixed = np.concatenate([check(variances=[0] * 6)[0], check(TILTED)[0]])
+    lifted = in_one_dimension(mixed, NoiseSettings())
+    assert not is_planar(lifted).any() and (lifted["id"] == mixed["id"]).all()
+
+
+def test_odometry_joins_neighbours_within_one_track():
+    pairs = [(0, 10), (20, 10), (0, 20), (20, as_key("a0")), (as_key("a0"), as_key("a1"))]
+    assert skips_poses(*np.array(pairs, np.uint64).T).tolist() == [False, False, True, True, False]
+
+
+def test_pose_algebra_is_gtsams():
+    a, b = worlds.grid3d(2).truth.poses[[3, 6]]
+    A, B = (gtsam.Pose3(gtsam.Rot3.Quaternion(p[6], *p[3:6]), p[:3]) for p in (a, b))
+    ours, theirs = poses.between(a, b), A.between(B)
+    assert np.allclose(ours[:3], theirs.translation())
+    assert np.allclose(poses.rotation_matrix(ours[3:]), theirs.rotation().matrix())
+    assert np.allclose(poses.rotation_vector(ours[3:]), gtsam.Rot3.Logmap(theirs.rotation()))
+    assert np.allclose(poses.adjoint(a), np.roll(A.AdjointMap(), 3, axis=(0, 1)))
+
+
+def test_chaining_exact_edges_from_any_known_pose_recovers_the_truth():
+    world = worlds.grid3d(4)
+    truth, (_, i, j) = world.truth.poses, index_poses(world.edges)
+    known = np.arange(64) == 40
+    placed = np.where(known[:, None], truth, poses.IDENTITY)
+    chained = chain_poses(placed, known, i, j, poses.between(truth[i], truth[j]))
+    assert np.allclose(np.abs(poses.between(chained, truth)), poses.IDENTITY)

@@ -1,0 +1,235 @@
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.online import batches, ids, play
+from support.spectra import arrays, dense_lambda2
+
+from mac_ros import MacRosError, Sparsifier, select_edges
+from mac_ros.evaluation import worlds
+from mac_ros.online import planner
+from mac_ros.selection.settings import METHODS
+
+EDGES = worlds.manhattan(500).edges
+ODOMETRY, CLOSURES = EDGES[~EDGES["closure"]], EDGES[EDGES["closure"]]
+
+
+def true_lambda2(graph):
+    return dense_lambda2(*arrays(graph), range(graph["closure"].sum()))
+
+
+def test_cycles_add_up_to_the_graph_and_end_near_hindsight():
+    sparsifier, held = Sparsifier(policy="growth", growth_rate=0.1), set()
+    for cycle in play(sparsifier, EDGES):
+        assert ids(cycle.removed) <= held and not ids(cycle.added) & held
+        held = held - ids(cycle.removed) | ids(cycle.added)
+        assert cycle.status.retained <= cycle.status.poses // 10
+    status, hindsight = sparsifier.status(), select_edges(*arrays(EDGES), 50)
+    assert held == ids(sparsifier.graph())
+    assert status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
+    assert 0.9 * hindsight.lambda2 < status.lambda2 and hindsight.lambda2 <= status.upper_bound
+    assert (status.retained, status.rejected) == (50, 0) and status.evictions <= 75
+
+
+@pytest.mark.parametrize(
+    ("settings", "kept"),
+    [
+        ({"budget": 0}, 0),
+        ({"budget": 9999}, 500),
+        ({"policy": "growth", "growth_rate": 2, "growth_exponent": 0.5}, 44),
+        ({"policy": "fraction", "fraction": 0.29}, 145),
+        ({"budget": 30, "reserve": 0}, 30),
+        ({"budget": 30, "full_solve_every": 3}, 30),
+        *(({"budget": 30, "method": method}, 30) for method in METHODS),
+    ],
+)
+def test_a_policy_is_met_exactly(settings, kept):
+    assert play(Sparsifier(**settings), EDGES)[-1].status.retained == kept
+
+
+def test_the_connectivity_policy_holds_its_share_with_few_edges():
+    sparsifier = Sparsifier(policy="connectivity", connectivity=0.8)
+    play(sparsifier, EDGES)
+    assert true_lambda2(sparsifier.graph()) >= 0.8 * true_lambda2(EDGES)
+    fewer = select_edges(*arrays(EDGES), int(0.6 * sparsifier.status().retained))
+    assert fewer.lambda2 < 0.8 * true_lambda2(EDGES)
+
+
+def test_an_idle_graph_costs_no_solve_and_a_repeat_counts_once():
+    sparsifier = Sparsifier(budget=20, reserve=0)
+    before = play(sparsifier, EDGES)[-1].status
+    sparsifier.add(EDGES)
+    after = sparsifier.cycle().status
+    assert (after.cycles, after.loop_closures_seen) == (before.cycles, 500)
+    assert after.duplicates == len(EDGES)
+
+
+def test_closures_wait_for_their_poses():
+    sparsifier = Sparsifier(budget=20)
+    sparsifier.add(CLOSURES)
+    assert sparsifier.cycle().status.pending == 500
+    sparsifier.add(ODOMETRY[::-1])
+    status = sparsifier.cycle().status
+    assert (status.pending, status.retained, status.poses) == (0, 20, 500)
+
+
+def test_the_reserve_is_bounded_and_refills_a_raised_budget():
+    sparsifier = Sparsifier(budget=20, reserve=0.2)
+    assert max(cycle.status.reserve for cycle in play(sparsifier, EDGES)) == 50
+    sparsifier.configure(budget=60)
+    assert sparsifier.cycle().status.retained == 60
+
+
+@pytest.mark.parametrize("method", ["mac", "madow"])
+def test_irrevocable_mode_never_evicts(method):
+    sparsifier = Sparsifier(policy="growth", irrevocable=True, method=method)
+    cycles = play(sparsifier, EDGES, 25)
+    assert cycles[-1].status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
+    sparsifier.reject(sparsifier.retained()["id"])
+    sparsifier.configure(growth_rate=0.01)
+    cycles.append(sparsifier.cycle(full=True))
+    assert not any(len(cycle.removed) for cycle in cycles) and cycles[-1].status.retained == 50
+
+
+def test_a_pin_holds_against_budget_and_verdict_until_it_is_lifted():
+    sparsifier, pinned = Sparsifier(budget=1), CLOSURES[:2]
+    for edge in pinned:
+        sparsifier.pin(edge["target"], edge["source"])
+    play(sparsifier, EDGES)
+    sparsifier.reject(pinned["id"])
+    assert sparsifier.cycle().status.pinned == 2 and ids(sparsifier.retained()) == ids(pinned)
+    sparsifier.pin(pinned["source"][0], pinned["target"][0], False)
+    assert ids(sparsifier.cycle().removed) == ids(pinned[:1])
+
+
+def test_a_verdict_evicts_for_good_and_refills():
+    sparsifier = Sparsifier(budget=20)
+    play(sparsifier, EDGES)
+    false = sparsifier.retained()[:3]
+    sparsifier.reject(false["id"], "looks wrong")
+    cycle = sparsifier.cycle()
+    assert ids(false) <= ids(cycle.removed) and cycle.status.retained == 20
+    assert [rejection.reason for rejection in cycle.rejections] == ["looks wrong"] * 3
+    sparsifier.add(false)
+    assert not sparsifier.dirty and sparsifier.status().rejected == 3
+
+
+def test_withdrawn_poses_take_their_closures_along_and_may_return():
+    sparsifier = Sparsifier(budget=40)
+    play(sparsifier, EDGES)
+    sparsifier.withdraw(ODOMETRY["id"][300:])
+    status = sparsifier.cycle().status
+    assert status.poses == 301 and status.pending == (CLOSURES["target"] > 300).sum()
+    assert sparsifier.graph()["target"].max() == 300
+    sparsifier.add(ODOMETRY[300:])
+    assert sparsifier.cycle().status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
+
+
+@pytest.mark.parametrize("irrevocable", [False, True])
+def test_sessions_are_apart_until_joined_and_then_by_two_closures(irrevocable):
+    edges = worlds.sessions(2, 200).edges
+    crossing = edges["source"] >> np.uint64(48) != edges["target"] >> np.uint64(48)
+    sparsifier = Sparsifier(budget=6, irrevocable=irrevocable)
+    status = play(sparsifier, edges[~crossing])[-1].status
+    assert (status.components, status.lambda2, status.odometry_gaps) == (2, 0, 0)
+    assert min(status.component_lambda2) > 0
+    sparsifier.configure(budget=8 if irrevocable else 2)
+    sparsifier.add(edges[crossing])
+    assert sparsifier.cycle().status.components == 1
+    assert len(ids(sparsifier.retained()) & ids(edges[crossing])) == 2
+
+
+def test_a_gap_in_odometry_is_counted():
+    assert play(Sparsifier(), np.delete(ODOMETRY, [100, 300]))[-1].status.odometry_gaps == 2
+
+
+def test_limits_refuse_clearly():
+    sparsifier = Sparsifier(max_poses=100, max_pending=5)
+    assert "max_poses (100)" in str(sparsifier.add(ODOMETRY)[0])
+    assert "max_pending (5)" in str(sparsifier.add(CLOSURES[-9:])[0])
+    status = sparsifier.cycle().status
+    assert (status.poses, status.pending, status.invalid) == (100, 5, 400 + 4)
+
+
+def test_factors_by_hand_and_bad_settings():
+    sparsifier = Sparsifier(budget=1)
+    sparsifier.add_odometry("a0", "a1", (1, 0, 0), np.eye(3))
+    sparsifier.add_odometry("a1", "a2", np.eye(4), np.eye(3))
+    sparsifier.add_loop_closure("a0", "a2", (1, 0, 0, 0, 0, 0, 1), np.eye(3))
+    with pytest.raises(MacRosError, match="a0 -> a2: its pose holds NaN"):
+        sparsifier.add_loop_closure("a0", "a2", (np.nan, 0, 0))
+    for change, cause in (
+        ({"budget": -1}, "at least 0"),
+        ({"dimension": "3d"}, "while running"),
+        ({"budgett": 1}, "no setting"),
+    ):
+        with pytest.raises(MacRosError, match=cause):
+            sparsifier.configure(**change)
+    status = sparsifier.cycle().status
+    assert (status.lambda2, status.invalid, status.budget) == (pytest.approx(3), 1, 1)
+
+
+def test_a_failed_solve_keeps_the_selection_and_loses_no_input(monkeypatch):
+    sparsifier, (first, second) = Sparsifier(budget=20), batches(EDGES, 2)
+    play(sparsifier, first)
+    before = ids(sparsifier.graph())
+    sparsifier.add(second)
+    with monkeypatch.context() as patch, pytest.raises(MacRosError, match="selection failed"):
+        patch.setattr(planner, "report", lambda *_: np.linalg.inv(np.zeros((2, 2))))
+        sparsifier.cycle()
+    assert ids(sparsifier.graph()) == before and sparsifier.dirty
+    assert ids(sparsifier.cycle().added) >= ids(second[~second["closure"]])
+
+
+def test_input_and_status_do_not_wait_for_a_cycle(monkeypatch):
+    sparsifier, (first, second) = Sparsifier(budget=20), batches(EDGES, 2)
+    solving, go_on, run = threading.Event(), threading.Event(), planner.Plan.run
+
+    def held_up(*arguments):
+        solving.set()
+        assert go_on.wait(30)
+        run(*arguments)
+
+    monkeypatch.setattr(planner.Plan, "run", held_up)
+    sparsifier.add(first)
+    (thread := threading.Thread(target=sparsifier.cycle)).start()
+    assert solving.wait(30)
+    sparsifier.add(second)
+    assert sparsifier.status().poses == 500 and thread.is_alive()
+    go_on.set()
+    thread.join()
+    assert sparsifier.cycle().status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
+
+
+@given(st.integers(0, 2**32))
+def test_any_sequence_of_calls_keeps_the_books(seed):
+    rng = np.random.default_rng(seed)
+    world = worlds.sessions(2, 25, seed=seed) if seed % 2 else worlds.grid3d(3, seed)
+    edges, held = worlds.fooled(world, 0.1 * (seed % 2), seed=seed).edges, set()
+    sparsifier = Sparsifier(
+        policy=rng.choice(["budget", "growth", "fraction", "connectivity"]),
+        method=rng.choice([*METHODS, "mac", "mac", "mac"]),
+        budget=rng.integers(12),
+        reserve=rng.choice([0, 0.02, -1]),
+        irrevocable=bool(rng.random() < 0.3),
+    )
+    for _ in range(8):
+        sparsifier.add(rng.choice(edges, rng.integers(len(edges))))
+        sparsifier.withdraw(rng.choice(edges["id"], rng.integers(4)))
+        sparsifier.reject(rng.choice(edges["id"], rng.integers(2)))
+        if rng.random() < 0.2:
+            sparsifier.pin(*rng.choice(edges)[["source", "target"]].tolist())
+        cycle = sparsifier.cycle(full=rng.random() < 0.2)
+        held, graph, status = (
+            held - ids(cycle.removed) | ids(cycle.added),
+            sparsifier.graph(),
+            cycle.status,
+        )
+        assert held == ids(graph) and status.retained == graph["closure"].sum()
+        assert sparsifier.settings.irrevocable or status.retained <= max(
+            status.budget, status.pinned
+        )
+        if len(graph):
+            assert status.lambda2 == pytest.approx(true_lambda2(graph), rel=1e-5)

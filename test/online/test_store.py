@@ -1,0 +1,134 @@
+import random
+import resource
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.command import environment
+from support.online import batches, ids, play
+
+from mac_ros import MacRosError, Sparsifier
+from mac_ros.evaluation import worlds
+
+WORLD = worlds.fooled(worlds.sessions(2, 200), 0.03)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    with Sparsifier(budget=20, reserve=0.2, state_dir=str(tmp_path)) as sparsifier:
+        play(sparsifier, WORLD.edges)
+    return tmp_path / "state.sqlite3"
+
+
+def test_a_restart_resumes_with_everything(tmp_path):
+    settings = {"budget": 20, "reserve": 0.2, "state_dir": str(tmp_path / "new" / "folder")}
+    with Sparsifier(**settings) as first:
+        first.pin(*WORLD.edges[WORLD.edges["closure"]][0][["source", "target"]].tolist())
+        play(first, WORLD.edges)
+        first.reject(first.retained()["id"][-1:])
+        first.cycle()
+    with Sparsifier(**settings) as second:
+        assert ids(second.graph()) == ids(first.graph())
+        second.add(WORLD.edges)
+        cycle, before = second.cycle(), first.status()
+        assert not len(cycle.added) and not len(cycle.removed)
+        assert second.rejections() == first.rejections() != []
+        for name in ("poses", "loop_closures_seen", "rejected", "reserve", "pinned", "lambda2"):
+            assert getattr(cycle.status, name) == pytest.approx(getattr(before, name))
+        second.reset()
+    with Sparsifier(**settings) as third:
+        assert third.status().poses == third.status().loop_closures_seen == 0
+
+
+def test_format_1_opens(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as db:
+        db.executescript((Path(__file__).parent / "format_1.sql").read_text())
+    with Sparsifier(budget=2, state_dir=str(tmp_path)) as sparsifier:
+        sparsifier.add_odometry("a0", "a1", (1, 0, 0))  # its id must still be what it was
+        status = sparsifier.cycle().status
+        assert (status.poses, status.retained, status.pinned, status.duplicates) == (5, 2, 1, 1)
+        assert (status.loop_closures_seen, status.pending, status.rejected) == (5, 1, 1)
+
+
+def test_the_store_does_not_grow_with_forgotten_candidates(tmp_path):
+    sizes = []
+    with Sparsifier(budget=20, reserve=0, screen=False, state_dir=str(tmp_path)) as sparsifier:
+        edges = worlds.laps(6, 50).edges
+        for _ in range(80):
+            sparsifier.add(edges)
+            sparsifier.cycle()
+            edges = edges[edges["closure"]]
+            edges["id"] += np.uint64(1)
+            sizes.append(sum(file.stat().st_size for file in tmp_path.iterdir()))
+    assert sparsifier.status().loop_closures_seen == 48_000 and sizes[-1] < 1.1 * sizes[20]
+
+
+def flip_a_measurement(data):
+    at = data.index(WORLD.edges["pose"][5].tobytes())
+    return data[:at] + b"\x55" + data[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda d: b"", lambda d: d[: len(d) // 2], lambda d: b"x" * 9999, flip_a_measurement]
+)
+def test_a_damaged_store_is_named_and_left_alone(stored, damage):
+    stored.write_bytes(data := damage(stored.read_bytes()))
+    for _ in range(2):  # the first failure must not keep the lock
+        with pytest.raises(MacRosError, match=r"state\.sqlite3 is damaged"):
+            Sparsifier(state_dir=str(stored.parent))
+    assert stored.read_bytes() == data
+
+
+def test_a_newer_format_and_a_second_user_are_refused(stored):
+    with Sparsifier(state_dir=str(stored.parent)), pytest.raises(MacRosError, match="in use"):
+        Sparsifier(state_dir=str(stored.parent))
+    with closing(sqlite3.connect(stored)) as db:
+        db.execute("PRAGMA user_version = 2")
+    with pytest.raises(MacRosError, match="format version 2"):
+        Sparsifier(state_dir=str(stored.parent))
+
+
+def test_a_full_disk_is_reported_and_caught_up_with(tmp_path):
+    first, second = batches(WORLD.edges, 2)
+    with Sparsifier(budget=20, state_dir=str(tmp_path)) as sparsifier:
+        play(sparsifier, first)
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        size = (tmp_path / "state.sqlite3").stat().st_size
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            status = play(sparsifier, second)[-1].status
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert status.poses == 400 and "cannot write" in status.store_error
+    with Sparsifier(budget=20, state_dir=str(tmp_path)) as again:
+        assert ids(again.graph()) == ids(sparsifier.graph())
+
+
+WRITER = """
+import sys
+from mac_ros import Sparsifier
+sparsifier = Sparsifier(budget=5, state_dir=sys.argv[1])
+for k in range(max(sparsifier.status().poses - 1, 0), 10**6):
+    sparsifier.add_loop_closure(k + 1, max(k - 7, 0), (-min(k + 1, 8), 0, 0))
+    sparsifier.add_odometry(k, k + 1, (1, 0, 0))
+    print(k + 2, flush=True)
+    if k % 3 == 0:
+        sparsifier.cycle()
+"""
+
+
+def test_what_a_call_has_returned_from_survives_a_kill(tmp_path):
+    rng = random.Random(0)
+    for _ in range(6):
+        command = [sys.executable, "-c", WRITER, tmp_path]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment()) as writer:
+            lines = [writer.stdout.readline() for _ in range(rng.randint(1, 20))]
+            writer.kill()
+            poses = int([*lines, *writer.stdout][-1])
+        with Sparsifier(budget=5, state_dir=str(tmp_path)) as sparsifier:
+            status = sparsifier.status()
+            assert status.poses >= poses and status.loop_closures_seen >= poses - 1
