@@ -1,0 +1,82 @@
+"""The examples run as they are, and the nodes run inside a user's executor."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.command import environment
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def printed_without_ros(name):
+    """The example's lines of `label: values`."""
+    path = str(EXAMPLES / name)
+    script = f"import runpy, sys; sys.modules['rclpy'] = None; runpy.run_path({path!r})"
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment(), text=True)
+    lines = (line.split(": ") for line in output.splitlines())
+    return {label: values.split() for label, values in lines}
+
+
+@pytest.fixture
+def live(tmp_path):
+    pytest.importorskip("rclpy")
+    from support.live import Live
+
+    with Live(tmp_path) as live:
+        yield live
+
+
+def test_the_gtsam_loop_holds_the_odometry_and_the_budget():
+    printed = printed_without_ros("gtsam_loop.py")
+    assert printed["closures kept"] == ["20", "of", "250"]
+    assert int(printed["closures evicted"][0]) > 0
+    assert printed["factors in iSAM2"] == [str(1 + 299 + 20)]
+    assert float(printed["mean position error"][0]) < 0.5
+
+
+def test_the_chosen_matches_cover_the_road_and_beat_the_best_scores():
+    printed = printed_without_ros("choose_matches.py")
+    places = list(map(int, printed["verify the matches at keyframes"]))
+    assert len(places) == 20
+    assert places[0] < 100 and places[-1] > 400
+    ours, naive = (float(printed[f"lambda2 with {s}"][0]) for s in ("these", "the best scores"))
+    assert ours > 2 * naive
+
+
+def test_front_ends_feed_several_pairs_of_nodes_in_one_executor(live):
+    from nav_msgs.msg import Path as PathMessage
+    from support.live import decode, poses_of
+
+    script = f"""
+import rclpy
+from rclpy.executors import MultiThreadedExecutor
+from rclpy.parameter import Parameter
+from mac_ros.nodes.backend_node import BackendNode
+from mac_ros.nodes.sparsifier_node import SparsifierNode
+
+rclpy.init()
+executor, nodes = MultiThreadedExecutor(), []
+for budget in (5, 9):
+    namespace = f"{live.namespace}/r{{budget}}"
+    overrides = [Parameter("budget", value=budget)]
+    nodes += [SparsifierNode(namespace=namespace, parameter_overrides=overrides)]
+    nodes += [BackendNode(namespace=namespace)]
+for node in nodes:
+    executor.add_node(node)
+executor.spin()
+"""
+    live.run([sys.executable, "-c", script])
+    for budget in (5, 9):
+        remap = ["--ros-args", "-r", f"__ns:={live.namespace}/r{budget}"]
+        paths = live.listen(f"r{budget}/mac_backend/path", PathMessage)
+        assert live.call(f"r{budget}/mac_sparsifier/sparsify_now").message.startswith("0 closures")
+        assert live.run([sys.executable, EXAMPLES / "front_end.py", *remap]).wait(60) == 0
+        kept = live.listen(f"r{budget}/mac_sparsifier/retained_edges")
+        live.until(lambda k=kept, n=budget: k and len(decode(k[-1])) == n)
+        live.until(lambda p=paths: p and len(p[-1].poses) == 120)
+        angle = 2 * np.pi * np.arange(120) / 40
+        circle = 5 * np.column_stack([np.sin(angle), 1 - np.cos(angle)])
+        np.testing.assert_allclose(poses_of(paths[-1])[:, :2], circle, atol=1e-4)
