@@ -1,0 +1,221 @@
+"""Stacks' messages over live DDS give what the native topics give."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+from geometry_msgs.msg import PoseStamped
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from scipy.spatial.transform import Rotation
+from support import runs, stacks
+from support.bags import assert_measures
+from support.command import environment
+from support.generated import generated_message, message_class
+from support.interfaces import environment_with, is_installed
+from support.live import DEEP, LATCHED, Live, pairs
+
+from mac_ros.formats.reading import read_recording
+
+BUDGET = 8
+BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+ODOMETRY, KIMERA = stacks.CASES["odometry"], stacks.CASES["kimera_incremental"]
+
+
+@pytest.fixture
+def live(tmp_path):
+    with Live(tmp_path) as live:
+        yield live
+
+
+def needs(*packages):
+    """Generated messages need a library path, so the test runs in a process that has it."""
+
+    def decorate(test):
+        def in_a_child(request):
+            variables = environment() | environment_with(*packages)
+            command = [sys.executable, "-m", "pytest", f"{__file__}::{request.node.name}"]
+            assert not os.environ.get("MAC_ROS_TEST_CHILD"), f"{packages} cannot be imported"
+            child = subprocess.run(command, env=variables | {"MAC_ROS_TEST_CHILD": "1"})
+            assert child.returncode == 0
+
+        return test if all(map(is_installed, packages)) else in_a_child
+
+    return decorate
+
+
+def start(live, case, **parameters):
+    """Cycles run only on request, so the selection does not depend on timing."""
+    settings = {"budget": BUDGET, "period": 1e6, "source": case.source, **case.settings}
+    return live.start("sparsifier_node", **settings | parameters)
+
+
+def send(live, messages, odometry_qos=DEEP):
+    messages = list(messages)
+    publishers = {
+        topic: live.publisher(topic, message_class(kind), odometry_qos if topic == "odom" else DEEP)
+        for topic, kind, _, _ in messages
+    }
+    if "odom" in publishers:  # a best-effort message is lost until the other side knows us too
+        first = next(message for topic, _, _, message in messages if topic == "odom")
+        live.until(lambda: publishers["odom"].publish(first) or "advance" in said(live))
+    for topic, _, _, message in messages:
+        publishers[topic].publish(message)
+        live.spin(0.005 if odometry_qos is BEST_EFFORT else 0)
+
+
+def said(live):
+    return live.sparsifier["message"] or ""
+
+
+def settle(live, run):
+    poses = len({end for m in run for end in (m.source, m.target)})
+    live.reports(poses=poses, loop_closures_seen=sum(m.closure for m in run))
+    live.cycle()
+
+
+def outcome(live, case, odometry_qos=DEEP, **parameters):
+    """The retained closures and the path."""
+    start(live, case, **parameters)
+    live.start("backend_node")
+    send(live, case.encode(case.run, generated_message), odometry_qos)
+    settle(live, case.run)
+    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    return pairs(live.retained()), live.path()
+
+
+@pytest.fixture(scope="module")
+def native(tmp_path_factory):
+    outcomes = {}
+
+    def of(run):
+        if id(run) not in outcomes:
+            with Live(tmp_path_factory.mktemp("native")) as live:
+                outcomes[id(run)] = outcome(live, stacks.Case("native", stacks.native, run))
+        return outcomes[id(run)]
+
+    return of
+
+
+def assert_as_native(live, case, native, **options):
+    """Gives the measurements that were kept."""
+    (kept, path), (expected, reference) = outcome(live, case, **options), native(case.run)
+    assert len(kept) == BUDGET
+    assert kept == expected
+    np.testing.assert_allclose(path[:, :3], reference[:, :3], atol=1e-4)
+    return [m for m in case.run if not m.closure or ends_of(m) in kept]
+
+
+def assert_holds_all(live, run):
+    assert live.set("budget", len(run)).successful
+    live.cycle()
+    assert_measures(read_recording(live.call("mac_sparsifier/save_graph").message).edges, run)
+
+
+def ends_of(measurement):
+    return runs.key_of(measurement.source), runs.key_of(measurement.target)
+
+
+def matrix_of(position, orientation):
+    result = np.eye(4)
+    result[:3, 3] = position.x, position.y, position.z
+    result[:3, :3] = Rotation.from_quat([getattr(orientation, a) for a in "xyzw"]).as_matrix()
+    return result
+
+
+def assert_encodes(edges, run):
+    """PoseGraphEdge messages are those that Kimera would send for the run."""
+    expected, found = (
+        {(e.robot_from, e.key_from, e.robot_to, e.key_to, e.type): e for e in messages}
+        for messages in (stacks.pose_graph(run, generated_message).edges, edges)
+    )
+    assert len(edges) == len(run)
+    assert found.keys() == expected.keys()
+    for ends, edge in found.items():
+        poses = (matrix_of(e.pose.position, e.pose.orientation) for e in (edge, expected[ends]))
+        np.testing.assert_allclose(*poses, atol=1e-9)
+        np.testing.assert_allclose(edge.covariance, expected[ends].covariance, atol=1e-12)
+
+
+@pytest.mark.parametrize("qos", [DEEP, BEST_EFFORT], ids=["reliable", "best_effort"])
+def test_plain_odometry(live, native, qos):
+    assert_as_native(live, ODOMETRY, native, odometry_qos=qos)
+    assert_holds_all(live, ODOMETRY.run)
+
+
+@needs("pose_graph_tools_msgs")
+def test_pose_graph_tools_in_and_out(live, native):
+    kept = assert_as_native(live, KIMERA, native, publish_pose_graph=True)
+    graph = live.latest("mac_sparsifier/pose_graph", message_class(stacks.POSE_GRAPH))
+    assert_encodes(graph.edges, kept)
+    assert [(n.robot_id, n.key) for n in graph.nodes] == sorted(runs.dead_reckoning(kept))
+    assert_holds_all(live, KIMERA.run)
+
+
+@needs("pose_graph_tools_msgs")
+def test_whole_graphs_are_echoed_once_in_irrevocable_mode(live):
+    case, kind = stacks.CASES["hydra_whole"], message_class(stacks.POSE_GRAPH)
+    start(live, case, irrevocable=True, policy="growth")
+    deep = QoSProfile(depth=1000, durability=LATCHED.durability)
+    echoes = live.listen("mac_sparsifier/admitted_loop_closures", kind, deep)
+    messages = case.encode(case.run, generated_message)
+    for graph, message in zip(stacks.growing(case.run), messages, strict=True):
+        send(live, [message])
+        settle(live, graph)
+    retained = pairs(live.retained())
+    assert len(retained) == 14  # 0.1 for each of 144 poses
+    kept = [m for m in case.run if not m.closure or ends_of(m) in retained]
+    live.until(lambda: len(echoes) >= len(kept))
+    assert_encodes([edge for echo in echoes for edge in echo.edges], kept)
+
+
+@needs("tf2_msgs")
+def test_map_to_odom_carries_the_latest_keyframe_to_its_optimised_pose(live):
+    transforms = live.listen("/tf", message_class("tf2_msgs/msg/TFMessage"), 100)
+    frame = f"{live.namespace[1:]}_map"  # /tf is shared
+    start(live, ODOMETRY)
+    live.start("backend_node", map_frame=frame)
+    send(live, ODOMETRY.encode(ODOMETRY.run, generated_message))
+    settle(live, ODOMETRY.run)
+    pose, last = live.latest("mac_backend/pose", PoseStamped), live.path()[-1]
+    map_T_body = matrix_of(pose.pose.position, pose.pose.orientation)
+    np.testing.assert_allclose(map_T_body[:3, 3], last[:3], atol=1e-9)
+    np.testing.assert_allclose(map_T_body[:3, :3], Rotation.from_quat(last[3:]).as_matrix())
+    assert pose.header.stamp.sec * 10**9 + pose.header.stamp.nanosec == runs.stamp_of(47)
+
+    [ours, *_] = live.until(
+        lambda: [t for m in transforms for t in m.transforms if t.header.frame_id == frame]
+    )
+    assert ours.child_frame_id == "odom"
+    map_T_odom = matrix_of(ours.transform.translation, ours.transform.rotation)
+    odom_T_body = runs.dead_reckoning(ODOMETRY.run)[0, 47]
+    np.testing.assert_allclose(map_T_odom @ odom_T_body, map_T_body, atol=1e-6)
+
+
+def test_a_restart_with_state_dir_carries_on_the_same_session(tmp_path):
+    messages = list(ODOMETRY.encode(ODOMETRY.run, generated_message))
+    cut = 1 + [m[2] for m in messages].index(runs.stamp_of(30))  # just after a keyframe
+    state = tmp_path / "state"
+    with Live(tmp_path) as live:
+        node = start(live, ODOMETRY, state_dir=state)
+        send(live, messages[:cut])
+        settle(live, [m for m in ODOMETRY.run if m.index + m.closure <= 30])
+        assert node.stop() == 0
+    with Live(tmp_path) as live:
+        start(live, ODOMETRY, state_dir=state)
+        send(live, messages[cut:])
+        settle(live, ODOMETRY.run)
+        assert_holds_all(live, ODOMETRY.run)
+
+
+def test_a_missing_message_package_is_named_with_its_remedy(live):
+    if is_installed("rtabmap_msgs"):
+        pytest.skip("rtabmap_msgs is installed")
+    node = live.start("sparsifier_node", source="rtabmap")
+    assert node.wait(60) == 1
+    assert "ros-$ROS_DISTRO-rtabmap-msgs" in node.log
+    assert "Traceback" not in node.log
