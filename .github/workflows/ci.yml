@@ -31,10 +31,12 @@ jobs:
         run: |
           source "/opt/ros/$ROS_DISTRO/setup.bash"
           colcon build
+          source install/setup.bash
+          ros2 pkg executables mac_ros | grep sparsifier_node
       - name: Test, the launch file included
         run: |
           source install/setup.bash
           sh tools/make_venv.sh test
           # The launch test must run here, not skip.
-          .venv/bin/python -c "import launch_ros"
+          .venv/bin/python -c "import launch_ros, ros2launch, yaml"
           make test
