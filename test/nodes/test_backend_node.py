@@ -107,7 +107,7 @@ def test_either_node_is_killed_and_restarts_alone(live):
     check_path(live, edges, live.settle(edges))
 
 
-def test_the_verdict_evicts_a_false_closure_and_its_place_is_refilled(live):
+def test_the_verdict_evicts_false_closures_for_good(live):
     world = worlds.fooled(worlds.laps(4, 60), share=0.005)
     false = set(pairs(world.edges[np.isin(world.edges["id"], world.false_ids)]))
     true = world.edges[~np.isin(world.edges["id"], world.false_ids)]
