@@ -1,12 +1,14 @@
 """One cycle's decisions: screen the new closures, select, and trim the reserve."""
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.graph.poses import Trajectory
-from mac_ros.online.screen import Screening
+from mac_ros.online.screen.rough_fit import RoughFit
+from mac_ros.online.screen.screening import Screening
+from mac_ros.online.screen.tolerance import Calibration
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.snapshot import Snapshot
 from mac_ros.online.table import State
@@ -21,12 +23,11 @@ _JOIN_DEPTH = 2
 _CONNECTIVITY_SLACK = 0.05  # share by which the connectivity policy may keep too many
 
 
-@dataclass(frozen=True)
-class WarmStart:
+class WarmStart(NamedTuple):
     """What one cycle leaves for the next to start from. It is never saved."""
 
-    estimate: Trajectory = Trajectory(np.zeros(0, np.uint64), np.zeros((0, 7)))  # noqa: RUF009
-    sway: float = 1.0
+    estimate: Trajectory = Trajectory(np.zeros(0, np.uint64), np.zeros((0, 7)))
+    calibration: Calibration = Calibration()
     keys: KeyArray | None = None  # of the vectors' columns
     vectors: FloatArray | None = None
 
@@ -65,7 +66,7 @@ class Plan:
         outcome = self._select(problem, rows, room, full)
         self.selection: Selection = report(problem, outcome, self._search)
         self.budget = len(outcome.chosen) + len(pinned) if allowance is None else allowance
-        self.warm = replace(self.warm, keys=snapshot.keys, vectors=outcome.vectors)
+        self.warm = self.warm._replace(keys=snapshot.keys, vectors=outcome.vectors)
         pieces = problem.pieces
         if len(pinned):
             odometry = snapshot.odometry
@@ -86,17 +87,15 @@ class Plan:
         state = snapshot.state[closures]
         trusted = (state == State.RESERVE) | (state == State.RETAINED)
         settled = snapshot.pinned[closures] | (state == State.RETAINED) & self.settings.irrevocable
+        edges = snapshot.measurements(np.concatenate([snapshot.odometry, closures]))
         screening = Screening(
+            RoughFit(len(snapshot.keys), edges, snapshot.planar, self._search.rng),
             snapshot.extended(self.warm.estimate, snapshot.odometry),
-            snapshot.measurements(np.concatenate([snapshot.odometry, closures])),
-            len(snapshot.odometry) + np.arange(len(closures)),
             trusted,
             state == State.FRESH,
             settled,
-            snapshot.planar,
-            self.warm.sway,
+            self.warm.calibration,
             self.settings.screen_sigmas,
-            self._search.rng,
         )
         screening.run()
         for k in np.flatnonzero(~screening.trusted & (state != State.SUSPECT)):
@@ -104,7 +103,7 @@ class Plan:
         snapshot.state[closures[screening.trusted & ~trusted]] = State.RESERVE
         snapshot.state[closures[~screening.trusted]] = State.SUSPECT
         estimate = Trajectory(snapshot.keys, screening.world_T_body)
-        self.warm = replace(self.warm, estimate=estimate, sway=screening.sway)
+        self.warm = self.warm._replace(estimate=estimate, calibration=screening.calibration)
 
     def _select(self, problem: Problem, rows: IndexArray, room: int | None, full: bool) -> Outcome:
         snapshot, settings, search = self.snapshot, self.settings, self._search

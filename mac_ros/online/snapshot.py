@@ -11,7 +11,7 @@ from mac_ros.graph.keys import track_of
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses
 from mac_ros.online.key_set import distinct
-from mac_ros.online.rough_fit import Measurements
+from mac_ros.online.screen.rough_fit import Measurements
 from mac_ros.online.table import State, Table
 from mac_ros.selection.problem import Links, Problem
 

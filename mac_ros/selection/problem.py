@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
 from mac_ros.spectral.components import Components, spanning_forest
-from mac_ros.spectral.laplacian import Laplacian, differences
+from mac_ros.spectral.laplacian import Laplacian, differences, shared_order
 
 EdgeArrays: TypeAlias = Sequence[ArrayLike]  # (i, j, weight)
 
@@ -75,6 +75,10 @@ class Problem:
             return self.pieces
         return Components(self.nodes, *self.fixed.joined(self.candidates)[:2])
 
+    @cached_property
+    def _order(self) -> IndexArray | None:
+        return shared_order(self.nodes, *self.fixed.joined(self.candidates)[:2])
+
     @property
     def joins_needed(self) -> int:
         return self.pieces.count - self.components.count
@@ -84,7 +88,7 @@ class Problem:
         links = self.fixed.joined(
             self.candidates if members is None else self.candidates.take(members)
         )
-        return Laplacian(self.components, links.i, links.j)
+        return Laplacian(self.components, links.i, links.j, self._order)
 
     def weights(self, candidate_weights: FloatArray) -> FloatArray:
         """The weights for a Laplacian from laplacian()."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csc_matrix, tril
 from scipy.sparse.linalg import splu
 
-from mac_ros.arrays import FloatArray
+from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.errors import SolveError
 
 try:
@@ -22,10 +22,13 @@ except (ImportError, ValueError):  # ValueError: built against another NumPy
 class SuperLU:
     """Takes the lower triangle, as CHOLMOD does."""
 
-    name = "SuperLU"
-
-    def __init__(self, lower: csc_matrix) -> None:
+    def __init__(self, lower: csc_matrix, ordering: str = "amd") -> None:
         self._factor: Any = None
+
+    @staticmethod
+    def dissect(lower: csc_matrix) -> IndexArray | None:
+        """The rows in nested-dissection order; None where that is not on offer."""
+        return None
 
     def factor(self, lower: csc_matrix) -> None:
         matrix = (lower + tril(lower, -1).T).tocsc()
@@ -47,17 +50,22 @@ class SuperLU:
 class Cholmod:
     """The ordering and the symbolic analysis are done once, at construction."""
 
-    name = "CHOLMOD"
-
-    def __init__(self, lower: csc_matrix) -> None:
+    def __init__(self, lower: csc_matrix, ordering: str = "amd") -> None:
         if hasattr(cholmod, "analyze"):  # scikit-sparse 0.4
-            factor = cholmod.analyze(lower, mode="simplicial", ordering_method="amd")
-            self._calls = factor.cholesky_inplace, factor.solve_A, factor.update_inplace
+            factor = cholmod.analyze(lower, mode="simplicial", ordering_method=ordering)
+            self._calls = factor.cholesky_inplace, factor.solve_A, factor.update_inplace, factor.P
         else:
             factor = cholmod.CholeskyFactor(
-                lower, lower=True, order="amd", supernodal_mode="simplicial"
+                lower, lower=True, order=ordering, supernodal_mode="simplicial"
             )
-            self._calls = factor.factorize, factor.solve, factor.update
+            self._calls = factor.factorize, factor.solve, factor.update, factor.get_perm
+
+    @staticmethod
+    def dissect(lower: csc_matrix) -> IndexArray | None:
+        try:
+            return Cholmod(lower, "metis")._calls[3]().astype(np.intp)
+        except cholmod.CholmodError:  # built without METIS
+            return None
 
     def factor(self, lower: csc_matrix) -> None:
         try:

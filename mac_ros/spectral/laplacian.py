@@ -10,6 +10,7 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.spectral import factorization
 from mac_ros.spectral.components import Components, spanning_forest
 
+LARGE = 20_000  # nodes
 _WIDEST_RANGE = 1e12  # of weights that double precision can eliminate against each other
 
 
@@ -19,20 +20,18 @@ class Laplacian:
     The edges of positive weight must connect each of the `components`.
     """
 
-    def __init__(self, components: Components, i: IndexArray, j: IndexArray) -> None:
+    def __init__(
+        self, components: Components, i: IndexArray, j: IndexArray, order: IndexArray | None = None
+    ) -> None:
+        """`order` is from shared_order; without one the factorisation finds its own."""
         self.components, self.nodes, self.i, self.j = components, components.nodes, i, j
-        nodes, every = self.nodes, np.arange(self.nodes)
-        entry = np.concatenate([np.minimum(i, j) * nodes + np.maximum(i, j), every * (nodes + 1)])
-        order = np.argsort(entry, kind="stable")  # quick, as odometry comes nearly sorted
-        entry = entry[order]
-        distinct = np.concatenate([[True], entry[1:] != entry[:-1]])  # parallel edges share one
-        slot = np.empty(len(entry), np.intp)
-        slot[order] = np.cumsum(distinct) - 1
-        self._slot, self._diagonal = slot[: len(i)], slot[len(i) :]
-        rows = (entry[distinct] % nodes).astype(np.int32)
-        starts = np.append(self._diagonal, len(rows)).astype(np.int32)
-        self._lower = csc_matrix((np.ones(len(rows)), rows, starts), shape=(nodes, nodes))
-        self._factor = factorization.Factorization(self._lower)
+        self._order, self._row = order, np.arange(self.nodes)
+        if order is not None:
+            self._row[order] = np.arange(self.nodes)
+        self._lower, self._slot = _pattern(self.nodes, self._row[i], self._row[j])
+        self._diagonal = self._lower.indptr[self._row]
+        ordering = "amd" if order is None else "natural"
+        self._factor = factorization.Factorization(self._lower, ordering)
         self.weights: FloatArray = np.zeros(len(i))
 
     def factor(self, weights: FloatArray) -> "Laplacian":
@@ -49,7 +48,7 @@ class Laplacian:
     def strengthen(self, edge: int, weight: float) -> None:
         """Add to one edge's weight, by a rank-one update of the factor where there is one."""
         self.weights[edge] += weight
-        ends = np.array(sorted((self.i[edge], self.j[edge])), np.int32)
+        ends = np.sort(self._row[[self.i[edge], self.j[edge]]]).astype(np.int32)
         values = np.array([1.0, -1.0]) * np.sqrt(weight)
         column = csc_matrix((values, ends, np.array([0, 2], np.int32)), shape=(self.nodes, 1))
         if not self._factor.update(column):
@@ -57,7 +56,10 @@ class Laplacian:
 
     def potentials(self, currents: FloatArray) -> FloatArray:
         """A solution x of L x = b, for each row b that sums to zero on every component."""
-        return self._factor.solve(currents.T).T
+        if self._order is None:
+            return self._factor.solve(currents.T).T
+        solved = self._factor.solve(currents.take(self._order, axis=-1).T).T
+        return solved.take(self._row, axis=-1)
 
     def solve(self, currents: FloatArray) -> FloatArray:
         """L⁺ b: the potentials with zero mean."""
@@ -83,6 +85,31 @@ class Laplacian:
         heaviest = np.argsort(-weights)[: used.sum()]
         forest = heaviest[spanning_forest(self.nodes, self.i[heaviest], self.j[heaviest])]
         return np.minimum(weights, _WIDEST_RANGE * weights[forest[-1]])
+
+
+def shared_order(nodes: int, i: IndexArray, j: IndexArray) -> IndexArray | None:
+    """An elimination order for a large graph and all its subgraphs; None for any other graph.
+
+    Nested dissection takes several times as long as minimum degree, and on a large graph with
+    many loops it makes every factorisation several times quicker.
+    """
+    if nodes < LARGE or len(i) < 1.1 * nodes:
+        return None
+    return factorization.Factorization.dissect(_pattern(nodes, i, j)[0])
+
+
+def _pattern(nodes: int, i: IndexArray, j: IndexArray) -> tuple[csc_matrix, IndexArray]:
+    """The lower triangle, and each edge's place in its data. Parallel edges share one."""
+    diagonal = np.arange(nodes) * (nodes + 1)
+    entry = np.concatenate([np.minimum(i, j) * nodes + np.maximum(i, j), diagonal])
+    order = np.argsort(entry, kind="stable")  # quick, as odometry comes nearly sorted
+    entry = entry[order]
+    distinct = np.concatenate([[True], entry[1:] != entry[:-1]])
+    slot = np.empty(len(entry), np.intp)
+    slot[order] = np.cumsum(distinct) - 1
+    rows = (entry[distinct] % nodes).astype(np.int32)
+    starts = np.append(slot[len(i) :], len(rows)).astype(np.int32)
+    return csc_matrix((np.ones(len(rows)), rows, starts), shape=(nodes, nodes)), slot[: len(i)]
 
 
 def differences(vectors: FloatArray, i: IndexArray, j: IndexArray) -> FloatArray:

@@ -14,7 +14,7 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph import poses
 from mac_ros.spectral.components import Components
 from mac_ros.spectral.eigen import random_signs
-from mac_ros.spectral.laplacian import Laplacian, differences
+from mac_ros.spectral.laplacian import Laplacian, differences, shared_order
 
 Integrate: TypeAlias = Callable[[FloatArray], FloatArray]
 
@@ -29,6 +29,9 @@ class Measurements(NamedTuple):
     i_T_j: FloatArray  # (edges, 7)
     variance: FloatArray  # (edges, 2): of translation and of rotation, per axis
 
+    def take(self, rows: IndexArray) -> "Measurements":
+        return Measurements(self.i[rows], self.j[rows], self.i_T_j[rows], self.variance[rows])
+
 
 class Misfit(NamedTuple):
     """For some edges, lengths in two rows: translation (metres) and rotation (radians)."""
@@ -38,59 +41,63 @@ class Misfit(NamedTuple):
     labels: IndexArray  # for each pose its component; errors across components mean nothing
 
 
-def fit(
-    world_T_body: FloatArray,
-    edges: Measurements,
-    used: BoolArray,
-    watched: csr_matrix,
-    planar: bool,
-    sway: float,
-    samples: int,
-    rng: np.random.Generator,
-) -> Misfit:
-    """Move the poses, in place, to fit the `used` edges.
+class RoughFit:
+    def __init__(
+        self, count: int, edges: Measurements, planar: bool, rng: np.random.Generator
+    ) -> None:
+        self.edges, self.planar, self._rng = edges, planar, rng
+        self.samples = 8 if planar else 4
+        self._order = shared_order(count, edges.i, edges.j)
 
-    Each row of `watched` is a weighted mean over edges, whose misfit is returned. `sway` scales
-    the part that rotation noise has in the expected translation error.
-    """
-    i, j = edges.i[used], edges.j[used]
-    components = Components(len(world_T_body), i, j)
-    precision = 1 / edges.variance[used, 1]
-    laplacian = Laplacian(components, i, j).factor(precision / precision.max(initial=1e-300))
+    def __call__(
+        self, world_T_body: FloatArray, used: BoolArray, watched: csr_matrix, sway: float
+    ) -> Misfit:
+        """Move the poses, in place, to fit the `used` edges.
 
-    def integrate(steps: FloatArray) -> FloatArray:
-        """Values at the poses whose differences best match `steps` (..., used edges)."""
-        flows = steps.reshape(-1, len(i)) * -laplacian.weights
-        return laplacian.potentials(laplacian.inject(flows)).reshape(*steps.shape[:-1], -1)
+        Each row of `watched` is a weighted mean over edges, whose misfit is returned. `sway`
+        scales the part that rotation noise has in the expected translation error.
+        """
+        edges, planar, samples, rng = self.edges, self.planar, self.samples, self._rng
+        i, j = edges.i[used], edges.j[used]
+        components = Components(len(world_T_body), i, j)
+        precision = 1 / edges.variance[used, 1]
+        laplacian = Laplacian(components, i, j, self._order).factor(
+            precision / precision.max(initial=1e-300)
+        )
 
-    settle = _settle_planar if planar else _settle_spatial
-    turn, lever = settle(world_T_body, edges, used, integrate)
-    axes = len(lever)
-    anchor = world_T_body[components.first[components.labels], :axes]
-    position = anchor.T + integrate(lever[:, used])
-    world_T_body[:, :axes] = position.T
-    rows = np.flatnonzero(watched.getnnz(axis=0))
-    mean, a, b = watched[:, rows], edges.i[rows], edges.j[rows]
+        def integrate(steps: FloatArray) -> FloatArray:
+            """Values at the poses whose differences best match `steps` (..., used edges)."""
+            flows = steps.reshape(-1, len(i)) * -laplacian.weights
+            return laplacian.potentials(laplacian.inject(flows)).reshape(*steps.shape[:-1], -1)
 
-    def length(claimed: FloatArray, fitted: FloatArray | None) -> FloatArray:
-        """Root mean square over the samples of claimed (samples, axes, edges) less fitted steps."""
-        residual = claimed.take(rows, axis=-1)
-        if fitted is not None:
-            residual += differences(fitted, a, b)
-        means = mean @ residual.reshape(-1, len(rows)).T
-        return np.sqrt(np.einsum("ws,ws->w", means, means) / len(claimed))
+        settle = _settle_planar if planar else _settle_spatial
+        turn, lever = settle(world_T_body, edges, used, integrate)
+        axes = len(lever)
+        anchor = world_T_body[components.first[components.labels], :axes]
+        position = anchor.T + integrate(lever[:, used])
+        world_T_body[:, :axes] = position.T
+        rows = np.flatnonzero(watched.getnnz(axis=0))
+        mean, a, b = watched[:, rows], edges.i[rows], edges.j[rows]
 
-    error = np.array([length(lever[None], position[None]), length(turn[None], None)])
+        def length(claimed: FloatArray, fitted: FloatArray | None) -> FloatArray:
+            """Root mean square, over the first axis, of the claimed less the fitted steps."""
+            residual = claimed.take(rows, axis=-1)
+            if fitted is not None:
+                residual += differences(fitted, a, b)
+            means = mean @ residual.reshape(-1, len(rows)).T
+            return np.sqrt(np.einsum("ws,ws->w", means, means) / len(claimed))
 
-    turn_axes = 1 if planar else 3
-    sigma = np.sqrt(edges.variance.T)
-    turn_noise = random_signs(rng, samples, turn_axes, len(used)) * sigma[1]
-    tilt = integrate(turn_noise.compress(used, axis=-1))
-    shift_noise = random_signs(rng, samples, axes, len(used)) * sigma[0]
-    shift_noise += _cross(tilt.take(edges.i, axis=-1), sway * lever)
-    drift = integrate(shift_noise.compress(used, axis=-1))
-    expected = np.array([length(shift_noise, drift), length(turn_noise, tilt)])
-    return Misfit(error, expected, components.labels)
+        error = np.array([length(lever[None], position[None]), length(turn[None], None)])
+
+        turn_axes = 1 if planar else 3
+        sigma = np.sqrt(edges.variance.T)
+        turn_noise = random_signs(rng, samples, turn_axes, len(used)) * sigma[1]
+        tilt = integrate(turn_noise.compress(used, axis=-1))
+        shift_noise = random_signs(rng, samples, axes, len(used)) * sigma[0]
+        shift_noise += _cross(tilt.take(edges.i, axis=-1), sway * lever)
+        drift = integrate(shift_noise.compress(used, axis=-1))
+        expected = np.array([length(shift_noise, drift), length(turn_noise, tilt)])
+        return Misfit(error, expected, components.labels)
 
 
 def _settle_planar(

@@ -1,9 +1,11 @@
 """How far off a true closure can be, given that stated covariances are seldom right."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.online.rough_fit import Measurements
+from mac_ros.online.screen.rough_fit import Measurements
 
 _ENOUGH = 20  # closures from which the real noise level is estimated
 _MEDIAN = 0.7  # of an error's length over its root mean square: 0.67 on one axis, 0.89 on three
@@ -19,6 +21,26 @@ _SLIGHT_SHARE = 0.2  # of a step's length
 _SLIGHT_ANGLE = 0.01
 
 
+class Calibration(NamedTuple):
+    """Real noise over stated noise."""
+
+    translation: float = 1.0
+    rotation: float = 1.0
+    measured: bool = False  # on enough trusted closures
+
+    @property
+    def level(self) -> FloatArray:
+        return np.array([[self.translation], [self.rotation]])
+
+    @property
+    def sway(self) -> float:
+        """How much of their stated effect on positions rotations have, where they are cleaner.
+
+        The margin keeps this feedback into the next fit from running away.
+        """
+        return min(max(1.5 * self.rotation / self.translation, 0.1), 1.0)
+
+
 class Tolerance:
     """Arrays have two rows, translation and rotation, and a column for each closure."""
 
@@ -32,7 +54,7 @@ class Tolerance:
         self._least = np.maximum(0.6 * self._own, [[_SLIGHT_SHARE * step], [_SLIGHT_ANGLE]])
 
     def __call__(self, expected: FloatArray, level: FloatArray) -> FloatArray:
-        """The standard deviation to hold each closure to, from the stated one and noise_level.
+        """The standard deviation to hold each closure to, from the stated one and the real level.
 
         Data cleaner than stated sharpens the test most on short loops, which it was seen on.
         """
@@ -42,13 +64,14 @@ class Tolerance:
         return np.maximum(np.maximum(level, leniency) * expected, least)
 
 
-def noise_level(ratio: FloatArray, trusted: BoolArray, apart: BoolArray) -> FloatArray:
-    """Real noise over stated noise. From a median, since one false closure strains many true."""
+def calibrate(ratio: FloatArray, trusted: BoolArray, apart: BoolArray) -> Calibration:
+    """From errors over their stated spread; by a median, as one false closure strains many."""
     level: FloatArray = np.ones(2)
-    if trusted.sum() >= _ENOUGH:
+    if measured := bool(trusted.sum() >= _ENOUGH):
         level = np.median(ratio[:, trusted], axis=1) / _MEDIAN
     elif (~apart).sum() >= _ENOUGH:
         level = np.minimum(np.median(ratio[:, ~apart], axis=1) / _MEDIAN, _MOST_OVERCONFIDENCE)
     if level.max() < _NOISELESS:
-        return np.ones((2, 1))
-    return np.array([[level.max()], [max(level[1], _NOISELESS)]])  # rotations move positions too
+        return Calibration(measured=measured)
+    # Rotations move positions too, so translations are never held to less.
+    return Calibration(float(level.max()), max(float(level[1]), _NOISELESS), measured)
