@@ -109,16 +109,20 @@ def share_of_optimum(nodes: int, size: int, budget: int, graphs: int) -> float:
     return float(np.mean(shares))
 
 
-def scaling() -> list[Row]:
+def scaling(visits: float) -> list[Row]:
     """To be run in a process of its own, for its peak memory."""
-    graphs = {n: arrays(worlds.manhattan(n).edges) for n in (10_000, 100_000)}
+    graphs = {n: arrays(worlds.manhattan(n, visits=visits).edges) for n in (10_000, 100_000)}
     seconds = np.min(
         [[timed(select_edges, *graph, n // 5)[1] for n, graph in graphs.items()] for _ in range(3)],
         axis=0,
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return [
-        ("time for 100,000 poses over 10,000", seconds[1] / seconds[0], "≤ 15"),
+        (
+            f"time for 100,000 poses over 10,000, {visits} visits a street",
+            seconds[1] / seconds[0],
+            "≤ 15",
+        ),
         ("  peak memory of the process (GB)", peak, "≤ 1.5"),
     ]
 
@@ -147,7 +151,7 @@ def main() -> None:
     parser.add_argument("--plot", help="Also draw λ₂ against time for every method, to this PNG.")
     args = parser.parse_args()
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        large = pool.submit(scaling).result()
+        large = [row for rows in pool.map(scaling, (2.5, 14)) for row in rows]
     cases = read_cases(args.graphs)
     twelve = [case for case in cases if case.among_twelve]
     rows = [*quality(cases), *speed(twelve), *accuracy(twelve)]

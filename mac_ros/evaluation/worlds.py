@@ -23,20 +23,27 @@ class World:
     false_ids: KeyArray
 
 
-def manhattan(count: int = 2000, closures: int | None = None, seed: int = 0) -> World:
+def manhattan(
+    count: int = 2000, closures: int | None = None, seed: int = 0, visits: float = 14
+) -> World:
     """A robot that wanders a street grid whose area grows with `count`, the number of poses.
 
     It has `closures` loop closures (default: one a pose), or as many as its revisits allow.
+    It drives each street about `visits` times.
     """
-    return sessions(1, count, closures, seed)
+    return sessions(1, count, closures, seed, visits)
 
 
 def sessions(
-    tracks: int = 3, count: int = 700, closures: int | None = None, seed: int = 0
+    tracks: int = 3,
+    count: int = 700,
+    closures: int | None = None,
+    seed: int = 0,
+    visits: float = 14,
 ) -> World:
     """Several runs of `count` poses through one street grid, keyed a0…, b0… (one run: 0…)."""
     rng = np.random.default_rng(seed)
-    blocks = max(2, round(np.sqrt(tracks * count) / 12))
+    blocks = max(2, round(np.sqrt(tracks * count / visits / 10.3)))  # a block has 10 m of street
     truth = np.concatenate([_street_walk(count, blocks, rng) for _ in range(tracks)])
     first = [parse_key(f"{chr(ord('a') + n)}0") for n in range(tracks)] if tracks > 1 else [0]
     keys = np.array([key + n for key in first for n in range(count)], np.uint64)

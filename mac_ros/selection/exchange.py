@@ -21,7 +21,7 @@ from mac_ros.spectral.resistance import ResistanceSketch
 _SAMPLES = 8
 _SHARPNESS = 8.0
 _LARGEST_DROP = 0.17  # share of the edges that may go between two factorisations
-_FAR = 0.45  # shortfall from the bound
+_FAR = 0.5  # share of the bound
 _WORTHWHILE = 0.025  # gain in merit that earns two more rounds
 _MOST_EXTRA_ROUNDS = 12
 _FEW = 30  # edges to move, below which each one matters and trades are given more rounds
@@ -48,12 +48,28 @@ class Choice:
         chosen: IndexArray,
         vectors: FloatArray | None,
         search: Search,
-        noise: FloatArray | None = None,
-        to_beat: float = -np.inf,
     ) -> "Choice":
         laplacian = problem.factored(chosen)
-        probe = settled_probe(laplacian, vectors, search, noise, to_beat)
+        probe = settled_probe(laplacian, vectors, search)
         return cls(problem, chosen, laplacian, probe, search)
+
+    def sibling(self, chosen: IndexArray) -> "Choice":
+        """Another choice, probed so that its merit compares with ours."""
+        laplacian, ours = self.problem.factored(chosen), self.probe
+        probe = settled_probe(laplacian, ours.vectors, self._search, ours.noise, ours.merit)
+        return Choice(self.problem, chosen, laplacian, probe, self._search)
+
+    def is_far_below(self, bound: float) -> bool:
+        return bool(self.probe.modes.values[0] < _FAR * bound)
+
+    def resized(self, budget: int) -> "Choice":
+        """Cut down to the budget, or grown to it a fifth at a time."""
+        choice = self
+        while (size := len(choice.chosen)) != budget:
+            step = budget if self._search.expired else max(size // 5, budget // 50, 1)
+            goal = min(size + step, budget)
+            choice = choice.traded(choice.best_others(2 * (goal - size)), goal)
+        return choice
 
     @cached_property
     def lambda2(self) -> float:
@@ -112,8 +128,7 @@ def exchange(start: Choice, bound: float, search: Search) -> Choice:
     best = current = start
     budget, rounds = len(start.chosen), search.effort.exchange_rounds
     movable = min(budget, start.problem.size - budget)
-    shortfall = max(1 - start.probe.modes.values[0] / bound, 0)
-    if rounds and (movable < _FEW or shortfall > _FAR):
+    if rounds and (movable < _FEW or start.is_far_below(bound)):
         rounds += 3
     shares = [*np.geomspace(0.1, 0.03, rounds), *[0.05] * _MOST_EXTRA_ROUNDS]
     paid_in = -np.inf

@@ -15,35 +15,27 @@ def mac(
     """The best choice found, and a bound on the λ₂ of any choice."""
     relaxation = relax(problem, budget, search)
     chosen, vectors = harden(problem, budget, relaxation, search)
-    hardened = Choice.of(problem, chosen, vectors, search)
-
-    def choice(chosen: IndexArray) -> Choice:
-        noise, merit = hardened.probe.noise, hardened.probe.merit
-        return Choice.of(problem, problem.connected(chosen), vectors, search, noise, merit)
+    hardened, bound = Choice.of(problem, chosen, vectors, search), relaxation.bound
 
     # On regular graphs even spacing is hard to beat, so it is a start too.
-    starts = [hardened, choice(evenly_spaced(problem.size, budget))]
-    if warm_start is not None:
-        starts.append(resized(problem, warm_start, budget, hardened, search))
-    best = exchange(max(starts, key=lambda start: start.probe.merit), relaxation.bound, search)
+    rivals = [hardened.sibling(problem.connected(evenly_spaced(problem.size, budget)))]
+    if warm_start is not None and 2 * len(warm_start) >= budget:
+        rivals.append(hardened.sibling(problem.with_joins(warm_start)).resized(budget))
+    best = exchange(max(hardened, *rivals, key=_merit), bound, search)
 
-    rivals = starts[1:]
+    if search.effort.exchange_rounds and (best.is_far_below(bound) or not search.wants_lambda2):
+        # A handful of whole edges is nothing like the relaxation, so build one up greedily too.
+        grown = hardened.sibling(problem.with_joins(chosen[:0])).resized(budget)
+        best = max(best, exchange(grown, bound, search), key=_merit)
+
     if (polished := polish_small(problem, best.chosen, search)) is not None:
-        best, rivals = choice(polished), [best, *rivals]
+        best, rivals = best.sibling(polished), [best, *rivals]
     for rival in rivals if search.wants_lambda2 else ():
         # A Ritz value is never too low, so most rivals are out without an exact solve.
         if rival.probe.modes.values[0] > best.lambda2 and rival.lambda2 > best.lambda2 * (1 + 1e-9):
             best = rival
-    return best, relaxation.bound
+    return best, bound
 
 
-def resized(
-    problem: Problem, chosen: IndexArray, budget: int, like: Choice, search: Search
-) -> Choice:
-    """An earlier selection, joined up and then grown or cut to the budget."""
-    start = Choice.of(
-        problem, problem.with_joins(chosen), like.probe.vectors, search, like.probe.noise
-    )
-    if len(start.chosen) == budget:
-        return start
-    return start.traded(start.best_others(2 * (budget - len(start.chosen))), budget)
+def _merit(choice: Choice) -> float:
+    return choice.probe.merit

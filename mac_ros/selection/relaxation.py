@@ -33,8 +33,8 @@ def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
     links, laplacian, steps = problem.candidates, problem.laplacian(), search.effort.relax_steps
     inclusion = np.full(problem.size, budget / problem.size)
     probe = settled_probe(laplacian.factor(problem.weights(links.weight * inclusion)), None, search)
-    bound = full_lambda2(problem, laplacian, probe.vectors[0], search.rng)
-    rate, step = 0.55, np.zeros(problem.size)
+    full = full_lambda2(problem, laplacian, probe.vectors[0], search.rng)
+    duals, rate, step = [np.inf], 0.55, np.zeros(problem.size)
     for count in range(3 * steps + 1):
         sharpness = min(4 * 1.25**count, 30)
         if count:
@@ -43,11 +43,13 @@ def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
             probe = Probe(laplacian, probe.vectors, search, noise=probe.noise[:0])
             if count > 1 and probe.modes.soft_minimum(sharpness) < 0.99 * before:  # overshot
                 rate, step = rate / 2, 0 * step
-            bound = min(bound, modal_bound(problem, budget, probe.modes, sharpness))
+            duals.append(min(duals[-1], modal_bound(problem, budget, probe.modes, sharpness)))
         step = rate * _log_relative(probe.slope(links, sharpness), inclusion) + 0.25 * step
         inclusion = _scaled_to(budget, inclusion * np.exp(step))
+        bound = min(full, duals[-1])
         gap = bound / probe.modes.values[0] - 1
-        if gap <= _CLOSED_GAP or (count >= steps and gap > _CLOSABLE_GAP) or search.expired:
+        closing = gap < _CLOSABLE_GAP and duals[-1] < (1 - _CLOSED_GAP / 4) * duals[-3:][0]
+        if gap <= _CLOSED_GAP or (count >= steps and not closing) or search.expired:
             break
     return Relaxation(inclusion, bound, probe.vectors, laplacian)
 
