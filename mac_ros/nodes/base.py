@@ -158,6 +158,7 @@ def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
                 node.destroy_node()
             finally:
                 deadline.cancel()
+                executor.shutdown()  # left to the garbage collector, it may print a traceback
     except MacRosError as error:
         print(f"mac_ros: error: {error}", file=sys.stderr)
         return 1

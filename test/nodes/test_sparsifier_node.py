@@ -160,8 +160,8 @@ def test_irrevocable_mode_echoes_closures_while_simulated_time_pauses_and_jumps_
     ticks = live.publisher(f"{live.namespace}/clock", Clock)
     for seconds, part in zip((500, 20), np.array_split(EDGES, 2), strict=True):
         clock.clock.sec, cycles = seconds, live.sparsifier["cycles"] or 0
-        ticks.publish(clock)
-        live.reports(stamp=seconds)
+        # The node's /clock is best-effort, so say the time until it has heard.
+        live.until(lambda: ticks.publish(clock) or live.sparsifier["stamp"] == clock.clock.sec)
         live.send(part)
         live.until(lambda cycles=cycles: live.sparsifier["cycles"] > cycles)
     live.reports(poses=200, retained=20, evictions=0)
