@@ -42,15 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_settings(parser, BackendSettings, {"judge_closures"}, title="the back end")
     flags.add_input(parser)
-    online = parser.add_argument_group("online")
-    online.add_argument("--online", action="store_true", help="select as the graph grows")
-    pace = online.add_mutually_exclusive_group()
-    pace.add_argument(
-        "--every", type=int, metavar="N", help="Poses between cycles. Default for a file: 100."
-    )
-    pace.add_argument(
-        "--period", type=float, metavar="S", help="Seconds of a bag between cycles. Default: 1."
-    )
+    flags.add_online(parser)
     batch = set(parser.get_default("declared_settings"))
     unused = {"method", "budget", "state_dir"}  # runs that shared a store would not start afresh
     flags.add_settings(parser, SparsifierSettings, unused, title="the sparsifier, if online")

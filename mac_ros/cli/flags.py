@@ -69,6 +69,19 @@ def add_input(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     add_settings(parser, InputSettings, title="reading the input")
 
 
+def add_online(parser: argparse.ArgumentParser) -> None:
+    """--online, and the pace of its cycles."""
+    online = parser.add_argument_group("online")
+    online.add_argument("--online", action="store_true", help="select as the graph grows")
+    pace = online.add_mutually_exclusive_group()
+    pace.add_argument(
+        "--every", type=int, metavar="N", help="Poses between cycles. Default for a file: 100."
+    )
+    pace.add_argument(
+        "--period", type=float, metavar="S", help="Seconds of a bag between cycles. Default: 1."
+    )
+
+
 def read_input(args: argparse.Namespace, path: str | Path | None = None) -> Recording:
     """Read `path`, by default the command's input, and print the warnings."""
     path = args.input if path is None else path

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mac_ros.cli import flags, output
-from mac_ros.errors import InputError, MacRosError
+from mac_ros.errors import MacRosError
 from mac_ros.parameters import Parameter
 
 HELP = "Publish a graph or a bag as factors for a running sparsifier."
@@ -31,8 +31,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with needing_ros():
-        from rclpy import exceptions
-
         from mac_ros.nodes import player
     if args.rate is not None:
         Parameter(0.0, "", minimum=0).checked("--rate", args.rate)
@@ -43,8 +41,8 @@ def run(args: argparse.Namespace) -> int:
             output.progress(len(edges), "replay", "factor") as bar,
         ):
             player.play(node, args.topics, edges, seconds, bar.update)
-    except exceptions.NameValidationException as error:
-        raise InputError(" ".join(str(error).replace("^", "").split())) from error
+    except KeyboardInterrupt:  # the usual way to stop, which ros2 launch should not call a failure
+        return 0
     closures = int(edges["closure"].sum())
     print(f"published {len(edges) - closures:,} odometry factors and {closures:,} loop closures")
     return 0

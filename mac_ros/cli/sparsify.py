@@ -46,15 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_policy(parser)
     flags.add_settings(parser, SelectionSettings, title="how to select")
     flags.add_input(parser)
-    online = parser.add_argument_group("online")
-    online.add_argument("--online", action="store_true", help="select as the graph grows")
-    pace = online.add_mutually_exclusive_group()
-    pace.add_argument(
-        "--every", type=int, metavar="N", help="Poses between cycles. Default for a file: 100."
-    )
-    pace.add_argument(
-        "--period", type=float, metavar="S", help="Seconds of a bag between cycles. Default: 1."
-    )
+    flags.add_online(parser)
     batch = set(parser.get_default("declared_settings"))
     flags.add_settings(parser, SparsifierSettings, {"budget"}, title="the sparsifier, if online")
     flags.add_settings(parser, BackendSettings, title="the back end's verdict, if online")
@@ -70,7 +62,9 @@ def run(args: argparse.Namespace) -> int:
         _online(recording, settings, args) if args.online else _batch(recording, settings)
     )
     if report["components"] > 1:
-        output.warn(f"the result has {report['components']} components; λ₂ is the weakest one's")
+        output.warn(
+            f"the result has {report['components']} components, so its λ₂ is 0; --json gives each one's"
+        )
     if args.output is not None:
         write_output(args.output, recording, graph[arrival_order(graph)])
     if args.json:
@@ -131,7 +125,7 @@ def _online(
     for rejection in rejections[:_REJECTIONS_SHOWN]:
         output.warn("rejected closure {from} -> {to}: {reason}".format_map(rejection))
     if len(rejections) > _REJECTIONS_SHOWN:
-        output.warn(f"rejected {len(rejections) - _REJECTIONS_SHOWN:,} more; --json lists them all")
+        output.warn(f"rejected {len(rejections) - _REJECTIONS_SHOWN:,} more; --json lists them")
     if result.status.invalid:
         output.warn(f"{result.status.invalid:,} factors were beyond --max-poses or --max-pending")
     report = dataclasses.asdict(result.status)

@@ -75,7 +75,6 @@ def run_online(
 
         estimator = Estimator(backend, settings)
     history: list[Step] = []
-    rejections: list[Rejection] = []
     with closing(Sparsifier(**dataclasses.asdict(settings))) as sparsifier:
         for moment, updates in batches:
             for update in updates:
@@ -83,7 +82,7 @@ def run_online(
                     sparsifier.withdraw(update.withdrawn)
                 sparsifier.add(update.added)
             if sparsifier.dirty:
-                history.append(_settle(sparsifier, estimator, moment, rejections))
+                history.append(_settle(sparsifier, estimator, moment))
             if progress:
                 progress(sum(len(update.added) for update in updates))
         return OnlineRun(
@@ -91,7 +90,7 @@ def run_online(
             sparsifier.status(),
             history,
             "poses" if period is None else "seconds",
-            rejections,
+            sparsifier.rejections(),
             estimator.trajectory() if estimator else None,
             estimator.report.converged if estimator else True,
         )
@@ -114,13 +113,8 @@ def pace_of(
     return every, period
 
 
-def _settle(
-    sparsifier: Sparsifier,
-    estimator: "Estimator | None",
-    moment: float,
-    rejections: list[Rejection],
-) -> Step:
-    """Cycle until the back end objects to nothing new. Appends to `rejections`."""
+def _settle(sparsifier: Sparsifier, estimator: "Estimator | None", moment: float) -> Step:
+    """Cycle until the back end objects to nothing new."""
     selecting = estimating = 0.0
     judged: set[int] = set()  # a pinned or irrevocable closure outlives its verdict
     while True:
@@ -128,7 +122,6 @@ def _settle(
         cycle = sparsifier.cycle()
         selected = time.perf_counter()
         selecting += selected - started
-        rejections.extend(cycle.rejections)
         if estimator is None:
             break
         estimator.update(cycle.added, cycle.removed["id"])

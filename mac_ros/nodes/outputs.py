@@ -20,7 +20,7 @@ from mac_ros.nodes.handover import Sender
 from mac_ros.nodes.markers import graph_markers
 from mac_ros.nodes.messages import make_message, message_type
 from mac_ros.nodes.settings import SparsifierNodeSettings
-from mac_ros.online.sparsifier import Sparsifier
+from mac_ros.online.hosted import HostedSparsifier
 
 
 class Outputs:
@@ -45,9 +45,9 @@ class Outputs:
     def markers_due(self) -> bool:
         return self._markers_stale and self._markers.get_subscription_count() > 0
 
-    def show(self, sparsifier: Sparsifier) -> None:
+    def show(self, sparsifier: HostedSparsifier) -> None:
         """Publish the state after a cycle."""
-        header, estimate = self._node.header(), sparsifier._estimate()
+        header, estimate = self._node.header(), sparsifier.estimate()
         self._retained.publish(to_cloud(retained_table(sparsifier.retained(), estimate), header))
         self._lambda2.publish(Float64(data=sparsifier.status().lambda2))
         if self._pose_graph:
@@ -59,9 +59,9 @@ class Outputs:
         if self.markers_due:
             self.draw(sparsifier)
 
-    def draw(self, sparsifier: Sparsifier) -> None:
+    def draw(self, sparsifier: HostedSparsifier) -> None:
         self._markers_stale = False
-        estimate, dropped = sparsifier._estimate(), sparsifier._dropped()
+        estimate, dropped = sparsifier.estimate(), sparsifier.dropped()
         header = self._node.header()
         self._markers.publish(graph_markers(sparsifier.graph(), dropped, estimate, header))
 

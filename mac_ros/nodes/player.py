@@ -8,11 +8,12 @@ import numpy as np
 import rclpy
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
+from rclpy.exceptions import NameValidationException
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from mac_ros.arrays import FloatArray
-from mac_ros.errors import MacRosError
+from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.recording import Recording
 from mac_ros.formats.sources.native import encode_factors
 from mac_ros.graph.edges import Edges, arrival_order
@@ -30,6 +31,8 @@ def ros_node(name: str, namespace: str) -> Iterator[Node]:
         node = Node(name, namespace=namespace)
         yield node
         node.destroy_node()
+    except NameValidationException as error:
+        raise InputError(" ".join(str(error).replace("^", "").split())) from error
     finally:
         rclpy.try_shutdown()
 

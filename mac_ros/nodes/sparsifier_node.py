@@ -20,8 +20,8 @@ from mac_ros.nodes.clouds import VERDICT, from_cloud
 from mac_ros.nodes.inputs import RECENT, Inputs
 from mac_ros.nodes.outputs import Outputs
 from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.online.hosted import HostedSparsifier
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.online.sparsifier import Sparsifier
 
 _TICK = 0.1  # seconds from a message to the store, at most
 
@@ -33,8 +33,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         super().__init__(node_name, SparsifierNodeSettings, **options)
         source = make_source(self.settings)
         self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
-        self._sparsifier = Sparsifier(**self.settings.values_of(SparsifierSettings))
-        state, held = self._sparsifier._source_state()
+        self._sparsifier = HostedSparsifier(**self.settings.values_of(SparsifierSettings))
+        state, held = self._sparsifier.source_state()
         if len(held) or state:
             source.restore(state or {}, held)
         self._mishaps: dict[str, tuple[float, str]] = {}  # by subject: when, and what
@@ -79,7 +79,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         with self._inputs.lock:
             source = self._inputs.source
             update = source.drain()
-            beyond = self._sparsifier._receive(
+            beyond = self._sparsifier.receive(
                 update.added, update.withdrawn, len(update.refusals), source.state()
             )
         for refusal in (*update.refusals, *beyond):
@@ -119,7 +119,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         graph = in_one_dimension(self._sparsifier.graph(), self.settings)
         if not len(graph):
             raise MacRosError("there is no graph to save yet")
-        write_g2o(path := self.output_path(".g2o"), graph, self._sparsifier._estimate())
+        write_g2o(path := self.output_path(".g2o"), graph, self._sparsifier.estimate())
         return str(path)
 
     def _reset(self) -> str:

@@ -17,7 +17,7 @@ from mac_ros.online.store import Saved
 from mac_ros.online.table import State, Table
 
 _MOST_SUSPECTS = 1000  # beyond these the oldest are rejected for good
-_MOST_REASONS = 2000
+_MOST_REASONS = 10_000
 
 
 class Settlement(NamedTuple):
@@ -91,7 +91,8 @@ class Ledger:
         for id_ in cleared.tolist():
             self.rejections.pop(id_, None)
         self.rejections.update((rejection.id, rejection) for rejection in news)
-        self.rejections = dict(list(self.rejections.items())[-_MOST_REASONS:])
+        for id_ in list(self.rejections)[:-_MOST_REASONS]:
+            del self.rejections[id_]
         pinned = int((plan.snapshot.pinned & (after == State.RETAINED)).sum())
         table.state, self.warm, self._verdicts = after, plan.warm, []
         added, removed = table.publish()

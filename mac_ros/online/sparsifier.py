@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mac_ros.errors import InputError, SolveError, StoreError
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.edges import EDGE, Edges, no_edges
 from mac_ros.graph.factors import Refusal, edge_from_caller
 from mac_ros.graph.keys import as_key
-from mac_ros.graph.poses import Trajectory
 from mac_ros.online.intake import Change, Intake
 from mac_ros.online.ledger import Ledger
 from mac_ros.online.planner import Plan
@@ -19,7 +18,6 @@ from mac_ros.online.reports import Cycle, Rejection, Status
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.snapshot import Snapshot
 from mac_ros.online.store import Store
-from mac_ros.online.table import State
 from mac_ros.spectral.threads import one_blas_thread
 
 
@@ -27,7 +25,7 @@ class Sparsifier:
     """Holds a growing pose graph and chooses, cycle by cycle, which loop closures to keep.
 
     Takes the node's parameters as keywords. It is thread-safe: input and status() never wait
-    for a cycle. With `state_dir`, a call that has returned survives a crash.
+    for a cycle. With `state_dir`, a factor survives a crash once its call has returned.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -73,7 +71,10 @@ class Sparsifier:
 
     def add(self, edges: Edges) -> list[Refusal]:
         """Take a table of edges, such as a cycle returns. Gives those beyond a limit."""
-        return self._receive(edges)
+        if getattr(edges, "dtype", None) != EDGE:
+            raise InputError("add takes a table of edges: for one factor, use add_odometry")
+        with self._taking:
+            return self._accept(edges.ravel())
 
     def withdraw(self, ids: ArrayLike) -> None:
         """Take edges out by their `id`. They may be added again."""
@@ -212,7 +213,8 @@ class Sparsifier:
         try:
             edges = edge_from_caller(from_key, to_key, pose, covariance, closure, self.settings)
         except InputError:
-            self._receive(no_edges(), invalid=1)
+            with self._taking:
+                self._accept(no_edges(), invalid=1)
             raise
         if refusals := self.add(edges):
             raise InputError(str(refusals[0]))
@@ -231,32 +233,9 @@ class Sparsifier:
             raise SolveError(f"the selection failed: {error!r}") from error
         return plan
 
-    # The rest is for the node, and no part of the Python interface.
-
-    def _receive(
-        self, edges: Edges, withdrawn: ArrayLike = (), invalid: int = 0, source: Any = None
-    ) -> list[Refusal]:
-        """Everything that a source delivered at once, with its state, in one transaction."""
-        with self._taking:
-            intake = self._intake
-            intake.withdraw(np.asarray(withdrawn, np.uint64))
-            refusals = intake.accept(edges, self.settings) if len(edges) else []
-            intake.counts["invalid"] += invalid
-            if source is not None:
-                intake.notes["source"] = source
-            intake.commit()
+    def _accept(self, edges: Edges, invalid: int = 0) -> list[Refusal]:
+        """Call it holding `_taking`."""
+        refusals = self._intake.accept(edges, self.settings) if len(edges) else []
+        self._intake.counts["invalid"] += invalid
+        self._intake.commit()
         return refusals
-
-    def _source_state(self) -> tuple[Any, Edges]:
-        """What a source needs to carry on after a restart."""
-        return self._intake.notes.get("source"), self._ledger.table.edges
-
-    def _estimate(self) -> Trajectory:
-        with self._cycling:
-            return self._ledger.estimate()
-
-    def _dropped(self) -> Edges:
-        """The closures held but not retained."""
-        with self._cycling:
-            table = self._ledger.table
-            return table.edges[table.has(State.RESERVE, State.SUSPECT)]

@@ -1,0 +1,43 @@
+"""Imports point one way, and each heavy library has one home."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "mac_ros"
+LAYERS = [
+    "spectral",
+    "selection",
+    "graph",
+    "online backend",
+    "formats",
+    "evaluation",
+    "nodes",
+    "cli",
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
+HOMES = {
+    "rclpy": "nodes",
+    "matplotlib": "evaluation",
+    "rosbags": "formats",
+    "gtsam": "backend",
+    "sksparse": "spectral",
+}
+
+
+def imports():
+    for path in PACKAGE.glob("*/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                name = node.module if isinstance(node, ast.ImportFrom) else node.names[0].name
+                yield path, path.relative_to(PACKAGE).parts[0], name.split(".")
+
+
+def test_imports_point_downwards():
+    for path, folder, name in imports():
+        if name[0] == "mac_ros" and len(name) > 1 and name[1] != folder:
+            assert HEIGHT.get(name[1], -1) < HEIGHT[folder], path
+
+
+def test_each_library_is_imported_in_one_folder():
+    for path, folder, name in imports():
+        assert HOMES.get(name[0], folder) == folder, path
