@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     )
     if report["components"] > 1:
         output.warn(
-            f"the result has {report['components']} components, so its λ₂ is 0; --json gives each one's"
+            f"the result has {report['components']} components, so λ₂ is 0; --json gives each one's"
         )
     if args.output is not None:
         write_output(args.output, recording, graph[arrival_order(graph)])
