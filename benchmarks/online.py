@@ -40,6 +40,8 @@ def growth(case: Case) -> list[float]:
     later = np.maximum(case.edges["source"], case.edges["target"])
     for step in run.history:
         problem = (*arrays(case.edges[later < step.status.poses]), step.status.budget)
+        if step.status.budget >= step.status.loop_closures_seen:  # nothing to choose yet
+            continue
         reference += peer.reference_seconds(*problem)
         madow += timed(select_edges, *problem, "madow")[1]
     quality = run.status.lambda2 / case.reference, run.status.evictions / case.budget

@@ -22,7 +22,7 @@ _SAMPLES = 8
 _SHARPNESS = 8.0
 _LARGEST_DROP = 0.17  # share of the edges that may go between two factorisations
 _FAR = 0.5  # share of the bound
-_WORTHWHILE = 0.025  # gain in merit that earns two more rounds
+_WORTHWHILE = 0.04  # gain in merit that earns two more rounds
 _MOST_EXTRA_ROUNDS = 12
 _FEW = 30  # edges to move, below which each one matters and trades are given more rounds
 

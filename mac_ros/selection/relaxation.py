@@ -17,7 +17,7 @@ from mac_ros.spectral.laplacian import Laplacian
 
 _CLOSED_GAP = 0.008  # between the relaxation and its bound
 _CLOSABLE_GAP = 0.065  # worth up to three times the usual steps
-_LEAST = 1e-9  # no candidate vanishes, so the graph stays connected
+_LEAST = 1e-7  # no candidate vanishes, so the graph stays connected
 _LONGEST_STEP = 2.7  # in log x
 
 
@@ -99,4 +99,4 @@ def _scaled_to(total: int, values: FloatArray) -> FloatArray:
     factor, free = total / values.sum(), values
     while len(below := free[free * factor < 1]) not in (0, len(free)):
         free, factor = below, (total - len(values) + len(below)) / below.sum()
-    return np.clip(values * factor, _LEAST * _LEAST, 1.0)
+    return np.clip(values * factor, _LEAST / 100, 1.0)

@@ -18,8 +18,8 @@ class Effort(NamedTuple):
 
 EFFORTS = (
     Effort(0, 3, 0, 0),
-    Effort(2, 6, 0, 1_000),
-    Effort(5, 10, 1, 6_000),
+    Effort(2, 5, 0, 1_000),
+    Effort(5, 8, 1, 6_000),
     Effort(8, 20, 6, 20_000),
     Effort(14, 50, 24, 80_000),
     Effort(24, 120, 80, 300_000),

@@ -80,7 +80,7 @@ class Laplacian:
     def _within_precision(self, weights: FloatArray) -> FloatArray:
         """Cap weights so far above the weakest necessary edge that they are rigid anyway."""
         used = weights > 0
-        if not used.any() or weights.max() < _WIDEST_RANGE * weights[used].min():
+        if weights.max(initial=0) < _WIDEST_RANGE * weights.min(initial=np.inf, where=used):
             return weights
         heaviest = np.argsort(-weights)[: used.sum()]
         forest = heaviest[spanning_forest(self.nodes, self.i[heaviest], self.j[heaviest])]
