@@ -25,8 +25,8 @@ class Trajectory:
 
 
 def quaternion_product(a: FloatArray, b: FloatArray) -> FloatArray:
-    ax, ay, az, aw = np.moveaxis(a, -1, 0)
-    bx, by, bz, bw = np.moveaxis(b, -1, 0)
+    ax, ay, az, aw = _columns(a)
+    bx, by, bz, bw = _columns(b)
     return np.stack(
         [
             aw * bx + ax * bw + ay * bz - az * by,
@@ -43,8 +43,8 @@ def conjugate(quaternion: FloatArray) -> FloatArray:
 
 
 def rotate(quaternion: FloatArray, vector: FloatArray) -> FloatArray:
-    x, y, z, w = np.moveaxis(quaternion, -1, 0)
-    a, b, c = np.moveaxis(vector, -1, 0)
+    x, y, z, w = _columns(quaternion)
+    a, b, c = _columns(vector)
     p, q, r = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
     return np.stack(
         [a + w * p + y * r - z * q, b + w * q + z * p - x * r, c + w * r + x * q - y * p], axis=-1
@@ -102,6 +102,10 @@ def from_planar(planar: FloatArray) -> FloatArray:
 
 def to_planar(poses: FloatArray) -> FloatArray:
     """Poses to (..., 3) rows of (x, y, yaw), dropping height, roll and pitch."""
-    x, y, z, w = np.moveaxis(poses[..., 3:], -1, 0)
+    x, y, z, w = _columns(poses[..., 3:])
     yaw = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
     return np.stack([poses[..., 0], poses[..., 1], yaw], axis=-1)
+
+
+def _columns(rows: FloatArray) -> list[FloatArray]:
+    return [rows[..., k] for k in range(rows.shape[-1])]

@@ -18,6 +18,7 @@ from mac_ros.selection.methods import Outcome, Selection, choose, report
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.search import Search
 from mac_ros.spectral.components import Components
+from mac_ros.spectral.laplacian import Laplacian
 
 _JOIN_DEPTH = 2
 _CONNECTIVITY_SLACK = 0.05  # share by which the connectivity policy may keep too many
@@ -50,8 +51,7 @@ class Plan:
 
     def run(self, full: bool) -> None:
         snapshot, state = self.snapshot, self.snapshot.state
-        if self.settings.screen and snapshot.fresh.any():
-            self._screen()
+        whole = self._screen() if self.settings.screen and snapshot.fresh.any() else None
         state[snapshot.among_closures(State.FRESH)] = State.RESERVE
         if not self.settings.screen:
             state[snapshot.among_closures(State.SUSPECT)] = State.RESERVE
@@ -59,7 +59,8 @@ class Plan:
         state[pinned] = State.RETAINED
         rows = snapshot.among_closures(State.RESERVE, State.RETAINED)
         rows = rows[~snapshot.pinned[rows]]
-        problem = snapshot.problem(np.concatenate([snapshot.odometry, pinned]), rows, _JOIN_DEPTH)
+        fixed = np.concatenate([snapshot.odometry, pinned])
+        problem = snapshot.problem(fixed, rows, _JOIN_DEPTH, whole)
 
         allowance = self.settings.allowance(len(snapshot.keys), self._seen)
         room = None if allowance is None else max(allowance - len(pinned), 0)
@@ -82,7 +83,8 @@ class Plan:
                 state[rows[kept]] = State.RESERVE
         state[rows[outcome.chosen]] = State.RETAINED
 
-    def _screen(self) -> None:
+    def _screen(self) -> Laplacian:
+        """Returns the factored Laplacian of odometry and all closures that passed."""
         snapshot, closures = self.snapshot, self.snapshot.closures
         state = snapshot.state[closures]
         trusted = (state == State.RESERVE) | (state == State.RETAINED)
@@ -104,6 +106,7 @@ class Plan:
         snapshot.state[closures[~screening.trusted]] = State.SUSPECT
         estimate = Trajectory(snapshot.keys, screening.world_T_body)
         self.warm = self.warm._replace(estimate=estimate, calibration=screening.calibration)
+        return screening.found.laplacian
 
     def _select(self, problem: Problem, rows: IndexArray, room: int | None, full: bool) -> Outcome:
         snapshot, settings, search = self.snapshot, self.settings, self._search

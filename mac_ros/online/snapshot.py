@@ -14,6 +14,7 @@ from mac_ros.online.key_set import distinct
 from mac_ros.online.screen.rough_fit import Measurements
 from mac_ros.online.table import State, Table
 from mac_ros.selection.problem import Links, Problem
+from mac_ros.spectral.laplacian import Laplacian
 
 
 class Snapshot:
@@ -21,6 +22,8 @@ class Snapshot:
 
     def __init__(self, table: Table, pinned: BoolArray) -> None:
         self.table, self.state, self.pinned = table, table.state.copy(), pinned
+        self._scale = float(table.edges["weight"].max(initial=1e-300))
+        self._weight = table.edges["weight"] / self._scale
         self.odometry = table.rows(State.ODOMETRY)
         ends = np.array([table.edges["source"], table.edges["target"]])
         self.keys = distinct(ends[:, self.odometry].ravel())
@@ -46,14 +49,14 @@ class Snapshot:
         return self.closures[np.logical_or.reduce([state == wanted for wanted in states])]
 
     def measurements(self, rows: IndexArray) -> Measurements:
-        pose = self.table.edges["pose"][rows]
-        return Measurements(self.i[rows], self.j[rows], pose, self.table.variance[rows])
+        pose, variance = self.table.edges["pose"][rows], self.table.variance[rows]
+        return Measurements(self.i[rows], self.j[rows], pose, self._weight[rows], variance)
 
-    def problem(self, fixed: IndexArray, candidates: IndexArray, join_depth: int) -> Problem:
-        weight = self.table.edges["weight"]
-        scale = float(weight.max(initial=1e-300))
-        links = (Links(self.i[r], self.j[r], weight[r] / scale) for r in (fixed, candidates))
-        return Problem(len(self.keys), next(links), next(links), scale, join_depth)
+    def problem(
+        self, fixed: IndexArray, candidates: IndexArray, join_depth: int, whole: Laplacian | None
+    ) -> Problem:
+        first, second = (Links(self.i[r], self.j[r], self._weight[r]) for r in (fixed, candidates))
+        return Problem(len(self.keys), first, second, self._scale, join_depth, whole)
 
     def extended(self, earlier: Trajectory, rows: IndexArray) -> FloatArray:
         """The earlier poses, with new ones added by dead reckoning along `rows`."""
@@ -64,8 +67,13 @@ class Snapshot:
             known = earlier.keys[nearest] == self.keys
             placed[known] = earlier.poses[nearest[known]]
         rows = rows[~(known[self.i[rows]] & known[self.j[rows]])]
-        pose = self.table.edges["pose"][rows]
-        return chain_poses(placed, known, self.i[rows], self.j[rows], pose) if len(rows) else placed
+        if len(rows):
+            near, ends = np.unique(
+                np.concatenate([self.i[rows], self.j[rows]]), return_inverse=True
+            )
+            i, j, pose = ends[: len(rows)], ends[len(rows) :], self.table.edges["pose"][rows]
+            placed[near] = chain_poses(placed[near], known[near], i, j, pose)
+        return placed
 
     def odometry_gaps(self, piece: IndexArray) -> int:
         """Pieces of odometry beyond one for each robot or session."""

@@ -27,8 +27,9 @@ def modal_bound(problem: Problem, budget: int, modes: Modes, sharpness: float) -
 
 
 def full_lambda2(
-    problem: Problem, whole: Laplacian, guess: FloatArray | None, rng: np.random.Generator
+    problem: Problem, guess: FloatArray, rng: np.random.Generator, analysed: Laplacian | None = None
 ) -> float:
     """λ₂ with every candidate in, as a Rayleigh quotient and so never too low."""
-    whole.factor(problem.weights(problem.candidates.weight))
+    weights = problem.weights(problem.candidates.weight)
+    whole = problem.whole or (analysed or problem.laplacian()).factor(weights)
     return fiedler(whole, guess, rng, tolerance=1e-5)[0]

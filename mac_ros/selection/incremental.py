@@ -11,6 +11,8 @@ from mac_ros.selection.problem import Problem
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.selection.search import Search
 
+_UNSETTLED = 0.03  # change of merit in one trade that calls for another
+_MOST_TRADES = 8
 _FEW = 16  # additions that are quicker made by a trade than by a solve of their own
 
 
@@ -34,16 +36,18 @@ def revise(
     sample = min(max(budget - held, round(news * budget)), len(arrivals))
     seeded = np.union1d(previous.chosen, arrivals[evenly_spaced(len(arrivals), sample)])
     vectors = _centred(problem, previous.vectors)
-    choice = start = Choice.of(problem, problem.with_joins(seeded), vectors, search)
-    if news or len(start.chosen) != budget:
-        challengers = max(3, int(budget * (0.05 + news)))
-        newcomers = start.best_others(2 * max(budget - len(start.chosen), 0) + challengers)
-        favour = 1 + swap_gain * problem.mask(previous.chosen)
-        choice = start.traded(newcomers, budget, favour)
-    if len(start.chosen) == budget and choice.probe.merit <= start.probe.merit:
-        choice = start
-    bound = bound_at(problem, budget, choice.probe.modes, search)
-    return Outcome(choice.chosen, choice.lambda2, bound, choice.probe.vectors)
+    best = choice = Choice.of(problem, problem.with_joins(seeded), vectors, search)
+    favour = 1 + swap_gain * problem.mask(previous.chosen)
+    challengers = max(3, int(budget * (0.05 + news)))
+    for _ in range(_MOST_TRADES if news or len(best.chosen) != budget else 0):
+        newcomers = choice.best_others(2 * max(budget - len(choice.chosen), 0) + challengers)
+        before, choice = choice, choice.traded(newcomers, budget, favour)
+        if len(best.chosen) != budget or choice.probe.merit > best.probe.merit:
+            best = choice
+        if abs(choice.probe.merit - before.probe.merit) < _UNSETTLED or search.expired:
+            break
+    bound = bound_at(problem, budget, best.probe.modes, search)
+    return Outcome(best.chosen, best.lambda2, bound, best.probe.vectors)
 
 
 def extend(problem: Problem, budget: int, previous: Previous, search: Search) -> Outcome:

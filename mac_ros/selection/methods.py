@@ -69,7 +69,7 @@ def measured(
 
 def bound_at(problem: Problem, budget: int, modes: Modes, search: Search) -> float:
     """A bound without a relaxation: from a selection's own modes, and from the full graph."""
-    full = full_lambda2(problem, problem.laplacian(), modes.vectors[0], search.rng)
+    full = full_lambda2(problem, modes.vectors[0], search.rng)
     return min(full, modal_bound(problem, budget, modes, 6.0))
 
 

@@ -44,6 +44,7 @@ class Problem:
     candidates: Links
     scale: float = 1.0
     join_depth: int = 1  # closures that a join between pieces rests on, where there are as many
+    whole: Laplacian | None = None  # factored with every candidate in, if the caller has it
 
     @classmethod
     def from_arrays(cls, fixed: EdgeArrays, candidates: EdgeArrays) -> "Problem":
@@ -77,6 +78,8 @@ class Problem:
 
     @cached_property
     def _order(self) -> IndexArray | None:
+        if self.whole:
+            return self.whole.order
         return shared_order(self.nodes, *self.fixed.joined(self.candidates)[:2])
 
     @property

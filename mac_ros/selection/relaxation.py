@@ -33,7 +33,7 @@ def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
     links, laplacian, steps = problem.candidates, problem.laplacian(), search.effort.relax_steps
     inclusion = np.full(problem.size, budget / problem.size)
     probe = settled_probe(laplacian.factor(problem.weights(links.weight * inclusion)), None, search)
-    full = full_lambda2(problem, laplacian, probe.vectors[0], search.rng)
+    full = full_lambda2(problem, probe.vectors[0], search.rng, laplacian)
     duals, rate, step = [np.inf], 0.55, np.zeros(problem.size)
     for count in range(3 * steps + 1):
         sharpness = min(4 * 1.25**count, 30)

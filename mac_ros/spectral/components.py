@@ -11,9 +11,11 @@ class Components:
     """The connected components of a graph, whose indicators span its Laplacian's null space."""
 
     def __init__(self, nodes: int, i: IndexArray, j: IndexArray) -> None:
-        links = coo_matrix((np.ones(len(i), bool), (i, j)), shape=(nodes, nodes))
-        self.nodes = nodes
-        self.count, self.labels = connected_components(links, directed=False)
+        self.nodes, self.count, self.labels = nodes, 1, np.zeros(nodes, np.int32)
+        steps = np.minimum(i, j)[np.abs(i - j) == 1]
+        if np.count_nonzero(np.bincount(steps)) != nodes - 1:  # else one unbroken trajectory
+            links = coo_matrix((np.ones(len(i), bool), (i, j)), shape=(nodes, nodes))
+            self.count, self.labels = connected_components(links, directed=False)
         self.sizes = np.bincount(self.labels, minlength=self.count)
         # Components are numbered in the order of their first nodes.
         self.first = np.searchsorted(np.maximum.accumulate(self.labels), np.arange(self.count))

@@ -25,7 +25,7 @@ class Laplacian:
     ) -> None:
         """`order` is from shared_order; without one the factorisation finds its own."""
         self.components, self.nodes, self.i, self.j = components, components.nodes, i, j
-        self._order, self._row = order, np.arange(self.nodes)
+        self.order, self._row = order, np.arange(self.nodes)
         if order is not None:
             self._row[order] = np.arange(self.nodes)
         self._lower, self._slot = _pattern(self.nodes, self._row[i], self._row[j])
@@ -56,9 +56,9 @@ class Laplacian:
 
     def potentials(self, currents: FloatArray) -> FloatArray:
         """A solution x of L x = b, for each row b that sums to zero on every component."""
-        if self._order is None:
+        if self.order is None:
             return self._factor.solve(currents.T).T
-        solved = self._factor.solve(currents.take(self._order, axis=-1).T).T
+        solved = self._factor.solve(currents.take(self.order, axis=-1).T).T
         return solved.take(self._row, axis=-1)
 
     def solve(self, currents: FloatArray) -> FloatArray:

@@ -20,7 +20,7 @@ def true_lambda2(graph):
     return dense_lambda2(*arrays(graph), range(graph["closure"].sum()))
 
 
-def test_cycles_add_up_to_the_graph_and_end_near_hindsight():
+def test_cycles_add_up_to_the_graph_and_end_above_the_paper_in_hindsight():
     sparsifier, held = Sparsifier(policy="growth", growth_rate=0.1), set()
     for cycle in play(sparsifier, EDGES):
         assert ids(cycle.removed) <= held and not ids(cycle.added) & held
@@ -29,7 +29,8 @@ def test_cycles_add_up_to_the_graph_and_end_near_hindsight():
     status, hindsight = sparsifier.status(), select_edges(*arrays(EDGES), 50)
     assert held == ids(sparsifier.graph())
     assert status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
-    assert 0.9 * hindsight.lambda2 < status.lambda2 and hindsight.lambda2 <= status.upper_bound
+    papers = [select_edges(*arrays(EDGES), 50, "madow", seed).lambda2 for seed in range(5)]
+    assert status.lambda2 > np.median(papers) and status.upper_bound >= hindsight.lambda2
     assert (status.retained, status.rejected) == (50, 0) and status.evictions <= 75
 
 

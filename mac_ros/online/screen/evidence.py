@@ -9,6 +9,7 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph.spanning import component_labels
 from mac_ros.online.screen.rough_fit import RoughFit
 from mac_ros.online.screen.tolerance import Calibration, Tolerance, calibrate
+from mac_ros.spectral.laplacian import Laplacian
 
 _RUN_CELL = 6  # poses; closures about this near at both ends are one run
 
@@ -21,7 +22,7 @@ class Evidence(NamedTuple):
     surprise: FloatArray  # standard deviations, of those that it is fair to hold it to
     strain: FloatArray  # its squared residual in the fit
     apart: BoolArray  # its ends lie in different components, so the rest means nothing
-    labels: IndexArray  # the component of each pose
+    laplacian: Laplacian  # of the odometry and the trusted closures
     calibration: Calibration
 
 
@@ -52,7 +53,7 @@ class Examiner:
         shares = np.concatenate([np.ones(count), precision / total[run]])
         columns = np.concatenate([closures, closures[members]])
         watched = csr_matrix((shares, (rows, columns)), shape=(count + len(total), len(used)))
-        residual, expected, labels = self._fit(world_T_body, used, watched, calibration.sway)
+        residual, expected, laplacian = self._fit(world_T_body, used, watched, calibration.sway)
 
         def left_out(rows: IndexArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
             """What is trusted has pulled the fit towards itself: undo that, to judge all alike."""
@@ -66,6 +67,7 @@ class Examiner:
         rows[members], variance[members] = count + run, 1 / total[run]
         run_error, run_spread = left_out(rows, variance)
 
+        labels = laplacian.components.labels
         apart = labels[edges.i[closures]] != labels[edges.j[closures]]
         calibration = calibrate(error / spread, trusted, apart)
         alone = (error / self._tolerance(spread, calibration.level)).max(axis=0)
@@ -76,7 +78,7 @@ class Examiner:
             np.maximum(alone, together),
             (residual[:, :count] ** 2 / self._variance).sum(axis=0),
             apart,
-            labels,
+            laplacian,
             calibration,
         )
 

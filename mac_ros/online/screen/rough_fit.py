@@ -27,10 +27,11 @@ class Measurements(NamedTuple):
     i: IndexArray
     j: IndexArray
     i_T_j: FloatArray  # (edges, 7)
+    weight: FloatArray
     variance: FloatArray  # (edges, 2): of translation and of rotation, per axis
 
     def take(self, rows: IndexArray) -> "Measurements":
-        return Measurements(self.i[rows], self.j[rows], self.i_T_j[rows], self.variance[rows])
+        return Measurements._make(column[rows] for column in self)
 
 
 class Misfit(NamedTuple):
@@ -38,7 +39,7 @@ class Misfit(NamedTuple):
 
     error: FloatArray
     expected: FloatArray  # root mean square of the error, were the stated noise right
-    labels: IndexArray  # for each pose its component; errors across components mean nothing
+    laplacian: Laplacian  # of the used edges; errors across its components mean nothing
 
 
 class RoughFit:
@@ -60,10 +61,7 @@ class RoughFit:
         edges, planar, samples, rng = self.edges, self.planar, self.samples, self._rng
         i, j = edges.i[used], edges.j[used]
         components = Components(len(world_T_body), i, j)
-        precision = 1 / edges.variance[used, 1]
-        laplacian = Laplacian(components, i, j, self._order).factor(
-            precision / precision.max(initial=1e-300)
-        )
+        laplacian = Laplacian(components, i, j, self._order).factor(edges.weight[used])
 
         def integrate(steps: FloatArray) -> FloatArray:
             """Values at the poses whose differences best match `steps` (..., used edges)."""
@@ -97,7 +95,7 @@ class RoughFit:
         shift_noise += _cross(tilt.take(edges.i, axis=-1), sway * lever)
         drift = integrate(shift_noise.compress(used, axis=-1))
         expected = np.array([length(shift_noise, drift), length(turn_noise, tilt)])
-        return Misfit(error, expected, components.labels)
+        return Misfit(error, expected, laplacian)
 
 
 def _settle_planar(

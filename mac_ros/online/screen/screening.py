@@ -22,14 +22,16 @@ _FIRMNESS = 1.25  # overturning an earlier finding takes this much more evidence
 _SPATIAL = 0.8  # of the limit, as errors on three axes scatter less than on one
 _LONGEST_RUN = 60  # closures; a longer run is no mistake about one corridor
 _MOST_ROUNDS = 12  # after which all that pass are admitted at once
+_MOST_EXPULSIONS = 4  # after which a closure stays out of this pass
 _STEADY = 1.15  # rise of the noise level that new closures may cause unexamined
 
 
 class Screening:
     """One pass over the closures, which are the last of the fit's edges. Masks are over them.
 
-    After run(), `trusted` is up to date and `world_T_body` fits the trusted graph. `settled`
-    closures stay trusted in any case. `sigmas` is the surprise that a `fresh` one may cause.
+    After run(), `trusted` is up to date, and `world_T_body` and `found` belong to the trusted
+    graph. `settled` closures stay trusted in any case.
+    `sigmas` is the surprise that a `fresh` one may cause.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class Screening:
         self._sigmas = sigmas * (1.0 if fit.planar else _SPATIAL)
         self._limit = self._sigmas * np.where(fresh, 1, np.where(trusted, _FIRMNESS, 1 / _FIRMNESS))
         self._runs = label_runs(self._closures.i, self._closures.j)
-        self._expelled = np.zeros(len(rows), int)  # after two times a closure stays out
+        self._expelled = np.zeros(len(rows), int)
         self._careful = False
 
     def run(self) -> None:
@@ -58,10 +60,10 @@ class Screening:
             self._grow(self._examine())
 
     def reason(self, closure: int) -> str:
-        metres, radians = self._found.error[:, closure]
+        metres, radians = self.found.error[:, closure]
         return (
             f"it is {metres:.3g} m and {np.degrees(radians):.3g} degrees from where the rest of "
-            f"the graph puts it ({self._found.surprise[closure]:.1f} standard deviations)"
+            f"the graph puts it ({self.found.surprise[closure]:.1f} standard deviations)"
         )
 
     def _examine(self) -> Evidence:
@@ -91,8 +93,9 @@ class Screening:
         rounds = 0
         while True:
             strained = self.trusted & ~self._settled & (found.surprise > self._limit)
-            waiting = ~self.trusted & (self._expelled < 2)
-            passing = waiting & ~found.apart & (found.surprise <= self._limit)
+            waiting = ~self.trusted & (self._expelled < _MOST_EXPULSIONS)
+            stricter = 0.6 ** np.maximum(self._expelled - 1, 0)  # for one that keeps causing strain
+            passing = waiting & ~found.apart & (found.surprise <= stricter * self._limit)
             if not self._careful:  # so few samples make some of the many old closures look bad
                 strained &= self._fresh | (found.surprise > _FIRMNESS * self._limit)
             if strained.any() and not self._careful:
@@ -105,9 +108,9 @@ class Screening:
                 rounds += 1
                 self.trusted |= self._surest(passing, found) if rounds < _MOST_ROUNDS else passing
             elif (waiting & found.apart).any():
-                self._join(np.flatnonzero(waiting & found.apart), found.labels)
+                self._join(np.flatnonzero(waiting & found.apart), found)
             else:
-                self._found = found
+                self.found = found
                 return
             found = self._examine()
 
@@ -127,8 +130,9 @@ class Screening:
             sharp[loose[looseness[loose] <= 2 * np.median(looseness[loose])]] = True
         return sharp
 
-    def _join(self, crossing: IndexArray, labels: IndexArray) -> None:
+    def _join(self, crossing: IndexArray, found: Evidence) -> None:
         """Place separate components by the closures between them that most others agree with."""
+        labels = found.laplacian.components.labels
         a, b, count = labels[self._closures.i], labels[self._closures.j], int(labels.max()) + 1
         crossing = crossing[np.lexsort((np.maximum(a, b)[crossing], np.minimum(a, b)[crossing]))]
         ranking = crossing[np.argsort(-self._support(crossing), kind="stable")]
@@ -144,7 +148,7 @@ class Screening:
 
         A false closure admitted while nothing could test it must not lock the true ones out.
         """
-        refused = np.flatnonzero(~self.trusted & ~self._found.apart & (self._expelled < 2))
+        refused = np.flatnonzero(~self.trusted & ~self.found.apart & (self._expelled < 2))
         if len(refused) < 2:
             return False
         leader, each = np.argmax(self._support(refused)), np.arange(len(refused))
@@ -173,7 +177,7 @@ class Screening:
         self._expelled[rivals] += 1
         self._limit[rivals] = self._limit[group] = self._sigmas
         if found.apart[group].any():
-            self._join(group[found.apart[group]], found.labels)
+            self._join(group[found.apart[group]], found)
         else:
             self.trusted[group] = fits[group]
         return True
