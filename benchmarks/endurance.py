@@ -53,7 +53,7 @@ def main() -> None:
     pools = [ProcessPoolExecutor(1, get_context("spawn")) for _ in range(2)]
     for pool in pools:
         pool.submit(int).result()
-    world = worlds.manhattan(args.poses, 3 * args.poses)
+    world = worlds.manhattan(args.poses, 3 * args.poses, visits=2.5)
     seconds, graph = stream(world.edges, args.poses, args.budget, traced=False)
     memory, _ = stream(world.edges, args.poses, args.budget, traced=True)
     early, late = slice(20, 30), slice(90, 100)  # by the first, budget and reserve are full

@@ -21,15 +21,16 @@ def draw_frontier(path: str) -> None:
     }
     for axes, (name, world) in zip(figure.subplots(1, 2), named.items(), strict=True):
         graph = arrays(world.edges)
-        unit = np.array(_point(graph, method="madow"))
+        others = {method: np.array(_point(graph, method=method)) for method in METHODS[1:]}
+        unit = others["madow"]
         ours = np.array([_point(graph, effort=effort) for effort in range(len(EFFORTS))]) / unit
         axes.plot(*ours.T, "o-", label="mac, effort 0 to 5")
         for method, marker in zip(METHODS[1:], "s^vDP", strict=True):
-            axes.plot(*np.array(_point(graph, method=method)) / unit, marker, label=method)
+            axes.plot(*others[method] / unit, marker, label=method)
         axes.set(title=f"{name}, 10% kept", xscale="log", ylim=(0, None))
         axes.set(xlabel="time over madow's", ylabel="λ₂ over madow's")
         axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     Path(path).write_bytes(as_png(figure, dpi=100))
 
 

@@ -52,6 +52,8 @@ class Screening:
         self._limit = self._sigmas * np.where(fresh, 1, np.where(trusted, _FIRMNESS, 1 / _FIRMNESS))
         self._runs = label_runs(self._closures.i, self._closures.j)
         self._expelled = np.zeros(len(rows), int)
+        # Nothing is expelled on few samples: a surprise beyond this only calls for more.
+        self._alarm = self._limit * np.where(trusted, _margin(trusted.sum()), 1)
         self._careful = False
 
     def run(self) -> None:
@@ -82,22 +84,22 @@ class Screening:
         short = self._fresh | (np.bincount(runs, trusted)[runs] <= _LONGEST_RUN)
         runs = np.where(short, np.unique(runs, return_inverse=True)[1], -1)
         found = self._examiner(trial, trusted, runs, self.calibration)
-        strained = trusted & ~self._settled & (found.surprise > _FIRMNESS * self._limit)
+        alarm = self._alarm * np.where(self._fresh, _margin(self._fresh.sum()), 1)
+        strained = trusted & ~self._settled & (found.surprise > alarm)
         if strained.any() or (found.calibration.level > _STEADY * self.calibration.level).any():
             return None
         self.world_T_body, self.trusted, self.calibration = trial, trusted, found.calibration
-        self._limit[self._fresh] *= _FIRMNESS
+        self._alarm = alarm
         return found
 
     def _grow(self, found: Evidence) -> None:
         rounds = 0
         while True:
-            strained = self.trusted & ~self._settled & (found.surprise > self._limit)
+            limit = self._limit if self._careful else self._alarm
+            strained = self.trusted & ~self._settled & (found.surprise > limit)
             waiting = ~self.trusted & (self._expelled < _MOST_EXPULSIONS)
             stricter = 0.6 ** np.maximum(self._expelled - 1, 0)  # for one that keeps causing strain
             passing = waiting & ~found.apart & (found.surprise <= stricter * self._limit)
-            if not self._careful:  # so few samples make some of the many old closures look bad
-                strained &= self._fresh | (found.surprise > _FIRMNESS * self._limit)
             if strained.any() and not self._careful:
                 self._careful, self._fit.samples = True, 4 * self._fit.samples
             elif strained.any():  # only the worst: a false closure strains its neighbours too
@@ -184,3 +186,8 @@ class Screening:
 
     def _support(self, closures: IndexArray) -> IndexArray:
         return support(self.world_T_body, self._closures.take(closures))
+
+
+def _margin(closures: int) -> float:
+    """Keeps false alarms as rare among many closures as among few: the tail falls like z⁻⁸."""
+    return _FIRMNESS * max(closures / 500, 1) ** (1 / 8)
