@@ -49,22 +49,26 @@ def growth(case: Case) -> list[float]:
 
 
 def false_closures(case: Case) -> list[list[object]]:
+    """The worst of three seeds; for the error, which scatters widely, their median."""
     truth = solve(case.edges).trajectory
-    clean = replayed(case, case.edges, backend=True, budget=case.budget)
-    clean_error = trajectory_errors(clean.trajectory, truth).ate_rmse
-    rows = []
+
+    def runs_on(edges: Edges) -> tuple[list[OnlineRun], float]:
+        runs = [replayed(case, edges, True, budget=case.budget, seed=seed) for seed in range(3)]
+        return runs, np.median([trajectory_errors(run.trajectory, truth).ate_rmse for run in runs])
+
+    (clean, clean_error), rows = runs_on(case.edges), []
     for length in (1, 8):
         edges, false = with_false_closures(case.edges, 0.05, length)
-        run = replayed(case, edges, backend=True, budget=case.budget)
+        runs, error = runs_on(edges)
         paper = edges[edges["closure"]][select_edges(*arrays(edges), case.budget, "madow").indices]
         rows.append(
             [
                 f"{case.graph}, {'single' if length == 1 else f'runs of {length}'}",
-                100 * np.isin(run.graph["id"], false).sum() / case.budget,
+                100 * max(np.isin(run.graph["id"], false).sum() for run in runs) / case.budget,
                 100 * np.isin(paper["id"], false).mean(),
-                run.status.retained / case.budget,
-                trajectory_errors(run.trajectory, truth).ate_rmse / clean_error,
-                100 * clean.status.rejected / case.row["candidates"],
+                min(run.status.retained for run in runs) / case.budget,
+                error / clean_error,
+                100 * max(run.status.rejected for run in clean) / case.row["candidates"],
             ]
         )
     return rows

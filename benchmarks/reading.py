@@ -36,7 +36,7 @@ def peak_megabytes(path: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--graphs", type=Path, default=Path("../shared/data"), metavar="FOLDER")
+    parser.add_argument("--graphs", type=Path, required=True, metavar="FOLDER")
     city = parser.parse_args().graphs / "city10000.g2o"
     with tempfile.TemporaryDirectory() as scratch:
         large = Path(scratch, "large.g2o")

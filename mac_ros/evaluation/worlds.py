@@ -141,6 +141,7 @@ def _measure(
     i, j = np.concatenate([np.column_stack([step, step + 1]), near]).T
     closure = np.arange(len(i)) >= len(step)
     sigma = _SIGMAS * np.where(closure, rng.uniform(0.7, 1.5, len(i)), 1.0)[:, None]
+    sigma[track[i] != track[j]] *= 2  # a place has changed by the next session
     error = sigma * rng.normal(size=sigma.shape)
     if len(axes) == 3:
         error[:, OFF_PLANE] = 0

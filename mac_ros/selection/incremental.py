@@ -11,7 +11,7 @@ from mac_ros.selection.problem import Problem
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.selection.search import Search
 
-_UNSETTLED = 0.03  # change of merit in one trade that calls for another
+_UNSETTLED = 0.06  # change of merit in one trade that calls for another
 _MOST_TRADES = 8
 _FEW = 16  # additions that are quicker made by a trade than by a solve of their own
 
