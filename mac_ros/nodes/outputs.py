@@ -13,6 +13,7 @@ from mac_ros.formats.sources.pose_graph_tools import (
     encode_pose_graph,
 )
 from mac_ros.graph.edges import Edges
+from mac_ros.graph.poses import Trajectory
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode
 from mac_ros.nodes.clouds import retained_table, to_cloud
@@ -57,11 +58,11 @@ class Outputs:
             self._pose_graph.publish(message)
         self._markers_stale = True
         if self.markers_due:
-            self.draw(sparsifier)
+            self.draw(sparsifier, estimate)
 
-    def draw(self, sparsifier: HostedSparsifier) -> None:
+    def draw(self, sparsifier: HostedSparsifier, estimate: Trajectory | None = None) -> None:
         self._markers_stale = False
-        estimate, dropped = sparsifier.estimate(), sparsifier.dropped()
+        estimate, dropped = estimate or sparsifier.estimate(), sparsifier.dropped()
         header = self._node.header()
         self._markers.publish(graph_markers(sparsifier.graph(), dropped, estimate, header))
 
