@@ -59,15 +59,6 @@ def read_cases(folder: Path) -> list[Case]:
     ]
 
 
-def arrays(edges: Edges) -> tuple[tuple, tuple]:
-    """The fixed edges and the candidates, as select_edges takes them."""
-    fixed, candidates = (
-        tuple(np.ascontiguousarray(part[name]) for name in ("source", "target", "weight"))
-        for part in (edges[~edges["closure"]], edges[edges["closure"]])
-    )
-    return fixed, candidates
-
-
 def timed(function: Callable[..., T], *arguments: object, **options: object) -> tuple[T, float]:
     started = time.perf_counter()
     result = function(*arguments, **options)

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.cases import arrays, timed
+from benchmarks.cases import timed
 from mac_ros import select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.maps import as_png
+from mac_ros.graph.edges import selection_input
 from mac_ros.selection.search import EFFORTS
 from mac_ros.selection.settings import METHODS
 
@@ -20,7 +21,7 @@ def draw_frontier(path: str) -> None:
         "3D grid, 2,744 poses": worlds.grid3d(14),
     }
     for axes, (name, world) in zip(figure.subplots(1, 2), named.items(), strict=True):
-        graph = arrays(world.edges)
+        graph = selection_input(world.edges)
         others = {method: np.array(_point(graph, method=method)) for method in METHODS[1:]}
         unit = others["madow"]
         ours = np.array([_point(graph, effort=effort) for effort in range(len(EFFORTS))]) / unit

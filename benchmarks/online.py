@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import peer
-from benchmarks.cases import FOUR, Case, arrays, geometric_mean, parser_for, read_cases, timed
+from benchmarks.cases import FOUR, Case, geometric_mean, parser_for, read_cases, timed
 from mac_ros import select_edges
 from mac_ros.backend.batch import solve
 from mac_ros.backend.settings import BackendSettings
@@ -12,7 +12,7 @@ from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.replay import OnlineRun, run_online
 from mac_ros.evaluation.worlds import with_false_closures
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import Edges
+from mac_ros.graph.edges import Edges, selection_input
 from mac_ros.online.settings import SparsifierSettings
 
 CYCLES = 20
@@ -39,7 +39,7 @@ def growth(case: Case) -> list[float]:
     run, reference, madow = runs[True][0], 0.0, 0.0
     later = np.maximum(case.edges["source"], case.edges["target"])
     for step in run.history:
-        problem = (*arrays(case.edges[later < step.status.poses]), step.status.budget)
+        problem = (*selection_input(case.edges[later < step.status.poses]), step.status.budget)
         if step.status.budget >= step.status.loop_closures_seen:  # nothing to choose yet
             continue
         reference += peer.reference_seconds(*problem)
@@ -60,7 +60,9 @@ def false_closures(case: Case) -> list[list[object]]:
     for length in (1, 8):
         edges, false = with_false_closures(case.edges, 0.05, length)
         runs, error = runs_on(edges)
-        paper = edges[edges["closure"]][select_edges(*arrays(edges), case.budget, "madow").indices]
+        paper = edges[edges["closure"]][
+            select_edges(*selection_input(edges), case.budget, "madow").indices
+        ]
         rows.append(
             [
                 f"{case.graph}, {'single' if length == 1 else f'runs of {length}'}",

@@ -8,7 +8,7 @@ from multiprocessing import get_context
 import numpy as np
 
 from benchmarks import peer
-from benchmarks.cases import Case, arrays, geometric_mean, parser_for, read_cases, timed
+from benchmarks.cases import Case, geometric_mean, parser_for, read_cases, timed
 from benchmarks.frontier import draw_frontier
 from mac_ros import select_edges
 from mac_ros.backend.batch import solve
@@ -16,6 +16,7 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.graph.edges import selection_input
 
 SEEDS = range(5)
 Row = tuple[str, float, str]
@@ -24,7 +25,7 @@ Row = tuple[str, float, str]
 def quality(cases: list[Case]) -> list[Row]:
     twelve, lowest, over_reference, over_even, bounds = [], [], [], [], []
     for case in cases:
-        graph = arrays(case.edges)
+        graph = selection_input(case.edges)
         runs = [select_edges(*graph, case.budget, seed=seed) for seed in SEEDS]
         values = np.array([run.lambda2 for run in runs])
         over_reference.append(values.min() / case.reference)
@@ -46,7 +47,7 @@ def speed(twelve: list[Case]) -> list[Row]:
     """The quickest of three runs each, taken in turn."""
     seconds = np.full((len(twelve), 5), np.inf)
     for row, case in zip(seconds, twelve, strict=True):
-        problem = (*arrays(case.edges), case.budget)
+        problem = (*selection_input(case.edges), case.budget)
         for _ in range(3):
             rivals = [peer.reference_seconds(*problem, strict) for strict in (False, True)]
             options = {}, {"effort": 0}, {"method": "madow"}
@@ -76,7 +77,9 @@ def accuracy(twelve: list[Case]) -> list[Row]:
         odometry, closures = (case.edges[case.edges["closure"] == kind] for kind in (False, True))
         errors = []
         for seed in SEEDS:
-            kept = select_edges(*arrays(case.edges), case.budget, seed=seed, **options).indices
+            kept = select_edges(
+                *selection_input(case.edges), case.budget, seed=seed, **options
+            ).indices
             estimate = solve(np.concatenate([odometry, closures[kept]]), plain).trajectory
             errors.append(trajectory_errors(estimate, truth[case.graph]).ate_rmse)
         return float(np.median(errors))
@@ -111,7 +114,9 @@ def share_of_optimum(nodes: int, size: int, budget: int, graphs: int) -> float:
 
 def scaling(visits: float) -> list[Row]:
     """To be run in a process of its own, for its peak memory."""
-    graphs = {n: arrays(worlds.manhattan(n, visits=visits).edges) for n in (10_000, 100_000)}
+    graphs = {
+        n: selection_input(worlds.manhattan(n, visits=visits).edges) for n in (10_000, 100_000)
+    }
     seconds = np.min(
         [[timed(select_edges, *graph, n // 5)[1] for n, graph in graphs.items()] for _ in range(3)],
         axis=0,
@@ -135,7 +140,7 @@ def simulated() -> list[Row]:
         "laps": worlds.laps(),
         "sessions": worlds.sessions(),
     }.items():
-        graph, ratios = arrays(world.edges), []
+        graph, ratios = selection_input(world.edges), []
         for percent in (10, 20, 50):
             budget = len(graph[1][0]) * percent // 100
             ours, *papers = (select_edges(*graph, budget, m) for m in ("mac", "madow", "nearest"))

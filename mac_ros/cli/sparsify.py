@@ -15,7 +15,7 @@ from mac_ros.cli.convert import OUTPUT_HELP, write_output
 from mac_ros.cli.policy import add_policy, policy_settings
 from mac_ros.errors import InputError
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import Edges, arrival_order, index_poses
+from mac_ros.graph.edges import Edges, arrival_order, index_poses, selection_input
 from mac_ros.graph.keys import format_key
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.selection.select import fewest_edges, select_edges
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
 def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, dict[str, Any]]:
     edges = recording.edges[arrival_order(recording.edges)]
     odometry, closures = edges[~edges["closure"]], edges[edges["closure"]]
-    fixed, candidates = ((e["source"], e["target"], e["weight"]) for e in (odometry, closures))
+    fixed, candidates = selection_input(edges)
     poses = len(index_poses(edges)[0])
     budget = settings.allowance(poses, len(closures))
     options = {name: getattr(settings, name) for name in SelectionSettings.parameters()}

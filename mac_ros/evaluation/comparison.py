@@ -16,7 +16,7 @@ from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.replay import OnlineRun, run_online
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar
+from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar, selection_input
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.selection.select import select_edges
@@ -77,10 +77,7 @@ class Comparison:
 
     def _batch(self, trial: Trial) -> Run:
         settings, kept = trial.settings, ~self.edges["closure"]
-        fixed, candidates = (
-            (edges["source"], edges["target"], edges["weight"])
-            for edges in (self.edges[kept], self.edges[~kept])
-        )
+        fixed, candidates = selection_input(self.edges)
         options = {name: getattr(settings, name) for name in SelectionSettings.parameters()}
         started = time.perf_counter()
         selection = select_edges(fixed, candidates, settings.budget, **options)

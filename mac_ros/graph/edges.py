@@ -71,6 +71,15 @@ def index_poses(edges: Edges) -> tuple[KeyArray, IndexArray, IndexArray]:
     return keys, position[: len(edges)], position[len(edges) :]
 
 
+def selection_input(edges: Edges) -> tuple[tuple, tuple]:
+    """Odometry and closures, each as (i, j, weight): the first two arguments of select_edges."""
+    fixed, candidates = (
+        tuple(edges[column][rows] for column in ("source", "target", "weight"))
+        for rows in (~edges["closure"], edges["closure"])
+    )
+    return fixed, candidates
+
+
 def skips_poses(source: KeyArray, target: KeyArray) -> BoolArray:
     """Tell closures from odometry in a file: odometry joins consecutive keys of one track.
 

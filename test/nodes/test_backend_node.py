@@ -8,11 +8,11 @@ pytest.importorskip("rclpy")
 from nav_msgs.msg import Path
 from support.batch_oracle import farthest, gtsam_optimum
 from support.live import ERROR, decode, pairs, pose_count
-from support.spectra import arrays, dense_lambda2
+from support.spectra import dense_lambda2
 
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph.edges import arrival_order, make_edges
+from mac_ros.graph.edges import arrival_order, make_edges, selection_input
 from mac_ros.graph.poses import Trajectory
 
 FAILING = """
@@ -52,7 +52,7 @@ def test_intel_in_one_burst(live, benchmark_graphs):
     retained = live.settle(edges)
     graph = check_path(live, edges, retained)
     assert pose_count(graph) == 1728 and len(retained) <= 157
-    lambda2 = dense_lambda2(*arrays(graph), np.arange(len(retained)))
+    lambda2 = dense_lambda2(*selection_input(graph), np.arange(len(retained)))
     assert lambda2 == pytest.approx(live.sparsifier["lambda2"], rel=1e-3)
     assert lambda2 >= 0.93 * 0.05196637  # the better rounding of the paper's own code
 

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.online import batches, ids, play
-from support.spectra import arrays, dense_lambda2
+from support.spectra import dense_lambda2
 
 from mac_ros import MacRosError, Sparsifier, select_edges
 from mac_ros.evaluation import worlds
+from mac_ros.graph.edges import selection_input
 from mac_ros.online import planner
 from mac_ros.selection.settings import METHODS
 
@@ -17,7 +18,7 @@ ODOMETRY, CLOSURES = EDGES[~EDGES["closure"]], EDGES[EDGES["closure"]]
 
 
 def true_lambda2(graph):
-    return dense_lambda2(*arrays(graph), range(graph["closure"].sum()))
+    return dense_lambda2(*selection_input(graph), range(graph["closure"].sum()))
 
 
 def test_cycles_add_up_to_the_graph_and_end_above_the_paper_in_hindsight():
@@ -26,10 +27,10 @@ def test_cycles_add_up_to_the_graph_and_end_above_the_paper_in_hindsight():
         assert ids(cycle.removed) <= held and not ids(cycle.added) & held
         held = held - ids(cycle.removed) | ids(cycle.added)
         assert cycle.status.retained <= cycle.status.poses // 10
-    status, hindsight = sparsifier.status(), select_edges(*arrays(EDGES), 50)
+    status, hindsight = sparsifier.status(), select_edges(*selection_input(EDGES), 50)
     assert held == ids(sparsifier.graph())
     assert status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
-    papers = [select_edges(*arrays(EDGES), 50, "madow", seed).lambda2 for seed in range(5)]
+    papers = [select_edges(*selection_input(EDGES), 50, "madow", seed).lambda2 for seed in range(5)]
     assert status.lambda2 > np.median(papers) and status.upper_bound >= hindsight.lambda2
     assert (status.retained, status.rejected) == (50, 0) and status.evictions <= 75
 
@@ -54,7 +55,7 @@ def test_the_connectivity_policy_holds_its_share_with_few_edges():
     sparsifier = Sparsifier(policy="connectivity", connectivity=0.8)
     play(sparsifier, EDGES)
     assert true_lambda2(sparsifier.graph()) >= 0.8 * true_lambda2(EDGES)
-    fewer = select_edges(*arrays(EDGES), int(0.6 * sparsifier.status().retained))
+    fewer = select_edges(*selection_input(EDGES), int(0.6 * sparsifier.status().retained))
     assert fewer.lambda2 < 0.8 * true_lambda2(EDGES)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from support.spectra import (
-    arrays,
     best_lambda2,
     dense_lambda2,
     dense_laplacian,
@@ -18,6 +17,7 @@ from support.spectra import (
 from mac_ros import select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
+from mac_ros.graph.edges import selection_input
 from mac_ros.selection.rounding import madow_round
 
 
@@ -31,7 +31,7 @@ def test_mac_finds_the_optimum_of_a_small_graph(graph):
     [worlds.manhattan(1000), worlds.grid3d(8), worlds.laps(4, 150), worlds.sessions(3, 300)],
 )
 def test_mac_beats_the_other_methods_with_a_bound_as_tight_as_the_papers(world):
-    graph = arrays(world.edges)
+    graph = selection_input(world.edges)
     budget = len(graph[1][0]) // 10
     ours = select_edges(*graph, budget)
     for method in ("madow", "nearest", "naive", "even"):
@@ -41,7 +41,7 @@ def test_mac_beats_the_other_methods_with_a_bound_as_tight_as_the_papers(world):
 
 
 def test_a_warm_start_is_never_made_worse_and_may_have_another_size():
-    graph = arrays(worlds.grid3d(7).edges)
+    graph = selection_input(worlds.grid3d(7).edges)
     good = select_edges(*graph, 60, effort=4)
     assert select_edges(*graph, 60, effort=0).lambda2 < good.lambda2
     assert select_edges(*graph, 60, effort=0, warm_start=good).lambda2 >= good.lambda2 * (1 - 1e-8)
@@ -50,7 +50,7 @@ def test_a_warm_start_is_never_made_worse_and_may_have_another_size():
 
 
 def test_once_lambda2_saturates_the_budget_goes_to_accuracy():
-    (i, j, weight), candidates = arrays(worlds.manhattan(400).edges)
+    (i, j, weight), candidates = selection_input(worlds.manhattan(400).edges)
     tail = np.arange(399, 520, dtype=np.uint64)  # a dead end that no closure reaches
     graph = (
         (np.r_[i, tail], np.r_[j, tail + np.uint64(1)], np.r_[weight, weight[:121] / 50]),
@@ -65,7 +65,7 @@ def test_once_lambda2_saturates_the_budget_goes_to_accuracy():
 
 
 def test_the_trace_objective_lowers_the_trace():
-    graph = arrays(worlds.manhattan(500).edges)
+    graph = selection_input(worlds.manhattan(500).edges)
     by_trace, usual = (select_edges(*graph, 40, objective=o) for o in ("trace", "lambda2"))
     assert dense_trace(*graph, by_trace.indices) < dense_trace(*graph, usual.indices)
     assert by_trace.lambda2 == pytest.approx(dense_lambda2(*graph, by_trace.indices))
@@ -94,7 +94,7 @@ def reference_rows(folder, names):
     with open(folder / "reference.csv") as file:
         rows = list(csv.DictReader(file))
     for name in names or dict.fromkeys(row["graph"] for row in rows):
-        graph = arrays(read_recording(folder / f"{name}.g2o").edges)
+        graph = selection_input(read_recording(folder / f"{name}.g2o").edges)
         for row in rows:
             if row["graph"] == name:
                 yield graph, int(row["budget"]), {k: float(row[k]) for k in list(row)[1:]}

@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.command import environment
-from support.spectra import arrays, best_lambda2, dense_lambda2, random_graph, small_graphs
+from support.spectra import best_lambda2, dense_lambda2, random_graph, small_graphs
 
 from mac_ros import MacRosError, fewest_edges, select_edges
 from mac_ros.evaluation import worlds
+from mac_ros.graph.edges import selection_input
 from mac_ros.selection.settings import METHODS
 from mac_ros.spectral import factorization
 
@@ -35,7 +36,7 @@ def test_lambda2_is_true_and_no_selection_beats_the_bound(method, graph, effort)
 
 @each_method
 def test_the_same_seed_gives_the_same_choice_at_any_scale(method):
-    fixed, candidates = arrays(worlds.manhattan(300).edges)
+    fixed, candidates = selection_input(worlds.manhattan(300).edges)
     first = select_edges(fixed, candidates, 30, method, 3)
     for scale in (1.0, 1e-9, 7e12):
         scaled = ((i, j, w * scale) for i, j, w in (fixed, candidates))
@@ -46,7 +47,7 @@ def test_the_same_seed_gives_the_same_choice_at_any_scale(method):
 
 @each_method
 def test_superlu_gives_the_same_answer(method, monkeypatch):
-    graph = arrays(worlds.manhattan(300).edges)
+    graph = selection_input(worlds.manhattan(300).edges)
     usual = select_edges(*graph, 30, method)
     monkeypatch.setattr(factorization, "Factorization", factorization.SuperLU)
     fallback = select_edges(*graph, 30, method)
@@ -91,7 +92,7 @@ def test_naive_and_even_are_what_they_say():
 
 @each_method
 def test_a_time_limit_still_gives_a_full_and_honest_answer(method):
-    graph = arrays(worlds.sessions(2, 100).edges)
+    graph = selection_input(worlds.sessions(2, 100).edges)
     selection = select_edges(*graph, 20, method, time_limit=1e-9)
     assert len(set(selection.indices)) == 20
     assert selection.lambda2 == pytest.approx(dense_lambda2(*graph, selection.indices))

@@ -47,9 +47,3 @@ def small_graphs(draw):
     nodes, size = draw(st.integers(2, 12)), draw(st.integers(1, 9))
     shape = draw(st.sampled_from([0.0, 1.0, 6.0])), draw(st.sampled_from([0.0, 0.0, 0.3, 1.0]))
     return *random_graph(rng, nodes, size, *shape), draw(st.integers(0, size + 1))
-
-
-def arrays(edges):
-    """A table of edges as (fixed, candidates)."""
-    parts = edges[~edges["closure"]], edges[edges["closure"]]
-    return tuple((part["source"], part["target"], part["weight"]) for part in parts)
