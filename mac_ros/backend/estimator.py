@@ -16,9 +16,10 @@ from mac_ros.backend.incremental import Incremental
 from mac_ros.backend.problem import Problem
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.backend.verdict import false_closures
-from mac_ros.errors import SolveError
+from mac_ros.errors import InputError, SolveError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses, component_labels
@@ -124,6 +125,13 @@ class Estimator:
     def trajectory(self) -> Trajectory:
         """All poses in key order; each component's first pose is at the origin."""
         return Trajectory(self._problem.keys, self._estimate)
+
+    def pose(self, key: int | str) -> FloatArray:
+        """One pose of the trajectory, as x y z qx qy qz qw."""
+        keys = np.array([as_key(key)], np.uint64)
+        if not np.isin(keys, self._problem.keys).all():
+            raise InputError(f"there is no pose {format_key(int(keys[0]))}")
+        return self.trajectory().at(keys)[0]
 
     def edges(self) -> Edges:
         """The edges held, in one dimension."""
