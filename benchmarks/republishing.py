@@ -7,9 +7,9 @@ import numpy as np
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
 from mac_ros.formats.bags.definitions import blank_message, known_types
-from mac_ros.formats.sources import make_source
-from mac_ros.formats.sources.pose_graph_tools import POSE_GRAPH, encode_pose_graph
-from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.sources import make_source
+from mac_ros.sources.pose_graph_tools import POSE_GRAPH, encode_pose_graph
+from mac_ros.sources.settings import SourceSettings
 
 ROUNDS = 5
 

@@ -19,9 +19,9 @@ from launch_ros.substitutions import ExecutableInPackage
 from launch import LaunchContext, LaunchDescription
 from mac_ros.errors import InputError
 from mac_ros.formats.bags import is_bag
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.nodes.settings import BackendNodeSettings, SparsifierNodeSettings
 from mac_ros.parameters import Parameter
+from mac_ros.sources.settings import SourceSettings
 
 CONFIG = Path(__file__).absolute().parent.parent / "config"
 DECLARED = {

@@ -8,7 +8,7 @@ LAYERS = [
     "spectral",
     "selection",
     "graph",
-    "online backend",
+    "online backend sources",
     "formats",
     "evaluation",
     "nodes",

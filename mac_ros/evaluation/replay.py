@@ -13,13 +13,13 @@ import numpy as np
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import InputError
 from mac_ros.formats.recording import Recording
-from mac_ros.formats.sources.base import Update
 from mac_ros.graph.edges import Edges, arrival_order, index_poses
 from mac_ros.graph.noise import in_one_dimension
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.reports import Rejection, Status
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.sparsifier import Sparsifier
+from mac_ros.sources.base import Update
 
 if TYPE_CHECKING:
     from mac_ros.backend.estimator import Estimator

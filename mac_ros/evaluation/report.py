@@ -12,12 +12,12 @@ from mac_ros.evaluation.comparison import Comparison, Run
 from mac_ros.evaluation.folder import write_csv, write_json
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.replay import OnlineRun
-from mac_ros.evaluation.truth import tum_stamps
 from mac_ros.formats.atomic import write_text
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.poses import Trajectory
+from mac_ros.graph.stamps import tum_stamps
 
 FILES = ("report.html", "settings.json", "results.json", "results.csv", "runs")
 _MOST_MAP_ROWS = 4

@@ -1,4 +1,4 @@
-"""Give poses their times, and pair a ground truth with the keys of a graph."""
+"""Pair a ground truth with the keys of a graph."""
 
 import numpy as np
 
@@ -8,28 +8,10 @@ from mac_ros.formats.trajectories import TrajectoryFile
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges, index_poses
 from mac_ros.graph.poses import Trajectory
+from mac_ros.graph.stamps import pose_stamps
 
 _WIDEST_GAP = 250_000_000  # nanoseconds between true poses across which we interpolate
 _NEAR = 10_000_000  # nanoseconds within which a true pose counts as simultaneous
-
-
-def pose_stamps(edges: Edges, keys: KeyArray) -> IndexArray:
-    """Nanoseconds for each key, from the odometry that leads to it; 0 where there is none."""
-    odometry = edges[~edges["closure"]]
-    later = np.maximum(odometry["source"], odometry["target"])
-    held = np.isin(later, keys)
-    stamps = np.zeros(len(keys), np.int64)
-    np.maximum.at(stamps, np.searchsorted(keys, later[held]), odometry["stamp"][held])
-    return stamps
-
-
-def tum_stamps(edges: Edges, keys: KeyArray) -> IndexArray | None:
-    """Rising times for all keys, or None. No edge dates the first pose: it is a step earlier."""
-    stamps = pose_stamps(edges, keys)
-    if len(keys) < 3 or not stamps[1:].all():
-        return None
-    stamps[0] = 2 * stamps[1] - stamps[2]
-    return stamps if (np.diff(stamps) > 0).all() else None
 
 
 def match_truth(truth: TrajectoryFile, edges: Edges) -> tuple[Trajectory, str]:

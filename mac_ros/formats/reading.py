@@ -11,12 +11,12 @@ from mac_ros.formats.bags import is_bag, read_bag
 from mac_ros.formats.graph_files import parse_graph
 from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.recording import Recording
-from mac_ros.formats.sources.base import Update
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.formats.text import name_of, read_lines
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.noise import in_one_dimension
 from mac_ros.parameters import Settings
+from mac_ros.sources.base import Update
+from mac_ros.sources.settings import SourceSettings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from mac_ros.formats.sources.base import Update
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.poses import Trajectory
+from mac_ros.sources.base import Update
 
 
 @dataclass(frozen=True)

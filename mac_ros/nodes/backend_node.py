@@ -14,11 +14,10 @@ from std_srvs.srv import Trigger
 
 from mac_ros.backend.estimator import Estimator
 from mac_ros.errors import InputError, MacRosError
-from mac_ros.evaluation.truth import pose_stamps, tum_stamps
 from mac_ros.formats.g2o import write_g2o
-from mac_ros.formats.sources import fields
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.graph.edges import no_edges
+from mac_ros.graph.stamps import pose_stamps, tum_stamps
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
@@ -26,6 +25,7 @@ from mac_ros.nodes.frames import Correction, correction
 from mac_ros.nodes.handover import Handover, read_handover
 from mac_ros.nodes.messages import message_type, serialized_path
 from mac_ros.nodes.settings import BackendNodeSettings
+from mac_ros.sources import fields
 
 _ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
 _RETRY = 5.0  # seconds between attempts at a solve that failed

@@ -21,11 +21,11 @@ from std_srvs.srv import Trigger
 
 from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.errors import MacRosError
-from mac_ros.formats.sources import fields
 from mac_ros.graph.edges import Edges
 from mac_ros.nodes import qos
 from mac_ros.nodes.handover import read_handover
 from mac_ros.nodes.player import play, ros_node
+from mac_ros.sources import fields
 
 _PATIENCE = 300.0  # seconds for the nodes to finish once all is sent
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.formats.sources.base import Keyframe
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses
+from mac_ros.sources.base import Keyframe
 
 
 class Correction(NamedTuple):

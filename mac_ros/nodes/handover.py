@@ -12,10 +12,10 @@ from std_msgs.msg import Header
 
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
-from mac_ros.formats.sources.base import Keyframe
 from mac_ros.graph.edges import EDGE, Edges, no_edges
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import from_cloud, table_of, to_cloud
+from mac_ros.sources.base import Keyframe
 
 _ROW = np.dtype(
     [

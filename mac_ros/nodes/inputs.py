@@ -9,9 +9,9 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
 
-from mac_ros.formats.sources.base import Source, Topic
 from mac_ros.nodes import qos
 from mac_ros.nodes.messages import message_type
+from mac_ros.sources.base import Source, Topic
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError

@@ -6,12 +6,6 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64
 from visualization_msgs.msg import MarkerArray
 
-from mac_ros.formats.sources.base import Source
-from mac_ros.formats.sources.pose_graph_tools import (
-    POSE_GRAPH,
-    PoseGraphToolsSource,
-    encode_pose_graph,
-)
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.poses import Trajectory
 from mac_ros.nodes import qos
@@ -22,6 +16,12 @@ from mac_ros.nodes.markers import graph_markers
 from mac_ros.nodes.messages import make_message, message_type
 from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.hosted import HostedSparsifier
+from mac_ros.sources.base import Source
+from mac_ros.sources.pose_graph_tools import (
+    POSE_GRAPH,
+    PoseGraphToolsSource,
+    encode_pose_graph,
+)
 
 
 class Outputs:

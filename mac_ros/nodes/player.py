@@ -15,9 +15,9 @@ from rclpy.signals import SignalHandlerOptions
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.recording import Recording
-from mac_ros.formats.sources.native import encode_factors
 from mac_ros.graph.edges import Edges, arrival_order
 from mac_ros.nodes import qos
+from mac_ros.sources.native import encode_factors
 
 DEFAULT_RATE = 1000.0  # factors a second, for a file
 _PATIENCE = 60.0  # seconds to wait for the sparsifier

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.parameters import Settings, parameter
+from mac_ros.sources.settings import SourceSettings
 
 
 @dataclass(frozen=True, kw_only=True)

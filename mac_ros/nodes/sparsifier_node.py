@@ -12,7 +12,6 @@ from std_msgs.msg import String
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.g2o import write_g2o
-from mac_ros.formats.sources import make_source
 from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
@@ -22,6 +21,7 @@ from mac_ros.nodes.outputs import Outputs
 from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.hosted import HostedSparsifier
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.sources import make_source
 
 _TICK = 0.1  # seconds from a message to the store, at most
 

@@ -7,8 +7,8 @@ from mac_ros.errors import InputError
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.replay import run_online
 from mac_ros.formats.recording import Recording
-from mac_ros.formats.sources.base import Update
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.sources.base import Update
 
 WORLD = worlds.manhattan(450)
 SETTINGS = SparsifierSettings(budget=40)

@@ -3,9 +3,10 @@ import pytest
 from support.loops import planar_edges
 
 from mac_ros.errors import InputError
-from mac_ros.evaluation.truth import match_truth, tum_stamps
+from mac_ros.evaluation.truth import match_truth
 from mac_ros.formats.trajectories import TrajectoryFile
 from mac_ros.graph import poses
+from mac_ros.graph.stamps import tum_stamps
 
 SECOND = 10**9
 KEYS = np.arange(10, 20, dtype=np.uint64)

@@ -8,8 +8,8 @@ from rosbags import rosbag2
 from support import runs
 
 from mac_ros.formats.bags.definitions import known_types
-from mac_ros.formats.sources import make_source
-from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.sources import make_source
+from mac_ros.sources.settings import SourceSettings
 
 
 def record(folder, messages, storage="MCAP", compression="NONE", namespace=""):

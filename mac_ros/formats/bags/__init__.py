@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from mac_ros.formats.sources.base import Update
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph.edges import Edges
+from mac_ros.sources.base import Update
+from mac_ros.sources.settings import SourceSettings
 
 MAGIC = {
     "mcap": b"\x89MCAP",

@@ -8,7 +8,7 @@ from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from mac_ros.formats.sources.fields import Message
+from mac_ros.sources.fields import Message
 
 _HEADER, _POSE, _TRANSFORM = (
     "std_msgs/Header header",

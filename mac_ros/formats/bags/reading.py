@@ -12,9 +12,9 @@ from mac_ros.errors import InputError
 from mac_ros.formats.bags.definitions import known_types
 from mac_ros.formats.bags.storage import Channel, inflated, open_files
 from mac_ros.formats.bags.topics import TopicError, choose_topics
-from mac_ros.formats.sources.base import Update
-from mac_ros.formats.sources.fields import Message
-from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.sources.base import Update
+from mac_ros.sources.fields import Message
+from mac_ros.sources.settings import SourceSettings
 
 _BATCH = 2000  # messages between drains: enough to check in bulk, little to hold
 

@@ -19,10 +19,10 @@ from mac_ros.arrays import IndexArray
 from mac_ros.errors import InputError
 from mac_ros.formats.atomic import atomic_path
 from mac_ros.formats.bags.definitions import blank_message, known_types
-from mac_ros.formats.sources.fields import SECOND
-from mac_ros.formats.sources.native import ODOMETRY, NativeSource, encode_factors
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph.edges import Edges, arrival_order, index_poses
+from mac_ros.sources.fields import SECOND
+from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors
+from mac_ros.sources.settings import SourceSettings
 
 POSES_PER_SECOND = 100  # the clock of a graph without stamps
 _VERSION: Final = 8  # Humble cannot read the way version 9 writes QoS

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.formats.sources import fields
-from mac_ros.formats.sources.base import Factor, Keyframe, Source, Topic
-from mac_ros.formats.sources.fields import SECOND, MakeMessage, Message, Pose
-from mac_ros.formats.sources.history import History
-from mac_ros.formats.sources.native import ODOMETRY, NativeSource, encode_factors, name_frames
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, Edges, index_poses
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.spanning import chain_poses
+from mac_ros.sources import fields
+from mac_ros.sources.base import Factor, Keyframe, Source, Topic
+from mac_ros.sources.fields import SECOND, MakeMessage, Message, Pose
+from mac_ros.sources.history import History
+from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors, name_frames
+from mac_ros.sources.settings import SourceSettings
 
 MAX_WAITING = 10_000  # closures that name a time which the odometry has not reached
 _LOST = 9999.0  # the variance in x by which odometry says that it has lost track

@@ -4,8 +4,8 @@ from support.bags import feed, source_of
 from support.stacks import odometry_message
 
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.formats.sources import SOURCES
-from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.sources import SOURCES
+from mac_ros.sources.settings import SourceSettings
 
 
 def factor(source, target, stamp=0):

@@ -6,7 +6,7 @@ from support import runs, stacks
 from support.bags import assert_measures, feed, source_of
 
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.formats.sources import history, odometry
+from mac_ros.sources import history, odometry
 
 SESSION = 2**48
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
-from mac_ros.formats.sources.fields import MakeMessage, Message, Pose
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal, check_factors
+from mac_ros.sources.fields import MakeMessage, Message, Pose
+from mac_ros.sources.settings import SourceSettings
 
 
 @dataclass(frozen=True)

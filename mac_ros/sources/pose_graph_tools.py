@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.formats.sources import fields
-from mac_ros.formats.sources.base import Factor, Topic
-from mac_ros.formats.sources.fields import MakeMessage, Message
-from mac_ros.formats.sources.republished import Mark, RepublishedSource, among_nodes, mark_of
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
 from mac_ros.graph.factors import HUGE_VARIANCE
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.noise import covariance_of
 from mac_ros.graph.poses import Trajectory
+from mac_ros.sources import fields
+from mac_ros.sources.base import Factor, Topic
+from mac_ros.sources.fields import MakeMessage, Message
+from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes, mark_of
+from mac_ros.sources.settings import SourceSettings
 
 POSE_GRAPH = "pose_graph_tools_msgs/msg/PoseGraph"
 ODOM, LOOPCLOSE, REJECTED_LOOPCLOSE = 0, 1, 3  # landmarks, meshes and priors are no edges for us

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 
 from mac_ros.errors import InputError
-from mac_ros.formats.sources import fields
-from mac_ros.formats.sources.base import Factor, Source, Topic
-from mac_ros.formats.sources.fields import MakeMessage, Message
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import format_key, parse_key
 from mac_ros.graph.noise import covariance_of
+from mac_ros.sources import fields
+from mac_ros.sources.base import Factor, Source, Topic
+from mac_ros.sources.fields import MakeMessage, Message
 
 ODOMETRY = "nav_msgs/msg/Odometry"
 NOT_KEYS = (

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import KeyArray
-from mac_ros.formats.sources.base import Factor, Source
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.sources.base import Factor, Source
+from mac_ros.sources.settings import SourceSettings
 
 REMEMBERED = 200_000  # edges recognised beyond those of the stack's latest whole graphs
 

@@ -8,7 +8,7 @@ from support import runs, stacks
 from support.bags import assert_measures, feed, source_of
 
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.formats.sources import republished
+from mac_ros.sources import republished
 
 RUN = stacks.PLANAR
 WHOLE = {

@@ -6,9 +6,9 @@ from bisect import bisect_left, bisect_right
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.formats.sources.fields import Pose
 from mac_ros.graph import poses
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.sources.fields import Pose
 
 MAX_SAMPLES = 500_000  # besides keyframes: 36 MB, or nearly three hours at 50 Hz
 

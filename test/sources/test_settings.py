@@ -3,10 +3,10 @@ from pathlib import Path
 import pytest
 import yaml
 
-from mac_ros.formats.sources import make_source
-from mac_ros.formats.sources.settings import SourceSettings
+from mac_ros.sources import make_source
+from mac_ros.sources.settings import SourceSettings
 
-CONFIG = Path(__file__).parents[3] / "config" / "sources"
+CONFIG = Path(__file__).parents[2] / "config" / "sources"
 
 
 @pytest.mark.parametrize("name", SourceSettings.parameters()["source"].choices)

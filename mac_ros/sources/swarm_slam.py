@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from mac_ros.errors import InputError
-from mac_ros.formats.sources import fields
-from mac_ros.formats.sources.base import NO_NOISE, Factor, Keyframe, Source, Topic
-from mac_ros.formats.sources.fields import MakeMessage, Message
-from mac_ros.formats.sources.settings import SourceSettings
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.sources import fields
+from mac_ros.sources.base import NO_NOISE, Factor, Keyframe, Source, Topic
+from mac_ros.sources.fields import MakeMessage, Message
+from mac_ros.sources.settings import SourceSettings
 
 KEYFRAME_ODOM = "cslam_common_interfaces/msg/KeyframeOdom"
 INTRA_ROBOT = "cslam_common_interfaces/msg/IntraRobotLoopClosure"

@@ -6,7 +6,7 @@ from support.bags import feed, source_of
 
 from mac_ros.evaluation import worlds
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.formats.sources.pose_graph_tools import encode_pose_graph
+from mac_ros.sources.pose_graph_tools import encode_pose_graph
 
 RUN = stacks.SPATIAL
 
