@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import mac_ros
+from mac_ros.cli.interrupts import ctrl_c_between_imports
 from mac_ros.errors import MacRosError
 
 # Each is a module of this package with HELP, add_arguments(parser) and run(args) -> int.
@@ -26,9 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every locale has a λ
     try:
-        args = _parser(words).parse_args(words or ["--help"])
-        status: int = args.run(args)
-        sys.stdout.flush()
+        with ctrl_c_between_imports():
+            args = _parser(words).parse_args(words or ["--help"])
+            status: int = args.run(args)
+            sys.stdout.flush()
         return status
     except KeyboardInterrupt:
         return _fail("interrupted", 128 + signal.SIGINT)
