@@ -1,6 +1,7 @@
 """mac_ros replay: publish a graph on the sparsifier's topics."""
 
 import argparse
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -30,21 +31,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    with needing_ros():
-        from mac_ros.nodes import player
     if args.rate is not None:
         Parameter(0.0, "", minimum=0).checked("--rate", args.rate)
-    edges, seconds = player.schedule(flags.read_input(args), args.rate)
     try:
+        with needing_ros():
+            from mac_ros.nodes import player
+        edges, seconds = player.schedule(flags.read_input(args), args.rate)
         with (
             player.ros_node("mac_replay", args.namespace) as node,
             output.progress(len(edges), "replay", "factor") as bar,
         ):
-            player.play(node, args.topics, edges, seconds, bar.update)
+            doubt = player.play(node, args.topics, edges, seconds, bar.update)
     except KeyboardInterrupt:  # the usual way to stop, which ros2 launch should not call a failure
         return 0
     closures = int(edges["closure"].sum())
     print(f"published {len(edges) - closures:,} odometry factors and {closures:,} loop closures")
+    if doubt:
+        advice = "compare with poses and loop_closures_seen on /diagnostics"
+        print(f"mac_ros: their arrival is not confirmed, as {doubt}: {advice}", file=sys.stderr)
     return 0
 
 

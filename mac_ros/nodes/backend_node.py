@@ -1,5 +1,10 @@
 """The mac_backend node: the handed-over graph in, optimised poses out."""
 
+if __name__ == "__main__":  # before the imports, which take a while
+    from mac_ros.nodes.startup import exit_on_signal
+
+    exit_on_signal()
+
 import dataclasses
 import sys
 import time
@@ -22,7 +27,7 @@ from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
 from mac_ros.nodes.frames import Correction, correction
-from mac_ros.nodes.handover import Handover, read_handover
+from mac_ros.nodes.handover import Handover, Pieces, read_handover
 from mac_ros.nodes.messages import message_type, serialized_path
 from mac_ros.nodes.settings import BackendNodeSettings
 from mac_ros.sources import fields
@@ -39,6 +44,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         super().__init__(node_name, BackendNodeSettings, **options)
         self._estimator = Estimator(self.settings, self.settings)
         self._inbox: deque[Handover] = deque()
+        self._pieces = Pieces()
         self._received: tuple[str, int] | None = None  # run and number; None while out of step
         self._graph = no_edges()  # all that was handed over, up to the last one solved for
         self._last = Handover("", 0, "idle", self._graph, self._graph["id"], None)
@@ -52,7 +58,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._pose = self.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
         self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
         self._resend = self.create_client(Trigger, "mac_sparsifier/resend_graph")
-        self.create_subscription(PointCloud2, "mac_sparsifier/graph", self._on_graph, qos.STREAM)
+        self.create_subscription(PointCloud2, "mac_sparsifier/graph", self._on_graph, qos.LOSSLESS)
         self.offer("save", self._save)
         self.every(1.0, self._report)
         self.every(_RETRY, self._retry)
@@ -76,8 +82,8 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         if handover.kind == "whole" or self._received == (handover.run, before):
             self._received, self._behind = (handover.run, handover.number), False
             self._asked_at = -_ASK_AGAIN
-            if handover.kind != "idle":
-                self._inbox.append(handover)
+            if complete := self._pieces.join(handover):
+                self._inbox.append(complete)
                 self._job = self.in_background(self._solve)
         elif handover.number > 0:
             self._received, self._behind = None, True

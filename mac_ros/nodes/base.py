@@ -25,12 +25,13 @@ from std_srvs.srv import Trigger
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.nodes import qos
+from mac_ros.nodes.dds_profile import use_shipped_profile
 from mac_ros.nodes.settings import OutputSettings
+from mac_ros.nodes.startup import STOP_SIGNALS
 
 S = TypeVar("S", bound=OutputSettings)
 
 _LOG_INTERVAL = 30.0  # seconds between two log lines about the same thing
-_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 _GRACE = 4.0  # seconds to wait for a solve at exit; ros2 launch loses patience after five
 
 
@@ -138,8 +139,9 @@ def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
     """Spin a node until Ctrl-C or SIGTERM. A node that cannot start says why in one line."""
     # A signal is only noted, so that it never cuts a callback short with factors in hand.
     signals: list[int] = []
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
+    use_shipped_profile()
     rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
     try:
         node, executor = make_node(), SingleThreadedExecutor()
@@ -148,7 +150,7 @@ def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
             while not signals:
                 executor.spin_once(timeout_sec=0.1)
         finally:
-            for number in _STOP_SIGNALS:  # Python drops its handlers on the way out
+            for number in STOP_SIGNALS:  # Python drops its handlers on the way out
                 signal.signal(number, signal.SIG_IGN)
             # A solve cannot be interrupted, and the store does not need its result.
             deadline = threading.Timer(_GRACE, os._exit, [0 if signals else 1])

@@ -23,7 +23,7 @@ from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.errors import MacRosError
 from mac_ros.graph.edges import Edges
 from mac_ros.nodes import qos
-from mac_ros.nodes.handover import read_handover
+from mac_ros.nodes.handover import Handover, Pieces, read_handover
 from mac_ros.nodes.player import play, ros_node
 from mac_ros.sources import fields
 
@@ -67,7 +67,7 @@ class _Watcher:
         graphs: list[PointCloud2] = []
         paths: list[Path] = []
         self.node.create_subscription(
-            PointCloud2, "mac_sparsifier/graph", graphs.append, qos.STREAM
+            PointCloud2, "mac_sparsifier/graph", graphs.append, qos.LOSSLESS
         )
         self.until(lambda: graphs and self._count("poses") >= poses)
         taken = ("loop_closures_seen", "duplicates", "invalid")
@@ -76,8 +76,7 @@ class _Watcher:
             self._call("sparsify_now")
             graphs.clear()
             self._call("resend_graph")
-            self.until(lambda: any(" whole" in graph.header.frame_id for graph in graphs))
-            whole = next(h for h in map(read_handover, graphs) if h.kind == "whole")
+            whole = self.until(lambda: _whole(graphs))
             self.until(partial(self._solved, whole.number))
             if self.backend["false_closures"] == "0":
                 break
@@ -86,14 +85,15 @@ class _Watcher:
         path = np.array([fields.read_pose(pose.pose) for pose in paths[-1].poses])
         return LiveRun(self.sparsifier, whole.added["id"], path.reshape(-1, 7))
 
-    def until(self, condition: Callable[[], object]) -> None:
+    def until(self, condition: Callable[[], object]) -> Any:
         deadline = time.monotonic() + _PATIENCE
-        while not condition():
+        while not (result := condition()):
             for check in self._checks:
                 check()
             if time.monotonic() > deadline:
                 raise MacRosError(f"the nodes did not finish within {_PATIENCE:.0f} s")
             rclpy.spin_once(self.node, timeout_sec=0.1)
+        return result
 
     def _solved(self, number: int) -> bool:
         positions = (node["graph"].split() for node in (self.sparsifier, self.backend))
@@ -118,6 +118,12 @@ class _Watcher:
                     raise MacRosError(f"{name}: {status.message}")
                 values = self.sparsifier if name == "mac_sparsifier" else self.backend
                 values.update((pair.key, pair.value) for pair in status.values)
+
+
+def _whole(graphs: list[PointCloud2]) -> Handover | None:
+    """The first whole graph of which these messages hold every piece."""
+    complete = map(Pieces().join, map(read_handover, graphs))
+    return next((handover for handover in complete if handover and handover.kind == "whole"), None)
 
 
 @contextmanager

@@ -2,6 +2,8 @@
 
 import secrets
 import threading
+import time
+from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -12,9 +14,10 @@ from std_msgs.msg import Header
 
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
-from mac_ros.graph.edges import EDGE, Edges, no_edges
+from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import from_cloud, table_of, to_cloud
+from mac_ros.nodes.delivery import PublishError, acknowledged
 from mac_ros.sources.base import Keyframe
 
 _ROW = np.dtype(
@@ -31,6 +34,9 @@ _ROW = np.dtype(
     ],
     align=True,
 )
+PIECE = 2500  # rows: just under 1 MB. A message of exactly this many is continued by the next
+_PACE = 0.1  # seconds between pieces, so that a back end's queue of 100 outlasts a 10 s solve
+_PATIENCE = 1.0  # seconds for which a slow link or a stuck subscriber may hold up a piece
 
 
 class Action(IntEnum):
@@ -53,15 +59,15 @@ class Sender:
 
     def __init__(self, node: Node) -> None:
         self._node, self._lock = node, threading.Lock()
-        self._publisher = node.create_publisher(PointCloud2, "~/graph", qos.STREAM)
+        self._publisher = node.create_publisher(PointCloud2, "~/graph", qos.LOSSLESS)
         self._run, self._number = secrets.token_hex(4), 0
-
-    @property
-    def position(self) -> str:
-        return f"{self._run} {self._number}"
+        self.position = f"{self._run} 0"  # of the last hand-over that is complete
 
     def send(self, kind: str, added: Edges, removed: Edges, keyframe: Keyframe | None) -> None:
+        """In as many pieces as it takes; all but the first are changes."""
         rows = np.zeros(len(removed) + len(added) + bool(keyframe), _ROW)
+        if len(rows) >= PIECE:  # for a back end that solves each piece: no closure before its poses
+            added = added[np.argsort(added["closure"], kind="stable")]
         rows[: len(removed)] = table_of(removed, _ROW)
         rows[len(removed) :][: len(added)] = table_of(added, _ROW)
         rows["action"][: len(removed)] = Action.REMOVE
@@ -69,14 +75,57 @@ class Sender:
             rows["action"][-1], rows["to"][-1] = Action.KEYFRAME, keyframe.key
             rows["pose"][-1], rows["stamp"][-1] = keyframe.odom_T_body, keyframe.stamp
         with self._lock:
-            self._number += kind != "idle"
-            label = f"{self.position} {kind} {keyframe.frame if keyframe else ''}".strip()
-            header = Header(stamp=self._node.get_clock().now().to_msg(), frame_id=label)
-            self._publisher.publish(to_cloud(rows, header))
+            for start in range(0, len(rows) + 1, PIECE):  # the last is short, if need be empty
+                if start:
+                    time.sleep(_PACE)
+                    acknowledged(self._publisher, _PATIENCE)
+                self._number += 1
+                piece = rows[start : start + PIECE]
+                self._publish("change" if start else kind, piece, keyframe)
+            self.position = f"{self._run} {self._number}"
 
     def heartbeat(self) -> None:
-        """Lets a back end that came late, or missed the last message, notice."""
-        self.send("idle", no_edges(), no_edges(), None)
+        """Lets a back end that came late, or missed the last message, notice. So does a piece."""
+        if self._lock.acquire(blocking=False):
+            try:
+                self._publish("idle", np.zeros(0, _ROW), None)
+            finally:
+                self._lock.release()
+
+    def _publish(self, kind: str, rows: np.ndarray, keyframe: Keyframe | None) -> None:
+        label = f"{self._run} {self._number} {kind} {keyframe.frame if keyframe else ''}".strip()
+        header = Header(stamp=self._node.get_clock().now().to_msg(), frame_id=label)
+        with suppress(PublishError):  # a full queue: the back end finds the gap and asks
+            self._publisher.publish(to_cloud(rows, header))
+
+
+class Pieces:
+    """Puts a hand-over together again, so that nothing is solved from half a graph."""
+
+    def __init__(self) -> None:
+        self._held: list[Handover] = []
+
+    def join(self, piece: Handover) -> Handover | None:
+        """Take the next message in step, and give the hand-over that it completes."""
+        if piece.kind == "whole":
+            self._held = []
+        if piece.kind != "idle":
+            self._held.append(piece)
+        if len(piece.added) + len(piece.removed) + bool(piece.keyframe) == PIECE or not self._held:
+            return None
+        pieces, self._held = self._held, []
+        if len(pieces) == 1:
+            return pieces[0]
+        added = [p.added for p in pieces]
+        for k, later in enumerate(pieces):
+            if len(later.removed):
+                added[:k] = [edges[~np.isin(edges["id"], later.removed)] for edges in added[:k]]
+        return pieces[-1]._replace(
+            kind=pieces[0].kind,
+            added=np.concatenate(added),
+            removed=np.concatenate([p.removed for p in pieces]),
+            keyframe=next((p.keyframe for p in pieces[::-1] if p.keyframe), None),
+        )
 
 
 def read_handover(cloud: PointCloud2) -> Handover:

@@ -1,7 +1,5 @@
 """What the sparsifier node publishes about its graph."""
 
-from typing import Any
-
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64
 from visualization_msgs.msg import MarkerArray
@@ -11,6 +9,7 @@ from mac_ros.graph.poses import Trajectory
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode
 from mac_ros.nodes.clouds import retained_table, to_cloud
+from mac_ros.nodes.delivery import Outbox
 from mac_ros.nodes.handover import Sender
 from mac_ros.nodes.markers import graph_markers
 from mac_ros.nodes.messages import make_message, message_type
@@ -35,10 +34,8 @@ class Outputs:
         if settings.publish_pose_graph:
             kind = message_type(POSE_GRAPH, PoseGraphToolsSource.install)
             self._pose_graph = node.create_publisher(kind, "~/pose_graph", qos.LATCHED)
-        self._echoes: dict[str, Any] = {
-            topic.name: node.create_publisher(
-                message_type(topic.type), f"~/{topic.name}", qos.factors(transient_local=True)
-            )
+        self._echoes = {
+            topic.name: Outbox(node, message_type(topic.type), f"~/{topic.name}", qos.ARCHIVE)
             for topic in (source.echo_topics() if settings.irrevocable else ())
         }
 

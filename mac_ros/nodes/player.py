@@ -7,9 +7,10 @@ from contextlib import contextmanager
 import numpy as np
 import rclpy
 from nav_msgs.msg import Odometry
-from rclpy.duration import Duration
 from rclpy.exceptions import NameValidationException
 from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rclpy.qos import ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 
 from mac_ros.arrays import FloatArray
@@ -17,15 +18,19 @@ from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, arrival_order
 from mac_ros.nodes import qos
+from mac_ros.nodes.dds_profile import use_shipped_profile
+from mac_ros.nodes.delivery import acknowledged, unconfirming_middleware
 from mac_ros.sources.native import encode_factors
 
 DEFAULT_RATE = 1000.0  # factors a second, for a file
 _PATIENCE = 60.0  # seconds to wait for the sparsifier
+_WINDOW = 256  # factors under way at most: what a DDS reader can ask for again in one go
 
 
 @contextmanager
 def ros_node(name: str, namespace: str) -> Iterator[Node]:
     """A node for a command, which leaves Ctrl-C to Python."""
+    use_shipped_profile()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = Node(name, namespace=namespace)
@@ -56,25 +61,63 @@ def play(
     edges: Edges,
     seconds: FloatArray,
     progress: Callable[[int], object],
-) -> None:
-    """Wait for a subscriber to the odometry and the closure topic, and send all to it."""
-    publishers = [node.create_publisher(Odometry, topic, qos.factors()) for topic in topics]
-    deadline = time.monotonic() + _PATIENCE
-    for publisher in publishers:
-        while not publisher.get_subscription_count():
-            if time.monotonic() > deadline:
-                raise MacRosError(
-                    f"nobody subscribed to {publisher.topic_name} within {_PATIENCE:.0f} s: "
-                    "start the sparsifier first, in the same namespace"
-                )
-            progress(0)
-            time.sleep(0.05)
-    start = time.monotonic()
+) -> str:
+    """Wait for a subscriber to the odometry and the closure topic, and send all to it.
+
+    Gives the reason why its arrival cannot be confirmed, or nothing if it is.
+    """
+    publishers = [node.create_publisher(Odometry, topic, qos.LOSSLESS) for topic in topics]
+    audiences = [_first_subscribers(node, publisher, progress) for publisher in publishers]
+    start, sent = time.monotonic(), [0, 0]
     messages = encode_factors(edges, lambda _: Odometry())
     for message, closure, due in zip(messages, edges["closure"].tolist(), seconds, strict=True):
-        time.sleep(max(start + due - time.monotonic(), 0))
+        if (early := start + due - time.monotonic()) > 0:
+            time.sleep(early)
         publishers[closure].publish(message)
         progress(1)
-    for publisher in publishers:
-        if not publisher.wait_for_all_acked(Duration(seconds=_PATIENCE)):
-            raise MacRosError(f"a subscriber of {publisher.topic_name} did not receive everything")
+        sent[closure] += 1
+        if sent[closure] % _WINDOW == 0:
+            _wait_for_arrival(publishers[closure])
+    doubt = unconfirming_middleware()
+    for publisher, audience in zip(publishers, audiences, strict=True):
+        _wait_for_arrival(publisher)  # which also succeeds once nobody is left
+        stayed = [kind for who, kind in _subscribers(node, publisher).items() if who in audience]
+        if not stayed:
+            raise MacRosError(
+                f"the subscriber of {publisher.topic_name} left, and may have missed factors: "
+                "replay again (a repeated factor counts once)"
+            )
+        if ReliabilityPolicy.RELIABLE not in stayed:
+            doubt = f"{publisher.topic_name} has only best-effort subscribers"
+    return doubt
+
+
+def _first_subscribers(
+    node: Node, publisher: Publisher, progress: Callable[[int], object]
+) -> set[bytes]:
+    deadline = time.monotonic() + _PATIENCE
+    while not (subscribers := _subscribers(node, publisher)):
+        if time.monotonic() > deadline:
+            raise MacRosError(
+                f"nobody subscribed to {publisher.topic_name} within {_PATIENCE:.0f} s: "
+                "start the sparsifier first, in the same namespace"
+            )
+        progress(0)
+        time.sleep(0.05)
+    return set(subscribers)
+
+
+def _subscribers(node: Node, publisher: Publisher) -> dict[bytes, ReliabilityPolicy]:
+    """By their ids, which a restarted node does not keep."""
+    if not publisher.get_subscription_count():
+        return {}
+    found = node.get_subscriptions_info_by_topic(publisher.topic_name)
+    return {bytes(each.endpoint_gid): each.qos_profile.reliability for each in found}
+
+
+def _wait_for_arrival(publisher: Publisher) -> None:
+    if not acknowledged(publisher, _PATIENCE):
+        raise MacRosError(
+            f"a subscriber of {publisher.topic_name} has not taken what was sent "
+            f"within {_PATIENCE:.0f} s"
+        )

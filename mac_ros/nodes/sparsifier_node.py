@@ -1,5 +1,10 @@
 """The mac_sparsifier node: factors in, the retained graph out."""
 
+if __name__ == "__main__":  # before the imports, which take a while
+    from mac_ros.nodes.startup import exit_on_signal
+
+    exit_on_signal()
+
 import dataclasses
 import sys
 import time

@@ -1,0 +1,24 @@
+"""Find the shipped Fast DDS profile, and have this process use it."""
+
+import os
+from pathlib import Path
+
+_VERSIONS = "FASTRTPS", "FASTDDS"  # what Fast DDS 2 and 3 call themselves
+
+
+def use_shipped_profile() -> None:
+    """Before the first node, and only if the user has no profile. Other middleware ignores it."""
+    variables = [f"{name}_DEFAULT_PROFILES_FILE" for name in _VERSIONS]
+    in_working_folder = (os.path.exists(f"DEFAULT_{name}_PROFILES.xml") for name in _VERSIONS)
+    if any(map(os.environ.get, variables)) or any(in_working_folder):
+        return
+    if profile := shipped_profile():
+        os.environ.update(dict.fromkeys(variables, str(profile)))
+
+
+def shipped_profile() -> Path | None:
+    """In the checkout, or under the prefix that colcon or pip installed this file to."""
+    above = Path(__file__).resolve().parents[2:]
+    checkout = [above[0]] if (above[0] / "package.xml").exists() else []
+    homes = *checkout, *(prefix / "share/mac_ros" for prefix in above)
+    return next(filter(os.path.isfile, (home / "config/fastdds.xml" for home in homes)), None)
