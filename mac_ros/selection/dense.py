@@ -25,6 +25,9 @@ def polish_small(problem: Problem, chosen: IndexArray, search: Search) -> IndexA
         return None
     fixed = _matrices(problem.fixed, problem.nodes).sum(axis=0)
     each = _matrices(problem.candidates, problem.nodes).reshape(size, -1)
+    if problem.mass is not None:
+        scale = np.outer(problem.mass, problem.mass) ** -0.5
+        fixed, each = fixed * scale, each * scale.ravel()
 
     def best_of(subsets: IndexArray) -> IndexArray:
         member = np.zeros((len(subsets), size))

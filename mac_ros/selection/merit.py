@@ -36,12 +36,12 @@ class Probe:
         )
         currents = np.concatenate([vectors, self.noise])
         potentials = laplacian.solve(currents)
-        self.modes = rayleigh_ritz(currents, potentials, MODES)
+        self.modes = rayleigh_ritz(laplacian.components, currents, potentials, MODES)
         self.vectors = self.modes.vectors
-        rest = potentials[len(vectors) :]
-        rest -= rest @ self.vectors.T @ self.vectors
+        rest, weigh = potentials[len(vectors) :], laplacian.components.weigh
+        rest -= rest @ weigh(self.vectors).T @ self.vectors
         self._rows = np.concatenate([self.vectors, rest])
-        remainder = max(np.vdot(rest, self.noise) / max(len(rest), 1), 0.0)
+        remainder = max(np.vdot(rest, weigh(self.noise)) / max(len(rest), 1), 0.0)
         self.trace = float((1 / self.modes.values).sum() + remainder)
 
     @property

@@ -45,6 +45,7 @@ class Problem:
     scale: float = 1.0
     join_depth: int = 1  # closures that a join between pieces rests on, where there are as many
     whole: Laplacian | None = None  # factored with every candidate in, if the caller has it
+    mass: FloatArray | None = None  # poses that each node stands for; one each if None
 
     @classmethod
     def from_arrays(cls, fixed: EdgeArrays, candidates: EdgeArrays) -> "Problem":
@@ -67,14 +68,14 @@ class Problem:
     @cached_property
     def pieces(self) -> Components:
         """The components of the fixed edges alone."""
-        return Components(self.nodes, self.fixed.i, self.fixed.j)
+        return Components(self.nodes, self.fixed.i, self.fixed.j, self.mass)
 
     @cached_property
     def components(self) -> Components:
         """The components with every candidate in."""
         if self.pieces.count == 1:
             return self.pieces
-        return Components(self.nodes, *self.fixed.joined(self.candidates)[:2])
+        return Components(self.nodes, *self.fixed.joined(self.candidates)[:2], self.mass)
 
     @cached_property
     def _order(self) -> IndexArray | None:

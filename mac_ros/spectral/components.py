@@ -8,25 +8,39 @@ from mac_ros.arrays import FloatArray, IndexArray
 
 
 class Components:
-    """The connected components of a graph, whose indicators span its Laplacian's null space."""
+    """The connected components of a graph, whose indicators span its Laplacian's null space.
 
-    def __init__(self, nodes: int, i: IndexArray, j: IndexArray) -> None:
+    A node may stand for several poses, its `mass`. Means and inner products are then weighted by
+    it, so that eigenpairs are those of L v = λ M v.
+    """
+
+    def __init__(
+        self, nodes: int, i: IndexArray, j: IndexArray, mass: FloatArray | None = None
+    ) -> None:
+        self.mass = mass
         self.nodes, self.count, self.labels = nodes, 1, np.zeros(nodes, np.int32)
         steps = np.minimum(i, j)[np.abs(i - j) == 1]
         if np.count_nonzero(np.bincount(steps)) != nodes - 1:  # else one unbroken trajectory
             links = coo_matrix((np.ones(len(i), bool), (i, j)), shape=(nodes, nodes))
             self.count, self.labels = connected_components(links, directed=False)
-        self.sizes = np.bincount(self.labels, minlength=self.count)
+        self.sizes = np.bincount(self.labels, mass, minlength=self.count)
         # Components are numbered in the order of their first nodes.
         self.first = np.searchsorted(np.maximum.accumulate(self.labels), np.arange(self.count))
+
+    def weigh(self, vectors: FloatArray) -> FloatArray:
+        """M v."""
+        return vectors if self.mass is None else vectors * self.mass
+
+    def norm(self, vector: FloatArray) -> float:
+        return float(vector @ self.weigh(vector)) ** 0.5
 
     def centre(self, vectors: FloatArray) -> FloatArray:
         """Subtract each component's mean, in place."""
         if self.count == 1:
-            vectors -= vectors.sum(axis=-1, keepdims=True) / self.nodes
+            vectors -= self.weigh(vectors).sum(axis=-1, keepdims=True) / self.sizes[0]
         else:
             for vector in np.atleast_2d(vectors):
-                vector -= (np.bincount(self.labels, vector) / self.sizes)[self.labels]
+                vector -= (np.bincount(self.labels, self.weigh(vector)) / self.sizes)[self.labels]
         return vectors
 
 

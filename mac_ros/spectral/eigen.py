@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dpstrf, dstev, dsygv
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import SolveError
+from mac_ros.spectral.components import Components
 from mac_ros.spectral.laplacian import Laplacian
 
 _KRYLOV_SIZE = 60
@@ -39,22 +40,26 @@ def random_signs(rng: np.random.Generator, *shape: int) -> FloatArray:
 
 
 def random_vectors(laplacian: Laplacian, count: int, rng: np.random.Generator) -> FloatArray:
-    """Centred rows of independent entries with unit variance."""
-    if laplacian.nodes < 1000:  # few signs could cancel, or miss a mode exactly
-        return laplacian.components.centre(rng.standard_normal((count, laplacian.nodes)))
-    return laplacian.components.centre(random_signs(rng, count, laplacian.nodes))
+    """Centred rows of independent entries with variance 1 / mass."""
+    components, shape = laplacian.components, (count, laplacian.nodes)
+    # Few signs could cancel, or miss a mode exactly.
+    noise = rng.standard_normal(shape) if laplacian.nodes < 1000 else random_signs(rng, *shape)
+    return components.centre(noise if components.mass is None else noise / components.mass**0.5)
 
 
-def rayleigh_ritz(currents: FloatArray, potentials: FloatArray, count: int) -> Modes:
-    """The best `count` modes in the span of `potentials` = L⁺ `currents`.
+def rayleigh_ritz(
+    components: Components, vectors: FloatArray, potentials: FloatArray, count: int
+) -> Modes:
+    """The best `count` modes in the span of `potentials` = L⁺ M `vectors`.
 
     As L maps one block onto the other, no product with L is needed. Rows that depend on the
     others are dropped, so fewer modes may come back.
     """
-    stiffness = potentials @ currents.T
+    weighed = components.weigh(potentials)
+    stiffness = weighed @ vectors.T
     scale = np.where(stiffness.diagonal() > 1e-150, stiffness.diagonal(), np.inf) ** -0.5
     scales = scale * scale[:, None]
-    stiffness, mass = (stiffness + stiffness.T) / 2 * scales, potentials @ potentials.T * scales
+    stiffness, mass = (stiffness + stiffness.T) / 2 * scales, weighed @ potentials.T * scales
     # Pivoted Cholesky picks the independent rows; LAPACK is called directly for its low overhead.
     pivots, rank = dpstrf(stiffness, tol=1e-9)[1:3]
     rows = pivots[:rank] - 1
@@ -78,19 +83,20 @@ def fiedler(
     The value is that vector's Rayleigh quotient, so it is never too low. Unlike ARPACK this
     stops at the first step that meets the relative residual, which a warm start makes early.
     """
+    norm, weigh = laplacian.components.norm, laplacian.components.weigh
     vector = laplacian.solve(laplacian.components.centre(rng.random(laplacian.nodes)))
     if guess is not None:  # some noise stays in, in case the guess is a higher eigenvector
-        vector = guess + 0.03 * vector / np.linalg.norm(vector)
+        vector = guess + 0.03 * vector / norm(vector)
     basis = np.empty((min(_KRYLOV_SIZE, laplacian.nodes), laplacian.nodes))
     diagonal, off_diagonal = np.zeros((2, len(basis)))
     for _ in range(_RESTARTS):
-        length = float(np.linalg.norm(vector))
+        length = norm(vector)
         for k in range(len(basis)):
             basis[k] = vector / length
             vector = laplacian.solve(basis[k])
-            overlap = basis[: k + 1] @ vector
+            overlap = basis[: k + 1] @ weigh(vector)
             vector -= overlap @ basis[: k + 1]
-            length = float(vector @ vector) ** 0.5
+            length = norm(vector)
             diagonal[k], off_diagonal[k] = overlap[k], length
             inverse, ritz, _ = dstev(diagonal[: k + 1], off_diagonal[: max(k, 1)])
             if converged := length * abs(ritz[-1, -1]) <= tolerance * inverse[-1]:
@@ -99,5 +105,5 @@ def fiedler(
         vector = laplacian.solve(laplacian.components.centre(ritz[:, -1] @ basis[: k + 1]))
         if converged:
             break
-    vector /= np.linalg.norm(vector)
+    vector /= norm(vector)
     return float(laplacian.energies(vector)), vector

@@ -61,9 +61,9 @@ class Laplacian:
         solved = self._factor.solve(currents.take(self.order, axis=-1).T).T
         return solved.take(self._row, axis=-1)
 
-    def solve(self, currents: FloatArray) -> FloatArray:
-        """L⁺ b: the potentials with zero mean."""
-        return self.components.centre(self.potentials(currents))
+    def solve(self, vectors: FloatArray) -> FloatArray:
+        """L⁺ M v for centred rows v: the potentials with zero mean."""
+        return self.components.centre(self.potentials(self.components.weigh(vectors)))
 
     def inject(self, flows: FloatArray) -> FloatArray:
         """Σ f_k a_k for each row f of values on the edges."""
