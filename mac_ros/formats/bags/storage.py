@@ -4,18 +4,19 @@ The files are opened one by one, not through rosbags' AnyReader, which gives up 
 over a missing metadata.yaml or a type definition on a topic that we never read.
 """
 
+import heapq
 import re
-import shutil
 import sqlite3
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from rosbags import rosbag1
+from rosbags.interfaces import Connection
 from rosbags.rosbag2.storage_mcap import McapReader, Schema
 from ruamel.yaml import YAML
 
@@ -26,6 +27,11 @@ if sys.version_info >= (3, 14):
     from compression import zstd
 else:
     from backports import zstd
+
+# How far a message may lie from its place in time in an MCAP file without an index. A recorder's
+# callbacks swap messages by milliseconds; what is held back meanwhile costs memory.
+_DISORDER_NANOSECONDS = 10 * 10**9
+_DISORDER_BYTES = 64 << 20
 
 
 class Channel(NamedTuple):
@@ -81,8 +87,7 @@ def _open(path: Path, stack: ExitStack) -> BagFile:
     storage = storage_of(path)
     if storage == "zstd":
         plain = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.stem)
-        with zstd.open(path, "rb") as packed, plain.open("wb") as unpacked:
-            shutil.copyfileobj(packed, unpacked)
+        _unpack(path, plain)
         path, storage = plain, storage_of(plain)
     if storage == "sqlite":
         return _open_sqlite(path, stack)
@@ -93,18 +98,56 @@ def _open(path: Path, stack: ExitStack) -> BagFile:
         reader.schemas = _AnySchemas()
     reader.open()
     stack.callback(reader.close)
+    totals = {c.id: c.msgcount for c in reader.connections}
+    if isinstance(reader, McapReader) and not (
+        any(totals.values()) and {c.msgtype for c in reader.connections} != {"__schemaless__"}
+    ):
+        reader.connections.clear()  # every part of an MCAP summary is optional
+        reader.meta_scan()
+        totals = reader.statistics.channel_message_counts if reader.statistics else {}
     channels = {c.id: Channel(c.topic, c.msgtype) for c in reader.connections}
     counts = dict.fromkeys(channels.values(), 0)
     for connection in reader.connections:
-        counts[channels[connection.id]] += connection.msgcount
+        counts[channels[connection.id]] += totals.get(connection.id, 0)
 
     def read(wanted: Collection[Channel]) -> Iterator[tuple[Channel, int, bytes]]:
         if connections := [c for c in reader.connections if channels[c.id] in wanted]:
-            for connection, time, data in reader.messages(connections):
+            for connection, time, data in _in_order(reader, connections):
                 yield channels[connection.id], time, data
 
     texts = {c.msgtype: c.msgdef.data for c in reader.connections if c.msgdef.format.name == "MSG"}
     return BagFile(counts, texts, read, ros1=storage == "ros1")
+
+
+def _unpack(path: Path, plain: Path) -> None:
+    """rosbag2 leaves the frame unended if the file's size is a multiple of 128 KiB.
+
+    Every byte is there even so. If some are not, the reader of the content finds it cut short.
+    """
+    with zstd.open(path, "rb") as packed, plain.open("wb") as unpacked, suppress(EOFError):
+        while block := packed.read1(1 << 20):  # read() would lose the last bytes to the error
+            unpacked.write(block)
+
+
+def _in_order(
+    reader: McapReader | rosbag1.Reader, connections: list[Connection]
+) -> Iterator[tuple[Connection, int, bytes]]:
+    """Without a whole index, rosbags skips an MCAP file's chunks or refuses its order."""
+    if not isinstance(reader, McapReader) or (
+        reader.chunks and all(chunk.channel_count for chunk in reader.chunks)
+    ):
+        yield from reader.messages(connections)
+        return
+    held: list[tuple[int, int, Connection, bytes]] = []
+    size = 0
+    for number, (connection, time, data) in enumerate(reader.messages_scan(connections)):
+        heapq.heappush(held, (time, number, connection, data))
+        size += len(data)
+        while held and (size > _DISORDER_BYTES or time - held[0][0] > _DISORDER_NANOSECONDS):
+            due, _, connection, data = heapq.heappop(held)
+            size -= len(data)
+            yield connection, due, data
+    yield from ((connection, time, data) for time, _, connection, data in sorted(held))
 
 
 def _open_sqlite(path: Path, stack: ExitStack) -> BagFile:

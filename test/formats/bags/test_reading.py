@@ -1,3 +1,4 @@
+import itertools
 import shutil
 import sqlite3
 from contextlib import closing
@@ -12,6 +13,7 @@ from support.bags import assert_measures, record, record_as_humble
 from mac_ros.errors import InputError
 from mac_ros.formats.bags import is_bag, read_bag
 from mac_ros.formats.bags.definitions import blank_message, known_types
+from mac_ros.formats.bags.storage import zstd
 from mac_ros.formats.reading import read_recording
 
 RUN = stacks.SPATIAL
@@ -92,6 +94,60 @@ def test_an_mcap_of_another_writer_with_unknown_types(tmp_path):
             writer.add_message(channels[topic], time, data, time)
         writer.finish()
     assert_measures(read_recording(tmp_path / "run.mcap").edges, RUN)
+
+
+LAYOUTS = {
+    "no chunks": {"use_chunking": False},
+    "no indexes": {"index_types": mcap.writer.IndexType.NONE},
+    "no message indexes": {"index_types": mcap.writer.IndexType.CHUNK},
+}
+SUMMARIES = {
+    "whole summary": {},
+    "no statistics": {"use_statistics": False},
+    "no channels": {"repeat_channels": False},
+    "no schemas": {"repeat_schemas": False},
+    "no summary": dict.fromkeys(
+        ["use_statistics", "repeat_channels", "repeat_schemas", "use_summary_offsets"], False
+    ),
+}
+
+
+@pytest.mark.parametrize(("layout", "summary"), list(itertools.product(LAYOUTS, SUMMARIES)))
+def test_an_mcap_without_its_optional_parts_is_read_in_order_of_time(layout, summary, tmp_path):
+    dated = [(topic, kind, time + n, m) for n, (topic, kind, time, m) in enumerate(MESSAGES)]
+    swapped = [m for k in range(0, len(dated), 3) for m in reversed(dated[k : k + 3])]
+    with (tmp_path / "run.mcap").open("wb") as file:
+        writer = mcap.writer.Writer(file, chunk_size=5000, **LAYOUTS[layout], **SUMMARIES[summary])
+        writer.start(profile="ros2")
+        schema = writer.register_schema(stacks.ODOMETRY, "ros2msg", b"")
+        names = sorted({topic for topic, *_ in dated})
+        channels = {name: writer.register_channel(f"/{name}", "cdr", schema) for name in names}
+        for topic, kind, time, message in swapped:
+            data = bytes(known_types().serialize_cdr(message, kind))
+            writer.add_message(channels[topic], time, data, time)
+        writer.finish()
+    recording = read_recording(tmp_path / "run.mcap")
+    assert_measures(recording.edges, RUN)
+    assert [update.time for update in recording.log] == [time for _, _, time, _ in dated]
+
+
+@pytest.mark.parametrize("blocks", [1, 9])
+def test_a_zstd_frame_that_was_never_ended_is_read_if_it_is_whole(blocks, tmp_path):
+    file, block = data_file(record(tmp_path / "bag", MESSAGES, "SQLITE3")), 128 << 10
+    with closing(sqlite3.connect(file)) as database:
+        database.execute("CREATE TABLE padding (data)")
+        while (size := file.stat().st_size) < blocks * block or size % block:
+            database.execute("INSERT INTO padding VALUES (randomblob(3000))")
+            database.commit()
+
+    def read(content):
+        unended = zstd.ZstdCompressor().compress(content, zstd.ZstdCompressor.FLUSH_BLOCK)
+        (tmp_path / "run.db3.zstd").write_bytes(unended)
+        return read_recording(tmp_path / "run.db3.zstd")
+
+    assert_measures(read(file.read_bytes()).edges, RUN)
+    with pytest.raises(InputError, match="damaged bag"):
+        read(file.read_bytes()[:-4096])
 
 
 def test_sqlite_with_a_type_that_the_recorder_could_not_describe(tmp_path):
