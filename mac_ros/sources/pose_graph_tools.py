@@ -30,7 +30,7 @@ class PoseGraphToolsSource(RepublishedSource):
     def __init__(self, settings: SourceSettings) -> None:
         super().__init__(settings)
         self._whole: set[Any] = set()  # publishers seen to repeat their graph
-        self._nodes: dict[int, Message] = {}  # recent ones, to go out again with their odometry
+        self._nodes: dict[int, Message] = {}  # recent ones, to go out again with their edges
 
     def topics(self) -> list[Topic]:
         first = self.settings.odometry_topic or "pose_graph_incremental"
@@ -42,13 +42,20 @@ class PoseGraphToolsSource(RepublishedSource):
         return topics[:1] if first == second else topics
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
-        """One message an edge, as Kimera sends them: odometry comes with its two nodes."""
-        messages = []
+        """One message an edge, with its two nodes: Hydra drops a message that has none.
+
+        Odometry goes first. So the back end has a closure's nodes already and goes by their keys
+        alone, which is all that is left of a node that we no longer hold.
+        """
+        messages, added = [], added[np.argsort(added["closure"], kind="stable")]
         for edge, encoded in zip(added, _encode_edges(added, make), strict=True):
             message = make(POSE_GRAPH)
             fields.fill_stamp(message.header.stamp, edge["stamp"])
-            ends = () if edge["closure"] else (int(edge["source"]), int(edge["target"]))
-            message.nodes = [self._nodes[key] for key in ends if key in self._nodes]
+            message.nodes = [
+                self._nodes[key] if key in self._nodes else _named_node(key, make)
+                for key in (int(edge["source"]), int(edge["target"]))
+                if key in self._nodes or edge["closure"]
+            ]
             message.edges = [encoded]
             messages.append((self.echo_topics()[0], message))
         return messages
@@ -72,7 +79,7 @@ class PoseGraphToolsSource(RepublishedSource):
             offered = self._follow_whole_graph(topic, offered, nodes)
         self._offer(offered)
         self._nodes.update(nodes)
-        if len(self._nodes) > 2 * _RECENT_NODES:
+        if len(self._nodes) > 2 * max(_RECENT_NODES, len(nodes)):
             self._nodes = dict(list(self._nodes.items())[-_RECENT_NODES:])
 
     def _follow_whole_graph(
@@ -116,9 +123,8 @@ def encode_pose_graph(
     stamps = dict(zip(later.tolist(), odometry["stamp"].tolist(), strict=True))
     nodes = []
     for key, pose in zip(trajectory.keys.tolist(), trajectory.poses, strict=True):
-        node = make(POSE_GRAPH + "Node")
+        node = _named_node(key, make)
         node.header.frame_id = frame
-        node.robot_id, node.key = _robot_and_index(key)
         fields.fill_stamp(node.header.stamp, stamps.get(key, 0))
         fields.fill_pose(node.pose, pose)
         nodes.append(node)
@@ -127,6 +133,12 @@ def encode_pose_graph(
     fields.fill_stamp(message.header.stamp, edges["stamp"].max(initial=0))
     message.nodes, message.edges = nodes, _encode_edges(edges, make)
     return message
+
+
+def _named_node(key: int, make: MakeMessage) -> Message:
+    node = make(POSE_GRAPH + "Node")
+    node.robot_id, node.key = _robot_and_index(key)
+    return node
 
 
 def _encode_edges(edges: Edges, make: MakeMessage) -> list[Message]:

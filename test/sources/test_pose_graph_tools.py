@@ -77,3 +77,19 @@ def test_the_output_reads_back_as_the_same_graph(world):
     assert all(np.linalg.eigvalsh(e.covariance.reshape(6, 6))[0] > 0 for e in message.edges)
     edges = send(source_of("pose_graph_tools"), "pose_graph", message).added
     assert edges["id"].tolist() == world.edges["id"].tolist()
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_an_admitted_closure_follows_its_odometry_and_carries_its_nodes(restarted):
+    source = source_of("pose_graph_tools")
+    graph = stacks.pose_graph(stacks.TEAM, blank_message)
+    added = send(source, "pose_graph", graph).added[::-1]
+    sender = source_of("pose_graph_tools") if restarted else source
+    messages = [message for _, message in sender.echo(added, blank_message)]
+    types = [message.edges[0].type for message in messages]
+    assert types == sorted(types) and sum(types) == added["closure"].sum() > 0
+    for message in messages[types.index(1) :]:
+        [edge] = message.edges
+        ends = [(edge.robot_from, edge.key_from), (edge.robot_to, edge.key_to)]
+        assert [(node.robot_id, node.key) for node in message.nodes] == ends
+        assert restarted or all(any(node is n for n in graph.nodes) for node in message.nodes)
