@@ -19,7 +19,7 @@ from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.selection.settings import METHODS, SelectionSettings
 
-HELP = "Compare methods and budgets on a graph or a bag, and write a report."
+HELP = "Compare methods and budgets on a graph, a database or a bag, and write a report."
 
 _BUDGETS = [f"{percent}%" for percent in range(10, 101, 10)]
 _RATES = ("growth_rate", "fraction", "connectivity")
@@ -132,6 +132,9 @@ def run(args: argparse.Namespace) -> int:
 
     for caveat in report.caveats(comparison):
         output.warn(caveat)
+    output.warn_of_pending(
+        max((run.online.status.pending for run in comparison.runs if run.online), default=0)
+    )
     if args.json:
         output.print_json(report.summarise(comparison, args.target_error) | {"folder": str(folder)})
         return 0
@@ -185,8 +188,9 @@ def _variants(
 def _read_truth(path: str, recording: Recording) -> Trajectory:
     from mac_ros.evaluation.truth import match_truth
 
-    truth, how = match_truth(read_trajectory(path), recording.edges)
-    poses = len(index_poses(recording.edges)[0])
+    keys = index_poses(recording.edges)[0]
+    truth, how = match_truth(read_trajectory(path), recording.edges, recording.stamps_at(keys))
+    poses = len(keys)
     if how == "row" or len(truth.keys) < poses - 1:  # no edge dates a bag's first pose
         warning = f"{path}: paired with {len(truth.keys):,} of the {poses:,} poses, by {how}"
         recording.warnings.append(warning)

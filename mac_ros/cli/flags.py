@@ -64,7 +64,8 @@ def add_input(parser: argparse.ArgumentParser, optional: bool = False) -> None:
         "input",
         metavar="IN",
         nargs="?" if optional else None,
-        help="a g2o or TORO file (gzip too), - for standard input, or a ROS 1 or ROS 2 bag",
+        help="a g2o or TORO file (gzip too), - for standard input, an RTAB-Map database, "
+        "or a ROS 1 or ROS 2 bag",
     )
     add_settings(parser, InputSettings, title="reading the input")
 

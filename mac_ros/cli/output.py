@@ -14,6 +14,11 @@ def warn(message: object) -> None:
     tqdm.write(f"mac_ros: warning: {message}", file=sys.stderr)
 
 
+def warn_of_pending(count: int) -> None:
+    if count:
+        warn(f"{count:,} closures name a pose that no odometry mentions, and are left out online")
+
+
 def progress(total: int | None, description: str, unit: str = "it") -> tqdm:
     """A progress bar, to use in a `with` block. It shows only on a terminal."""
     return tqdm(total=total, desc=description, unit=unit, disable=None, leave=False)

@@ -4,24 +4,26 @@ import argparse
 import dataclasses
 import math
 import sys
-import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli import flags, output
-from mac_ros.cli.convert import OUTPUT_HELP, write_output
+from mac_ros.cli.convert import OUTPUT_HELP, check_output, write_output
 from mac_ros.cli.policy import add_policy, policy_settings
 from mac_ros.errors import InputError
+from mac_ros.evaluation.batch import run_batch
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import Edges, arrival_order, index_poses, selection_input
+from mac_ros.graph.edges import Edges, arrival_order, index_poses
 from mac_ros.graph.keys import format_key
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.selection.select import fewest_edges, select_edges
 from mac_ros.selection.settings import SelectionSettings
 
-HELP = "Keep the best loop closures of a graph or a bag."
+if TYPE_CHECKING:
+    from mac_ros.evaluation.replay import OnlineRun
+
+HELP = "Keep the best loop closures of a graph, an RTAB-Map database or a bag."
 
 _LABELS = {
     "poses": "poses",
@@ -57,6 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     _refuse_ignored(args, policy_settings(args, closures=0))  # before a long read
     recording = flags.read_input(args)
+    if args.output is not None:
+        check_output(args.output, recording)
     settings = policy_settings(args, int(recording.edges["closure"].sum()))
     graph, report = (
         _online(recording, settings, args) if args.online else _batch(recording, settings)
@@ -64,6 +68,11 @@ def run(args: argparse.Namespace) -> int:
     if report["components"] > 1:
         output.warn(
             f"the result has {report['components']} components, so λ₂ is 0; --json gives each one's"
+        )
+    if report["retained"] > report["budget"] and recording.stay_joined:
+        output.warn(
+            f"kept {report['retained']:,} closures for a budget of {report['budget']:,}: "
+            f"a user added {len(recording.pinned):,}, and sessions have to stay joined"
         )
     if args.output is not None:
         write_output(args.output, recording, graph[arrival_order(graph)])
@@ -77,30 +86,25 @@ def run(args: argparse.Namespace) -> int:
 
 def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, dict[str, Any]]:
     edges = recording.edges[arrival_order(recording.edges)]
-    odometry, closures = edges[~edges["closure"]], edges[edges["closure"]]
-    fixed, candidates = selection_input(edges)
-    poses = len(index_poses(edges)[0])
-    budget = settings.allowance(poses, len(closures))
-    options = {name: getattr(settings, name) for name in SelectionSettings.parameters()}
-    started = time.perf_counter()
-    if budget is None:
-        del options["method"], options["objective"]
-        selection = fewest_edges(fixed, candidates, settings.connectivity, **options)
-    else:
-        selection = select_edges(fixed, candidates, budget, **options)
+    poses, closures = len(index_poses(edges)[0]), int(edges["closure"].sum())
+    budget, pinned = settings.allowance(poses, closures), recording.pins(edges)
+    result = run_batch(edges, settings, budget, pinned, recording.stay_joined)
+    graph, selection = edges[result.kept], result.selection
+    retained = int(graph["closure"].sum())
     report = {
         "lambda2": selection.lambda2,
         "upper_bound": selection.upper_bound,
         "poses": poses,
-        "loop_closures_seen": len(closures),
-        "retained": len(selection.indices),
-        "budget": len(selection.indices) if budget is None else budget,
+        "loop_closures_seen": closures,
+        "retained": retained,
+        "budget": retained if budget is None else budget,
+        "pinned": int(pinned.sum()),
         "components": selection.components,
         "rejected": recording.refused,
-        "solve_seconds": time.perf_counter() - started,
+        "solve_seconds": result.seconds,
         "component_lambda2": selection.component_lambda2,
     }
-    return np.concatenate([odometry, closures[selection.indices]]), report
+    return graph, report
 
 
 def _online(
@@ -128,11 +132,30 @@ def _online(
         output.warn(f"rejected {len(rejections) - _REJECTIONS_SHOWN:,} more; --json lists them")
     if result.status.invalid:
         output.warn(f"{result.status.invalid:,} factors were beyond --max-poses or --max-pending")
-    report = dataclasses.asdict(result.status)
+    output.warn_of_pending(result.status.pending)
+    report, graph = dataclasses.asdict(result.status), result.graph
+    if recording.stay_joined and result.status.components > 1:
+        graph, figures = _rejoined(recording, result, settings)
+        report |= figures
     report["rejected"] += recording.refused
     report["invalid"] += recording.refused
     report["total_solve_seconds"] = math.fsum(step.select_seconds for step in result.history)
-    return result.graph, report | {"rejections": rejections}
+    return graph, report | {"rejections": rejections}
+
+
+def _rejoined(
+    recording: Recording, result: "OnlineRun", settings: SparsifierSettings
+) -> tuple[Edges, dict[str, Any]]:
+    """The online graph with the joins that its budget had no room for, and the figures of that."""
+    edges = recording.edges[arrival_order(recording.edges)]
+    false = {(each.source, each.target) for each in result.rejections}
+    doubted = np.array([ends in false for ends in edges[["source", "target"]].tolist()])
+    held = np.isin(edges["id"], result.graph["id"])
+    edges, held = edges[held | ~doubted], held[held | ~doubted]
+    joined = run_batch(edges, settings, 0, held, stay_joined=True)
+    names = ("lambda2", "upper_bound", "components", "component_lambda2")
+    figures = {name: getattr(joined.selection, name) for name in names}
+    return edges[joined.kept], figures | {"retained": int(edges["closure"][joined.kept].sum())}
 
 
 def _refuse_ignored(args: argparse.Namespace, settings: SparsifierSettings) -> None:

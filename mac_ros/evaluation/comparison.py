@@ -1,6 +1,5 @@
 """Run methods and budgets on one graph, and measure what each does to the trajectory."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -12,15 +11,14 @@ from mac_ros.backend.batch import Solution, solve
 from mac_ros.backend.certificate import certify
 from mac_ros.backend.problem import Problem
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.evaluation.batch import run_batch
 from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.replay import OnlineRun, run_online
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar, selection_input
+from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.selection.select import select_edges
-from mac_ros.selection.settings import SelectionSettings
 
 
 @dataclass(frozen=True)
@@ -76,13 +74,10 @@ class Comparison:
         return best
 
     def _batch(self, trial: Trial) -> Run:
-        settings, kept = trial.settings, ~self.edges["closure"]
-        fixed, candidates = selection_input(self.edges)
-        options = {name: getattr(settings, name) for name in SelectionSettings.parameters()}
-        started = time.perf_counter()
-        selection = select_edges(fixed, candidates, settings.budget, **options)
-        seconds = time.perf_counter() - started
-        kept[np.flatnonzero(~kept)[selection.indices]] = True
+        settings, recording = trial.settings, self.recording
+        pinned = recording.pins(self.edges)
+        result = run_batch(self.edges, settings, settings.budget, pinned, recording.stay_joined)
+        kept, selection = result.kept, result.selection
         graph = self.edges[kept]
         solution = self.full if kept.all() else self._solve(graph)
         figures = self._figures(
@@ -93,7 +88,7 @@ class Comparison:
             lambda2=selection.lambda2,
             upper_bound=selection.upper_bound,
             components=selection.components,
-            solve_seconds=seconds,
+            solve_seconds=result.seconds,
         )
         return Run(figures, graph["id"].copy(), solution.trajectory, kept=kept)
 

@@ -76,6 +76,8 @@ def run_online(
         estimator = Estimator(backend, settings)
     history: list[Step] = []
     with closing(Sparsifier(**dataclasses.asdict(settings))) as sparsifier:
+        for ends in recording.edges[recording.pins(recording.edges)][["source", "target"]].tolist():
+            sparsifier.pin(*ends)
         for moment, updates in batches:
             for update in updates:
                 if len(update.withdrawn):

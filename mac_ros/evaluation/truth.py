@@ -14,15 +14,21 @@ _WIDEST_GAP = 250_000_000  # nanoseconds between true poses across which we inte
 _NEAR = 10_000_000  # nanoseconds within which a true pose counts as simultaneous
 
 
-def match_truth(truth: TrajectoryFile, edges: Edges) -> tuple[Trajectory, str]:
-    """The true poses under the graph's keys, and how they were paired: by time, key or row."""
+def match_truth(
+    truth: TrajectoryFile, edges: Edges, stamps: IndexArray | None = None
+) -> tuple[Trajectory, str]:
+    """The true poses under the graph's keys, and how they were paired: by time, key or row.
+
+    `stamps` are the times of all poses, where more is known of them than the edges tell.
+    """
     keys = index_poses(edges)[0]
     pairings = {}
     if truth.keys is not None:
         common, _, rows = np.intersect1d(keys, truth.keys, return_indices=True)
         pairings["key"] = Trajectory(common, truth.poses[rows])
     if truth.stamps is not None:
-        pairings["time"] = _by_time(truth, truth.stamps, keys, pose_stamps(edges, keys))
+        stamps = pose_stamps(edges, keys) if stamps is None else stamps
+        pairings["time"] = _by_time(truth, truth.stamps, keys, stamps)
     dated = "time" in pairings and len(pairings["time"].keys) >= len(keys) / 2
     if truth.format != "g2o" and len(truth.poses) == len(keys) and not dated:
         pairings["row"] = Trajectory(keys, truth.poses)

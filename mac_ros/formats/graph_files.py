@@ -1,25 +1,38 @@
 """Read a pose graph from a g2o or TORO file."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray
+from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.errors import InputError
+from mac_ros.formats.g2o import edge_lines
 from mac_ros.formats.matrices import FileSettings, read_information
-from mac_ros.formats.recording import Recording
+from mac_ros.formats.recording import Recording, sole_ties_warning, untied_vertices
 from mac_ros.formats.records import LAYOUTS, Table, parse_records
 from mac_ros.formats.text import damaged, name_of
 from mac_ros.graph import poses
-from mac_ros.graph.edges import EDGE, Edges, is_planar, make_edges, no_edges, skips_poses
+from mac_ros.graph.edges import EDGE, Edges, is_planar, make_edges, no_edges
 from mac_ros.graph.factors import check_factors
 from mac_ros.graph.keys import format_key
-from mac_ros.graph.noise import covariance_of, in_one_dimension
+from mac_ros.graph.noise import covariance_of, in_one_dimension, planar_information
+from mac_ros.graph.odometry import find_closures, sole_ties
 from mac_ros.graph.poses import Trajectory
 
 _FARTHEST = 1e9  # metres, as for a live factor
 _CHUNK_ROWS = 2048  # keeps temporaries in the cache, so that time stays linear in the file
+_SWITCH_TAGS = ("VERTEX_SWITCH", "EDGE_SWITCH_PRIOR")
+
+
+class _Measured(NamedTuple):
+    """A table of edges with its poses, and its information as used and as stated."""
+
+    table: Table
+    pose: FloatArray
+    used: FloatArray
+    stated: FloatArray
 
 
 def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> Recording:
@@ -32,12 +45,20 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
         raise InputError(f"{name_of(path)} has no TORO edges: leave out --toro-order/--toro-matrix")
 
     warnings: list[str] = []
-    edges = _edges(edge_tables, settings, warnings) if edge_tables else no_edges()
+    measured = [
+        _Measured(table, poses_of(table), *read_information(table, settings, warnings))
+        for table in edge_tables
+    ]
+    measured, loops = _without_loops(measured, warnings)
+    positions = _positions([each.table for each in measured])
+    edges = _edges(measured, positions, warnings) if measured else no_edges()
     if is_planar(edges).any() and not is_planar(edges).all():
         warnings.append("2D and 3D edges are mixed; see --dimension and the default sigmas")
     edges = _in_dimension(path, edges, settings)
     if repeats := _tell_repeats_apart(edges):
         warnings.append(f"{repeats:,} edges repeat another exactly, and are kept as parallel edges")
+    own_records = _own_records(edges, measured, positions, others)
+    others = _without_switches(others, own_records, loops)
     if tags := Counter(line.split(" ", 1)[0] for line in others if not line.startswith("FIX ")):
         listed = ", ".join(f"{count:,} {tag[:40]}" for tag, count in tags.most_common(8))
         warnings.append(
@@ -45,7 +66,10 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
             f"output: {listed}{', …' * (len(tags) > 8)}"
         )
     vertices = _vertices(vertex_tables) if vertex_tables else None
-    return Recording(edges, vertices, [f"{name_of(path)}: {text}" for text in warnings], others)
+    if vertices is not None and len(edges):
+        warnings += untied_vertices(vertices, edges)
+    named = [f"{name_of(path)}: {text}" for text in warnings]
+    return Recording(edges, vertices, named, others + loops, own_records=own_records)
 
 
 def poses_of(table: Table) -> FloatArray:
@@ -64,20 +88,85 @@ def poses_of(table: Table) -> FloatArray:
     return np.hstack([numbers[:, :3], numbers[:, 3:] / norm])
 
 
-def _edges(tables: list[Table], settings: FileSettings, warnings: list[str]) -> Edges:
-    lines = np.sort(np.concatenate([table.lines for table in tables]))
-    positions = [np.searchsorted(lines, table.lines) for table in tables]
-    edges, closure = np.zeros(len(lines), EDGE), np.zeros(len(lines), bool)
-    closure[np.concatenate(positions)] = skips_poses(*np.concatenate([t.keys for t in tables]).T)
-    for table, position in zip(tables, positions, strict=True):
-        source, target = table.keys.T
-        table.refuse(source == target, "the edge joins a pose to itself")
-        pose, information = poses_of(table), read_information(table, settings, warnings)
-        columns = source, target, pose, information, closure[position]
+def _without_loops(
+    measured: list[_Measured], warnings: list[str]
+) -> tuple[list[_Measured], list[str]]:
+    """The edges between two poses, and as g2o lines those from a pose to itself."""
+    between, loops = [], []
+    for each in measured:
+        table, loop = each.table, each.table.keys[:, 0] == each.table.keys[:, 1]
+        if loop.any():
+            warnings.append(
+                f"{loop.sum():,} {table.tag} edges join a pose to itself (first on line "
+                f"{table.lines[loop][0]}): they take no part, and are carried through to g2o output"
+            )
+            planar = each.stated.shape[1] == 3
+            text = edge_lines(table.keys[loop], each.pose[loop], each.stated[loop], planar)
+            loops += "".join(text).splitlines()
+            each = _Measured(table.take(~loop), *(column[~loop] for column in each[1:]))
+        if not loop.all():
+            between.append(each)
+    return between, loops
+
+
+def _positions(tables: list[Table]) -> list[IndexArray]:
+    """For each table, where its records stand among those of all."""
+    lines = np.sort(np.concatenate([np.zeros(0, int), *(table.lines for table in tables)]))
+    return [np.searchsorted(lines, table.lines) for table in tables]
+
+
+def _edges(measured: list[_Measured], positions: list[IndexArray], warnings: list[str]) -> Edges:
+    count = sum(map(len, positions))
+    ends, switchable = np.zeros((2, count), np.uint64), np.zeros(count, bool)
+    for (table, *_), position in zip(measured, positions, strict=True):
+        ends[:, position], switchable[position] = table.keys.T[:2], LAYOUTS[table.tag].switchable
+    source, target = ends
+    closure = find_closures(source, target, switchable)
+    ties = sole_ties(source, target, closure)
+    warnings += sole_ties_warning(source[ties], target[ties])
+    edges = np.zeros(count, EDGE)
+    for (_, pose, used, _), position in zip(measured, positions, strict=True):
         for start in range(0, len(position), _CHUNK_ROWS):
             chunk = slice(start, start + _CHUNK_ROWS)
-            edges[position[chunk]] = make_edges(*(column[chunk] for column in columns))
+            rows = position[chunk]
+            edges[rows] = make_edges(
+                source[rows], target[rows], pose[chunk], used[chunk], closure[rows]
+            )
+    edges["closure"][ties] = False  # the ids stay: they must not depend on the rest of the graph
     return edges
+
+
+def _own_records(
+    edges: Edges, measured: list[_Measured], positions: list[IndexArray], others: list[str]
+) -> dict[int, list[str]]:
+    """The lines of each edge that has a switch, with that switch's, or that leaves axes free."""
+    switches = defaultdict(list)
+    for tag in _SWITCH_TAGS:
+        for line in others:
+            if line.startswith(f"{tag} "):
+                switches[line.split()[1]].append(line)
+    records, planar = {}, bool(is_planar(edges).all())
+    for (table, _, used, stated), position in zip(measured, positions, strict=True):
+        switchable = LAYOUTS[table.tag].switchable
+        rows = (used != stated).any(axis=(1, 2)) | switchable
+        own = edges[position[rows]]
+        information = planar_information(own) if planar else own["information"]
+        if information.shape[1] == stated.shape[1]:  # or else it has changed its dimension
+            information = stated[rows]
+        text = "".join(edge_lines(table.keys[rows], own["pose"], information, planar))
+        for edge_id, line in zip(own["id"].tolist(), text.splitlines(), strict=True):
+            records[edge_id] = [*(switches[line.split()[3]] if switchable else ()), line]
+    return records
+
+
+def _without_switches(
+    others: list[str], own_records: dict[int, list[str]], loops: list[str]
+) -> list[str]:
+    """A switch goes with its closures, unless a line that is always carried needs it too."""
+    needed = {line.split()[3] for line in loops if "_SWITCHABLE " in line}
+    needed.update(key for line in others if line.startswith("FIX ") for key in line.split()[1:])
+    owned = {line for lines in own_records.values() for line in lines[:-1]}
+    return [line for line in others if line not in owned or line.split()[1] in needed]
 
 
 def _in_dimension(path: str | Path, edges: Edges, settings: FileSettings) -> Edges:

@@ -1,19 +1,21 @@
-"""The one way in for a recorded graph: a g2o or TORO file, standard input, or a bag."""
+"""The one way in for a recorded graph: a g2o or TORO file, standard input, a database or a bag."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from mac_ros.errors import InputError
 from mac_ros.formats.bags import is_bag, read_bag
+from mac_ros.formats.foreign import foreign_lines
 from mac_ros.formats.graph_files import parse_graph
 from mac_ros.formats.matrices import FileSettings
-from mac_ros.formats.recording import Recording
+from mac_ros.formats.recording import Recording, refusal_warnings
+from mac_ros.formats.rtabmap.reading import read_database
+from mac_ros.formats.rtabmap.storage import is_database
 from mac_ros.formats.text import name_of, read_lines
 from mac_ros.graph.edges import Edges, no_edges
-from mac_ros.graph.noise import in_one_dimension
+from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.parameters import Settings
 from mac_ros.sources.base import Update
 from mac_ros.sources.settings import SourceSettings
@@ -27,17 +29,36 @@ class InputSettings(SourceSettings, FileSettings):
 def read_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
     """Detect the format from the content. Raises InputError unless there is at least one edge."""
     settings = settings or InputSettings()
-    if str(path) != "-" and is_bag(path):
+    if str(path) != "-" and is_database(path):
+        if settings.source == "rtabmap":  # needless, but true
+            settings = replace(settings, source=SourceSettings.source)
+        _refuse_unused(settings, NoiseSettings, f"{path} is an RTAB-Map database")
+        recording = read_database(Path(path), settings)
+    elif str(path) != "-" and is_bag(path):
         _refuse_unused(settings, SourceSettings, f"{path} is a bag")
         recording = _from_log(path, list(read_bag(path, settings)), settings)
     else:
         _refuse_unused(settings, FileSettings, f"{name_of(path)} is not a bag")
-        recording = parse_graph(path, read_lines(path), settings)
+        recording = _from_text(path, settings)
     if not len(recording.edges):
         detail = "".join(f"; {warning}" for warning in recording.warnings[:1])
-        if recording.log is None:
-            detail = " (EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3 records)"
         raise InputError(f"{name_of(path)} holds no edges between poses{detail}")
+    return recording
+
+
+def _from_text(path: str | Path, settings: InputSettings) -> Recording:
+    lines = read_lines(path)
+    try:
+        recording = parse_graph(path, lines, settings)
+        if not len(recording.edges):
+            raise InputError(
+                f"{name_of(path)} holds no edges between poses "
+                "(EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3 records)"
+            )
+    except InputError:
+        if verdict := foreign_lines(lines):
+            raise InputError(f"{name_of(path)} {verdict}") from None
+        raise
     return recording
 
 
@@ -48,11 +69,8 @@ def _refuse_unused(settings: InputSettings, used: type[Settings], reason: str) -
 
 
 def _from_log(path: str | Path, log: list[Update], settings: InputSettings) -> Recording:
-    refused = defaultdict(list)
-    for update in log:
-        for refusal in update.refusals:
-            refused[refusal.cause].append(refusal)
-    warnings = [f"{path}: refused {len(all_):,} like {all_[0]}" for all_ in refused.values()]
+    refusals = (refusal for update in log for refusal in update.refusals)
+    warnings = [f"{path}: {text}" for text in refusal_warnings(refusals)]
     warnings += dict.fromkeys(f"{path}: {text}" for update in log for text in update.warnings)
     return Recording(in_one_dimension(_standing(log), settings), warnings=warnings, log=log)
 

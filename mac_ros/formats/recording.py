@@ -1,10 +1,32 @@
-"""A pose graph as read from a file or a bag."""
+"""A pose graph as read from a file, a database or a bag."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+
+from mac_ros.arrays import BoolArray, IndexArray, KeyArray
 from mac_ros.graph.edges import Edges
+from mac_ros.graph.factors import Refusal
+from mac_ros.graph.keys import format_key
 from mac_ros.graph.poses import Trajectory
 from mac_ros.sources.base import Update
+
+
+class Database(NamedTuple):
+    """An RTAB-Map database as it was at one time."""
+
+    path: Path
+    size: int
+    modified: int
+
+    @classmethod
+    def at(cls, path: Path) -> "Database":
+        status = path.stat()
+        return cls(path, status.st_size, status.st_mtime_ns)
 
 
 @dataclass(frozen=True)
@@ -14,8 +36,56 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
     other_records: list[str] = field(default_factory=list)  # lines to carry through to the output
     log: list[Update] | None = None  # for a bag, what arrived when
+    # By id, the g2o lines of an edge that the table cannot hold whole: see write_g2o.
+    own_records: dict[int, list[str]] = field(default_factory=dict)
+    pinned: KeyArray = field(default_factory=lambda: np.zeros(0, np.uint64))  # ids of closures
+    stamps: dict[int, int] = field(default_factory=dict)  # nanoseconds by key, where stored
+    database: Database | None = None  # what a pruned copy is made from
+
+    def stamps_at(self, keys: KeyArray) -> IndexArray | None:
+        """The stored times of these poses, if all have one and they rise."""
+        stamps = np.array([self.stamps.get(key, 0) for key in keys.tolist()], np.int64)
+        return stamps if (np.diff(stamps, prepend=0) > 0).all() else None
+
+    def pins(self, edges: Edges) -> BoolArray:
+        """Which of these edges are closures that must be kept."""
+        return np.isin(edges["id"], self.pinned)
+
+    @property
+    def stay_joined(self) -> bool:
+        """RTAB-Map leaves out of its map any session that no closure joins to the last."""
+        return self.database is not None
 
     @property
     def refused(self) -> int:
         """The number of a bag's factors that were malformed. In a file, one is an error."""
         return sum(len(update.refusals) for update in self.log or ())
+
+
+def refusal_warnings(refusals: Iterable[Refusal]) -> list[str]:
+    """One line for each cause."""
+    alike = defaultdict(list)
+    for refusal in refusals:
+        alike[refusal.cause].append(refusal)
+    return [f"refused {len(group):,} like {group[0]}" for group in alike.values()]
+
+
+def sole_ties_warning(source: KeyArray, target: KeyArray) -> list[str]:
+    """What to say, if anything, of these closures that were taken for odometry."""
+    if not len(source):
+        return []
+    return [
+        f"{len(source):,} edges tie in poses that have no odometry, so they count as odometry "
+        f"and are always kept (first: {format_key(source[0])} -> {format_key(target[0])})"
+    ]
+
+
+def untied_vertices(vertices: Trajectory, edges: Edges) -> list[str]:
+    """What to say, if anything, of poses that no edge mentions."""
+    untied = np.setdiff1d(vertices.keys, np.concatenate([edges["source"], edges["target"]]))
+    if not len(untied):
+        return []
+    return [
+        f"{len(untied):,} poses have no edge to another pose and take no part "
+        f"(first: {format_key(untied[0])})"
+    ]

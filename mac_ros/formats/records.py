@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,11 @@ class Layout:
     matrix: int = 0  # of the upper triangle
     toro: bool = False  # programs differ on what the matrix of such an edge means
 
+    @property
+    def switchable(self) -> bool:
+        """A closure of Vertigo's, whose third key is that of its switch."""
+        return self.keys == 3
+
 
 LAYOUTS = {
     "VERTEX_SE2": Layout(1, 3),
@@ -31,6 +36,8 @@ LAYOUTS = {
     "VERTEX3": Layout(1, 6),
     "EDGE_SE2": Layout(2, 3, 6),
     "EDGE_SE3:QUAT": Layout(2, 7, 21),
+    "EDGE_SE2_SWITCHABLE": Layout(3, 3, 6),
+    "EDGE_SE3_SWITCHABLE": Layout(3, 7, 21),
     "EDGE": Layout(2, 3, 6, toro=True),
     "EDGE2": Layout(2, 3, 6, toro=True),
     "EDGE3": Layout(2, 6, 21, toro=True),
@@ -44,7 +51,7 @@ _KEYED = ("FIX", "VERTEX", "EDGE", "BR", "LANDMARK", "EQUIV")
 
 @dataclass(frozen=True)
 class Table:
-    """All records of one tag: `lines` (n,), `keys` (n, 1 or 2), `pose` and `matrix` (n, …)."""
+    """All records of one tag: `lines` (n,), `keys` (n, 1 to 3), `pose` and `matrix` (n, …)."""
 
     path: str | Path
     tag: str
@@ -52,6 +59,10 @@ class Table:
     keys: KeyArray
     pose: FloatArray
     matrix: FloatArray  # without columns where the file gives none
+
+    def take(self, rows: BoolArray) -> "Table":
+        columns = ("lines", "keys", "pose", "matrix")
+        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
 
     def refuse(self, bad: BoolArray, cause: str) -> None:
         """Raise for the first bad record, if there is one."""
@@ -75,28 +86,37 @@ def parse_records(path: str | Path, lines: list[str]) -> tuple[list[Table], list
                 numbers.append(number)
             else:
                 others.append(_other_record(path, number, line.split()))
-    tables = [
-        _parse_table(path, tag, numbers, [lines[number - 1] for number in numbers])
-        for tag, numbers in found.items()
-        if numbers
-    ]
+    tables = [table for tag in found for table in _tables_of(path, tag, found[tag], lines)]
     return tables, others
 
 
-def _parse_table(path: str | Path, tag: str, lines: list[int], texts: list[str]) -> Table:
-    layout = LAYOUTS[tag]
+def _tables_of(path: str | Path, tag: str, numbers: list[int], lines: list[str]) -> list[Table]:
+    """The records on these lines: a table of those with a matrix, and one of those without."""
+    layout, texts = LAYOUTS[tag], [lines[number - 1] for number in numbers]
+    whole = layout.pose + layout.matrix
+    if texts and (plain := _parse_plain(texts, layout.keys, whole)):
+        return [Table(path, tag, np.array(numbers), plain[0], *np.hsplit(plain[1], [layout.pose]))]
+    bare = np.array([len(text.split()) == 1 + layout.keys + layout.pose for text in texts], bool)
+    if bare.sum() == 1 < len(bare) and numbers[-1] == len(lines):
+        bare[-1] = False  # alone of its kind and without its newline: the file was cut short
+    return [
+        _parse_table(path, tag, np.array(numbers)[rows].tolist(), lines, count)
+        for rows, count in ((~bare, whole), (bare, layout.pose))
+        if rows.any()
+    ]
+
+
+def _parse_table(
+    path: str | Path, tag: str, numbers: list[int], lines: list[str], count: int
+) -> Table:
+    """Each record holds `count` values after its keys."""
+    layout, texts = LAYOUTS[tag], [lines[number - 1] for number in numbers]
     start = 1 + layout.keys
-    # TORO lets a 3D file leave out its matrices; one short line among full ones is damage.
-    bare = tag == "EDGE3" and all(len(text.split()) == start + layout.pose for text in texts)
-    count = layout.pose + (0 if bare else layout.matrix)
     if plain := _parse_plain(texts, layout.keys, count):
-        keys, numbers = plain
+        keys, values = plain
     else:  # line by line, to take symbols and decimal commas or else to name what is wrong
-        keys, numbers = (
-            np.empty((len(texts), layout.keys), np.uint64),
-            np.empty((len(texts), count)),
-        )
-        for k, (line, fields) in enumerate(zip(lines, map(str.split, texts), strict=True)):
+        keys, values = np.empty((len(texts), layout.keys), np.uint64), np.empty((len(texts), count))
+        for k, (line, fields) in enumerate(zip(numbers, map(str.split, texts), strict=True)):
             if len(fields) != start + count:
                 cause = f"{tag} takes {layout.keys + count} values, but this has {len(fields) - 1}"
                 raise damaged(path, line, cause)
@@ -104,8 +124,8 @@ def _parse_table(path: str | Path, tag: str, lines: list[int], texts: list[str])
                 keys[k] = np.array([parse_key(field) for field in fields[1:start]], np.uint64)
             except InputError as error:
                 raise damaged(path, line, error) from None
-            numbers[k] = parse_numbers(path, line, fields[start:])
-    return Table(path, tag, np.array(lines), keys, *np.hsplit(numbers, [layout.pose]))
+            values[k] = parse_numbers(path, line, fields[start:])
+    return Table(path, tag, np.array(numbers), keys, *np.hsplit(values, [layout.pose]))
 
 
 def _parse_plain(texts: list[str], keys: int, numbers: int) -> tuple[KeyArray, FloatArray] | None:

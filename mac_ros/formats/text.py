@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mac_ros.errors import InputError
+from mac_ros.formats.foreign import foreign_start
 
 MAX_FILE_BYTES = 1 << 30  # after inflating
 MAX_LINE_BYTES = 1 << 20
@@ -79,11 +80,13 @@ def _read_bytes(path: str | Path) -> bytes:
     file: Any
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else open(path, "rb") as file:
+            _refuse_foreign(path, file)
             if os.path.isfile(path) and os.path.getsize(path) > MAX_FILE_BYTES:
                 raise _too_large(path)
             if file.peek(1)[:1] != b"\x1f":  # gzip's first byte
                 return b"".join(_blocks(path, file))
             inflated = gzip.GzipFile(fileobj=file)
+            _refuse_foreign(path, inflated)
             if file.seekable():  # a dry run refuses an oversized one without holding it in memory
                 sum(map(len, _blocks(path, inflated)))
                 inflated.rewind()
@@ -92,6 +95,11 @@ def _read_bytes(path: str | Path) -> bytes:
         raise InputError(f"{name_of(path)}: the gzip data is damaged ({error})") from error
     except OSError as error:
         raise InputError(f"cannot read {name_of(path)}: {error.strerror or error}") from error
+
+
+def _refuse_foreign(path: str | Path, stream: Any) -> None:
+    if verdict := foreign_start(stream.peek(_BLOCK_BYTES)):
+        raise InputError(f"{name_of(path)} {verdict}")
 
 
 def _blocks(path: str | Path, stream: Any) -> Iterator[bytes]:

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
-from mac_ros.graph.keys import track_of
 
 EDGE = np.dtype(
     [
@@ -71,23 +70,17 @@ def index_poses(edges: Edges) -> tuple[KeyArray, IndexArray, IndexArray]:
     return keys, position[: len(edges)], position[len(edges) :]
 
 
-def selection_input(edges: Edges) -> tuple[tuple, tuple]:
-    """Odometry and closures, each as (i, j, weight): the first two arguments of select_edges."""
+def selection_input(edges: Edges, pinned: BoolArray | bool = False) -> tuple[tuple, tuple]:
+    """The first two arguments of select_edges, each as (i, j, weight).
+
+    Odometry and the `pinned` closures are fixed, and the other closures are candidates.
+    """
+    held = ~edges["closure"] | pinned
     fixed, candidates = (
         tuple(edges[column][rows] for column in ("source", "target", "weight"))
-        for rows in (~edges["closure"], edges["closure"])
+        for rows in (held, ~held)
     )
     return fixed, candidates
-
-
-def skips_poses(source: KeyArray, target: KeyArray) -> BoolArray:
-    """Tell closures from odometry in a file: odometry joins consecutive keys of one track.
-
-    Consecutive means that no pose lies between the two, so ids may have gaps.
-    """
-    position = np.unique(np.concatenate([source, target]), return_inverse=True)[1]
-    apart = np.abs(position[: len(source)] - position[len(source) :])
-    return (apart != 1) | (track_of(source) != track_of(target))
 
 
 def arrival_order(edges: Edges) -> IndexArray:

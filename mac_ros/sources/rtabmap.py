@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray
+from mac_ros.arrays import BoolArray, FloatArray
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
 from mac_ros.graph.noise import invert_noise, is_positive_definite
@@ -13,9 +13,10 @@ from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes
 
 MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
 # By link type. Virtual links, priors, landmarks and gravity are no edges for us.
-_IS_CLOSURE = {0: False, 6: False, 1: True, 2: True, 3: True, 4: True}
-_GLOBAL_CLOSURE = 1
+IS_CLOSURE = {0: False, 6: False, 1: True, 2: True, 3: True, 4: True}
+_GLOBAL_CLOSURE, USER_CLOSURE, MERGED_NEIGHBOUR = 1, 4, 6
 _IGNORED = 1 / 9999  # information at or below this marks an axis as not measured
+_FLAT = 1e-6  # height or tilt that single precision leaves in a 2D map
 
 
 class RtabmapSource(RepublishedSource):
@@ -49,13 +50,13 @@ class RtabmapSource(RepublishedSource):
                 link.to_id,
                 fields.read_transform(link.transform),
                 link.information,
-                _IS_CLOSURE[link.type],
+                IS_CLOSURE[link.type],
                 stamp if newest in (link.from_id, link.to_id) else 0,  # no other node is dated
             )
             for link in message.links
-            if link.type in _IS_CLOSURE and min(link.from_id, link.to_id) >= 0
+            if link.type in IS_CLOSURE and min(link.from_id, link.to_id) >= 0
         ]
-        offered = _marked(among_nodes(factors, nodes))
+        offered = _marked(among_nodes(factors, nodes), self.settings.dimension)
         self._withdraw(self._known.keys() - offered.keys())
         self._offer(offered)
         self._listed[topic.name] = set(offered)
@@ -67,33 +68,62 @@ class RtabmapSource(RepublishedSource):
                 self.latest_keyframe = Keyframe(newest, odom_T_body, stamp, "")
 
     def _covariances(self, noise: FloatArray, pose: FloatArray) -> FloatArray:
-        """The matrix is information, translation first; the identity stands for unknown."""
-        information = noise.reshape(-1, 6, 6)
-        sound = is_positive_definite(information)
-        covariance = np.tile(-np.eye(6), (len(noise), 1, 1))  # refused as not positive definite
-        covariance[sound] = invert_noise(information[sound], np.zeros(sound.sum(), bool))
-        covariance[(information == np.eye(6)).all(axis=(1, 2)) | ~noise.any(axis=1)] = 0
-        return covariance
+        return covariances_of(noise)
 
 
-def _marked(factors: list[Factor]) -> dict[Mark, Factor]:
+def covariances_of(noise: FloatArray) -> FloatArray:
+    """From links' (n, 36) information, translation first; the identity stands for unknown."""
+    information = noise.reshape(-1, 6, 6)
+    sound = is_positive_definite(information)
+    covariance = np.tile(-np.eye(6), (len(noise), 1, 1))  # refused as not positive definite
+    covariance[sound] = invert_noise(information[sound], np.zeros(sound.sum(), bool))
+    covariance[_is_unknown(noise)] = 0
+    return covariance
+
+
+def measures(noise: FloatArray) -> BoolArray:
+    """For (..., 36) information, whether any axis is measured, or else is left to be refused."""
+    diagonal = noise[..., ::7]
+    return np.asarray(((diagonal <= 0) | ~(diagonal <= _IGNORED * (1 + 1e-6))).any(axis=-1))
+
+
+def is_flat(pose: FloatArray) -> bool:
+    """Whether these links are a 2D map's. Its variances do not tell: they look like any other's."""
+    return not (np.abs(pose[:, 2:5]) >= _FLAT).any()
+
+
+def _is_unknown(noise: FloatArray) -> BoolArray:
+    return (noise == np.eye(6).ravel()).all(axis=1) | ~noise.any(axis=1)
+
+
+def _flattened(noise: FloatArray) -> FloatArray:
+    """The information with z, roll and pitch marked as not measured."""
+    information = noise.reshape(-1, 6, 6).copy()
+    information[:, OFF_PLANE] = information[:, :, OFF_PLANE] = 0
+    information[:, OFF_PLANE, OFF_PLANE] = _IGNORED
+    return np.where(_is_unknown(noise)[:, None], noise, information.reshape(-1, 36))
+
+
+def _marked(factors: list[Factor], dimension: str) -> dict[Mark, Factor]:
     """The links that measure something, under marks that do not depend on their direction.
 
     RTAB-Map turns a link round by inverting its pose, in single precision, and keeps the matrix.
+    The marks of a flat map change once it leaves the plane, so its links are then read anew.
     """
     pose = np.array([factor.pose for factor in factors]).reshape(-1, 7)
-    diagonal = np.array([factor.noise for factor in factors]).reshape(-1, 36)[:, ::7]
-    measured = (diagonal <= 0) | ~(diagonal <= _IGNORED * (1 + 1e-6))  # or left to be refused
+    noise = np.array([factor.noise for factor in factors]).reshape(-1, 36)
+    measured = measures(noise)
+    if dimension == "auto" and is_flat(pose[measured]):
+        noise = _flattened(noise)
     backward = np.array([factor.source > factor.target for factor in factors], bool)
     with np.errstate(all="ignore"):
         pose[backward] = poses.inverse(pose[backward])
         pose[:, 3:] *= np.copysign(1, pose[:, 6:])
         rounded = np.round(pose, 4) + 0.0  # no −0
     marked: dict[Mark, Factor] = {}
-    for k in np.flatnonzero(measured.any(axis=1)).tolist():
-        source, target, _, noise, closure, _ = factors[k]
-        digest = hash((rounded[k].tobytes(), noise.tobytes()))
-        marked.setdefault(
-            Mark(min(source, target), max(source, target), closure, digest), factors[k]
-        )
+    for k in np.flatnonzero(measured).tolist():
+        source, target, motion, _, closure, stamp = factors[k]
+        digest = hash((rounded[k].tobytes(), noise[k].tobytes()))
+        mark = Mark(min(source, target), max(source, target), closure, digest)
+        marked.setdefault(mark, Factor(source, target, motion, noise[k], closure, stamp))
     return marked

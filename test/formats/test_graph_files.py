@@ -118,7 +118,7 @@ def test_an_indefinite_matrix_loses_only_its_cross_terms(read):
         ("EDGE_SE2 1 3 1e300 0 0 1 0 0 1 0 1", "above"),
         ("EDGE_SE2 -1 3 0 0 0 1 0 0 1 0 1", "not a pose key"),
         (f"EDGE_SE2 {2**64} 3 0 0 0 1 0 0 1 0 1", "not a pose key"),
-        ("EDGE_SE2 3 3 0 0 0 1 0 0 1 0 1", "itself"),
+        ("EDGE_SE2 1 3 0 0 0 2 0 3 4 0 0", "not positive definite"),
         ("EDGE_SE2 1 3 0 0 0 1 0 0 1 0 -1", "not positive definite"),
         ("VERTEX_SE3:QUAT 9 0 0 0 0 0 0 0", "quaternion is zero"),
         ("VERTEX_SE2 1 5 5 0", "another pose on line 2"),
@@ -179,6 +179,58 @@ def test_a_spatial_toro_matrix_has_translation_first_unless_told(read):
     assert np.diag(recording.edges["information"][0]).tolist() == [10, 10, 10, 100, 100, 25]
     assert "ambiguous" in recording.warnings[0]
     assert read(line, toro_matrix="covariance").edges["information"][0, 5, 5] == 1 / 25
+
+
+@pytest.mark.parametrize("tag", ["ODOMETRY", "EDGE2", "EDGE3"])
+def test_square_root_information_is_upper_triangular_row_by_row(read, tag):
+    size = 6 if tag == "EDGE3" else 3
+    root = np.triu(np.random.default_rng(0).normal(size=(size, size))) + 5 * np.eye(size)
+    line = f"{tag} 0 1 {'0 ' * size}" + " ".join(map(str, root[np.triu_indices(size)]))
+    recording = read(line, toro_matrix="sqrt-information")
+    edges = recording.edges
+    found = edges["information"] if size == 6 else planar_information(edges)
+    np.testing.assert_allclose(found[0], root.T @ root)
+    assert not recording.warnings
+    if size == 6:
+        swapped = read(line, toro_matrix="sqrt-information", toro_order="gtsam").edges
+        np.testing.assert_allclose(swapped["information"][0], np.roll(root.T @ root, 3, (0, 1)))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "ODOMETRY 0 1 1 0 0 50 0 0 50 0 100",
+        "EDGE2 0 1 1 0 0 50 0 0 50 0 100",
+        "EDGE3 0 1 1 0 0 0 0 0 10 0 0 0 0 0 10 0 0 0 0 10 0 0 0 100 0 0 100 0 25",
+    ],
+)
+def test_the_warning_on_a_record_of_isams_names_its_flag(read, line):
+    assert "--toro-matrix sqrt-information" in " ".join(read(line).warnings)
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "expected"),
+    [
+        (PLANAR, "EDGE_SE2 1 3 1 0 0", [4, 4, 0, 0, 0, 1e4]),
+        ("", "EDGE2 1 3 1 0 0", [4, 4, 0, 0, 0, 1e4]),
+        (SPATIAL, "EDGE_SE3:QUAT 2 3 1 0 0 0 0 0 1", [4, 4, 4, 1e4, 1e4, 1e4]),
+        ("", "EDGE_SE3:QUAT 2 3 1 0 0 0 0 0 1", [4, 4, 4, 1e4, 1e4, 1e4]),
+    ],
+)
+def test_an_edge_without_a_matrix_gets_the_default_sigmas(read, content, line, expected):
+    recording = read(f"{content}{line}\n", default_sigma_translation=0.5)
+    np.testing.assert_allclose(recording.edges["information"][-1], np.diag(expected))
+    assert "have no matrix" in recording.warnings[0]
+
+
+def test_a_file_cut_short_after_a_pose_is_still_damaged(read):
+    with pytest.raises(InputError, match=":11: EDGE_SE2 takes 11 values, but this has 5"):
+        read(PLANAR + "EDGE_SE2 1 3 1 0 0.2")
+
+
+def test_a_variance_of_zero_is_no_free_axis(read):
+    with pytest.raises(InputError, match="not positive definite"):
+        read("ODOMETRY 0 1 1 0 0 1 0 0 1 0 0", toro_order="g2o")
 
 
 def test_dimension_marginalises_or_lifts(read):

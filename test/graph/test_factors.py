@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mac_ros import MacRosError
 from mac_ros.evaluation import worlds
 from mac_ros.graph import poses
-from mac_ros.graph.edges import index_poses, is_planar, skips_poses
+from mac_ros.graph.edges import index_poses, is_planar
 from mac_ros.graph.factors import check_factors
 from mac_ros.graph.keys import as_key, format_key, parse_key
 from mac_ros.graph.noise import NoiseSettings, covariance_of, in_one_dimension
@@ -85,11 +85,6 @@ def test_one_spatial_edge_lifts_the_planar_ones():
     mixed = np.concatenate([check(variances=[0] * 6)[0], check(TILTED)[0]])
     lifted = in_one_dimension(mixed, NoiseSettings())
     assert not is_planar(lifted).any() and (lifted["id"] == mixed["id"]).all()
-
-
-def test_odometry_joins_neighbours_within_one_track():
-    pairs = [(0, 10), (20, 10), (0, 20), (20, as_key("a0")), (as_key("a0"), as_key("a1"))]
-    assert skips_poses(*np.array(pairs, np.uint64).T).tolist() == [False, False, True, True, False]
 
 
 def test_pose_algebra_is_gtsams():

@@ -5,6 +5,7 @@ from support import runs, stacks
 from support.bags import assert_measures, feed, source_of
 
 from mac_ros.formats.bags.definitions import blank_message
+from mac_ros.graph.edges import is_planar
 
 RUN = stacks.SPATIAL
 
@@ -53,3 +54,28 @@ def test_the_latest_keyframe_is_given_in_the_odometry_frame():
     assert source.latest_keyframe.key == 47
     expected = runs.dead_reckoning(RUN)[0, 47]
     np.testing.assert_allclose(source.latest_keyframe.odom_T_body[:3], expected[:3, 3])
+
+
+def floor_map(height=0.0):
+    """As the ROS wrapper has it under Reg/Force3DoF. The last link rises by `height`."""
+    message = stacks.map_graph(stacks.PLANAR, blank_message)
+    for link, m in zip(message.links, stacks.PLANAR, strict=False):
+        diagonal = [3e3, 3e3, 3e3, 200, 200, 200] if m.closure else [1e4, 1e4, 1, 1, 1, 4e4]
+        link.information = np.diag(diagonal).ravel()
+    message.links[len(stacks.PLANAR) - 1].transform.translation.z = height
+    return [("mapGraph", None, 0, message)]
+
+
+def test_a_flat_map_is_weighted_by_its_yaw():
+    edges = feed(source_of("rtabmap"), floor_map()).added
+    assert is_planar(edges).all() and len(edges) == len(stacks.PLANAR)
+    np.testing.assert_allclose(edges["weight"], np.where(edges["closure"], 200, 4e4))
+    assert not is_planar(feed(source_of("rtabmap", dimension="3d"), floor_map()).added).any()
+
+
+def test_a_map_that_leaves_the_plane_is_read_anew():
+    source = source_of("rtabmap")
+    flat = feed(source, floor_map()).added
+    update = feed(source, floor_map(height=0.01))
+    assert sorted(update.withdrawn) == sorted(flat["id"])
+    assert len(update.added) == len(flat) and not is_planar(update.added).any()

@@ -1,0 +1,53 @@
+"""Select among all closures of a recorded graph at once."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray
+from mac_ros.graph.edges import Edges, index_poses, selection_input
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.selection.methods import Selection
+from mac_ros.selection.select import fewest_edges, select_edges
+from mac_ros.selection.settings import SelectionSettings
+from mac_ros.spectral.components import Components
+
+
+@dataclass(frozen=True)
+class BatchRun:
+    kept: BoolArray  # over all edges: odometry, and the pinned and the chosen closures
+    selection: Selection  # its figures are the kept graph's
+    seconds: float
+
+
+def run_batch(
+    edges: Edges,
+    settings: SparsifierSettings,
+    budget: int | None,
+    pinned: BoolArray,
+    stay_joined: bool = False,
+) -> BatchRun:
+    """Keep `budget` closures or, for None, as few as hold `settings.connectivity`.
+
+    `pinned` closures count against the budget and are kept even beyond it. With `stay_joined`,
+    so are the fewest closures that leave the graph in no more pieces than it came in.
+    """
+    kept = ~edges["closure"] | pinned
+    fixed, candidates = selection_input(edges, pinned)
+    options = {name: getattr(settings, name) for name in SelectionSettings.parameters()}
+    started = time.perf_counter()
+    if budget is None:
+        del options["method"], options["objective"]
+        selection = fewest_edges(fixed, candidates, settings.connectivity, **options)
+    else:
+        least = _joins_needed(edges, kept) if stay_joined else 0
+        free = max(budget - int((pinned & edges["closure"]).sum()), least)
+        selection = select_edges(fixed, candidates, free, **options)
+    kept[np.flatnonzero(~kept)[selection.indices]] = True
+    return BatchRun(kept, selection, time.perf_counter() - started)
+
+
+def _joins_needed(edges: Edges, fixed: BoolArray) -> int:
+    keys, i, j = index_poses(edges)
+    return Components(len(keys), i[fixed], j[fixed]).count - Components(len(keys), i, j).count
