@@ -11,10 +11,12 @@ from mac_ros.errors import InputError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
 from mac_ros.graph.keys import as_key, format_key
-from mac_ros.graph.noise import NoiseSettings, invert_noise, is_positive_definite
+from mac_ros.graph.noise import NoiseSettings, capped, invert_noise, is_positive_definite
 
 HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
-_FLAT = 1e-6  # height or tilt below which a motion is planar
+ROUGH_FLOOR = 0.1  # radians of tilt, and metres of height a metre, that bumps and noise explain
+_FLAT = 1e-6  # height or tilt that is rounding error
+_NO_VARIANCE = 1e-100  # and below: too small to invert
 _FARTHEST = 1e9  # metres
 
 
@@ -65,7 +67,12 @@ def check_factors(
     motion[:, 3:] /= np.linalg.norm(motion[:, 3:], axis=1, keepdims=True)
 
     planar = _read_as_planar(motion, matrix, noise.dimension)
+    # Stores of format 1 hold these as 3D factors, and must know them when they come again.
+    rough = np.flatnonzero(planar & ~_is_flat(motion) & (noise.dimension == "auto"))
+    rough = rough[is_positive_definite(matrix[rough])]
+    in_3d = motion[rough], invert_noise(matrix[rough], np.zeros(len(rough), bool))
     motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
+    matrix = capped(matrix)
     _fill_unstated(matrix, planar, noise.default_variances)
     refuse(~(np.abs(matrix) < 1e100).all(axis=(1, 2)), "its covariance holds NaN or infinity")
     sigma = np.sqrt(np.abs(np.einsum("nii->ni", matrix)))
@@ -74,6 +81,9 @@ def check_factors(
     refuse(~is_positive_definite(matrix), "its covariance is not positive definite")
 
     edges = make_edges(sources, targets, motion, invert_noise(matrix, planar), closure, stamp)
+    if len(rough):
+        kinds = edges["closure"][rough]
+        edges["id"][rough] = make_edges(sources[rough], targets[rough], *in_3d, kinds)["id"]
     return edges[sound], refusals
 
 
@@ -111,19 +121,33 @@ def edge_from_caller(
 
 
 def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) -> BoolArray:
+    """Zeros say nothing, so they need exactly flat motion. A huge variance says "ignore this"."""
     if dimension != "auto":
         return np.full(len(motion), dimension == "2d")
     variance = covariance[:, OFF_PLANE, OFF_PLANE]
-    unmeasured = ((variance == 0) | (variance >= HUGE_VARIANCE)).all(axis=1)
-    return unmeasured & (np.abs(motion[:, 2:5]) < _FLAT).all(axis=1)
+    huge = variance >= HUGE_VARIANCE
+    length = np.maximum(np.hypot(motion[:, 0], motion[:, 1]), 1)
+    tilt = 2 * np.hypot(motion[:, 3], motion[:, 4])
+    on_a_floor = huge.any(axis=1) & (np.maximum(abs(motion[:, 2]) / length, tilt) <= ROUGH_FLOOR)
+    return (huge | (variance == 0)).all(axis=1) & (on_a_floor | _is_flat(motion))
+
+
+def _is_flat(motion: FloatArray) -> BoolArray:
+    return (np.abs(motion[:, 2:5]) < _FLAT).all(axis=1)
 
 
 def _fill_unstated(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> None:
-    """In place, give default variances to what a factor leaves unsaid or its dimension ignores."""
+    """In place, give variances to what a factor leaves unsaid or its dimension ignores.
+
+    A zero among stated axes claims to be the best of its kind, translation or rotation. So it gets
+    the smallest variance of that kind, or the default if that is smaller.
+    """
     in_plane = np.zeros((6, 6), bool)
     in_plane[np.ix_(PLANE, PLANE)] = True
     covariance[planar] = np.where(in_plane, covariance[planar], 0.0)
-    covariance[~covariance.any(axis=(1, 2))] = np.diag(defaults)
-    variance = covariance[:, OFF_PLANE, OFF_PLANE]
-    unstated = ~variance.any(axis=1, keepdims=True)
-    covariance[:, OFF_PLANE, OFF_PLANE] = np.where(unstated, defaults[OFF_PLANE], variance)
+    variance = np.einsum("nii->ni", covariance)  # a view
+    unstated = ~variance[:, OFF_PLANE].any(axis=1, keepdims=True)
+    least = np.where(variance > _NO_VARIANCE, variance, np.inf).reshape(-1, 2, 3).min(axis=2)
+    floor = np.minimum(least.repeat(3, axis=1), defaults)
+    floor[:, OFF_PLANE] = np.where(unstated, defaults[OFF_PLANE], floor[:, OFF_PLANE])
+    variance[:] = np.where(np.abs(variance) <= _NO_VARIANCE, floor, variance)

@@ -40,6 +40,23 @@ def is_positive_definite(matrices: FloatArray) -> BoolArray:
     return sound
 
 
+def capped(covariances: FloatArray) -> FloatArray:
+    """(n, 6, 6) with "not measured", be it infinity, brought down to what arithmetic can bear.
+
+    A million times the best axis, and a million at least, weighs as little and changes no id.
+    """
+    variance = np.einsum("nii->ni", covariances)
+    cap = 1e6 * np.where(variance > 0, variance, np.inf).min(axis=1, keepdims=True).clip(1, 1e12)
+    over = variance > cap
+    if not over.any():
+        return covariances
+    shrink = np.sqrt(cap / np.where(over, variance, cap))
+    with np.errstate(invalid="ignore"):
+        result = covariances * shrink[:, :, None] * shrink[:, None, :]
+    np.einsum("nii->ni", result)[:] = np.where(over, cap, variance)
+    return result
+
+
 def invert_noise(matrices: FloatArray, planar: BoolArray) -> FloatArray:
     """Covariance to information or back, (n, 6, 6). Planar ones come out zero outside PLANE."""
     mask = np.ones((len(matrices), 6))

@@ -41,7 +41,6 @@ def test_symbols_are_gtsams_and_other_text_is_no_key():
         ({"pose": [1, 0, 0, 0, 0, 0, 0]}, "quaternion is zero"),
         ({"variances": [1, 1, 1, 1, 1, np.nan]}, "NaN"),
         ({"variances": [-1, 1, 1, 1, 1, 1]}, "not positive definite"),
-        ({"variances": [1, 1, 0, 0, 0, 0]}, "not positive definite"),
         ({"variances": np.ones((6, 6))}, "not positive definite"),
         ({"variances": np.eye(6) + np.eye(6, k=1) / 2}, "not symmetric"),
     ],
@@ -70,6 +69,47 @@ def test_a_bad_factor_is_refused_with_its_cause(factor, cause):
 def test_dimension_and_weight(factor, planar, weight):
     edges, _ = check(**factor)
     assert is_planar(edges)[0] == planar and edges["weight"][0] == pytest.approx(weight)
+
+
+ROUGH = [1, 0, 1e-3, 2e-3, -1e-3, 0, 1]
+
+
+@pytest.mark.parametrize("huge", [1e3, 99999, 1e12, np.finfo(float).max, np.inf])
+def test_unmeasured_axes_make_rough_motion_planar_but_not_a_climb(huge):
+    variances = [0.01, 0.01, huge, huge, huge, 0.25]
+    [floor], [climb] = (check(pose, variances)[0] for pose in (ROUGH, TILTED))
+    assert np.diag(floor["information"]) == pytest.approx([100, 100, 0, 0, 0, 4])
+    assert not floor["pose"][2:5].any()
+    assert 0 < climb["information"][2, 2] <= 1e-3
+
+
+def test_rough_motion_keeps_the_id_that_it_has_in_stores_of_format_1():
+    [edge], _ = check(ROUGH, [0.01, 0.01, 1e6, 1e6, 1e12, 0.25])
+    assert edge["id"] == 11740610637852821671
+
+
+@pytest.mark.parametrize(
+    ("stated", "taken"),
+    [
+        ([1e-5, 0, 1e12, 1e12, 1e12, 1e-3], [1e-5, 1e-5, 0, 0, 0, 1e-3]),
+        ([1, 1, 0, 0, 0, 0], [1, 1, 0, 0, 0, 1e-4]),
+        ([1, 1e-300, 0, 0, 0, 1], [1, 0.01, 0, 0, 0, 1]),
+        ([1, 1, 0, 1e-6, 0, 1], [1, 1, 0.01, 1e-6, 1e-6, 1]),
+        ([1, np.inf, 0, 0, 0, 1], [1, 1e6, 0, 0, 0, 1]),
+    ],
+)
+def test_a_variance_gets_a_floor_and_a_cap(stated, taken):
+    assert np.diag(covariance_of(check(variances=stated)[0])[0]) == pytest.approx(taken)
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.lists(st.floats(), min_size=7, max_size=7), st.sampled_from([STEP, ROUGH, TILTED]))
+def test_any_covariance_is_refused_or_gives_finite_information(numbers, pose):
+    covariance = np.diag(numbers[:6])
+    covariance[0, 5] = covariance[5, 0] = numbers[6]
+    edges, refusals = check(pose, covariance)
+    assert len(edges) + len(refusals) == 1
+    assert np.isfinite(edges["information"]).all() and (edges["weight"] > 0).all()
 
 
 def test_an_id_tells_factors_apart_and_survives_a_message():
