@@ -20,12 +20,14 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
+from rclpy.time_source import TimeSource
 from std_msgs.msg import Header
 from std_srvs.srv import Trigger
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.nodes import qos
 from mac_ros.nodes.dds_profile import use_shipped_profile
+from mac_ros.nodes.polling import Polled
 from mac_ros.nodes.settings import OutputSettings
 from mac_ros.nodes.startup import STOP_SIGNALS
 
@@ -39,6 +41,7 @@ class WorkerNode(Node, Generic[S]):
     """Callbacks stay short. All that takes time runs, one job after another, on one thread."""
 
     def __init__(self, name: str, settings: type[S], **options: Any) -> None:
+        self._simulated_time = Polled()
         super().__init__(name, **options)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix=name)
         self._logged: dict[str, float] = {}
@@ -54,12 +57,30 @@ class WorkerNode(Node, Generic[S]):
         self.settings: S = settings(**values)
         self.add_on_set_parameters_callback(self._on_parameters)
 
+    def create_subscription(
+        self, msg_type: Any, topic: str, callback: Any, *arguments: Any, **options: Any
+    ) -> Any:
+        """Polls rclpy's own /clock, which would wake the executor at a simulator's every step."""
+        if isinstance(getattr(callback, "__self__", None), TimeSource):
+            options["callback_group"] = self._simulated_time
+        return super().create_subscription(msg_type, topic, callback, *arguments, **options)
+
+    def get_clock(self) -> Any:
+        """Set to the latest /clock, under use_sim_time."""
+        self._simulated_time.poll()
+        return super().get_clock()
+
     def reconfigured(self, changes: Mapping[str, Any]) -> None:
         """Called once `settings` holds these checked changes."""
 
     def every(self, seconds: float, callback: Callable[[], object]) -> None:
         """A timer on real time, which goes on when simulated time pauses or jumps."""
-        self.create_timer(seconds, callback, clock=self._real_time)
+
+        def on_time() -> None:
+            self._simulated_time.poll()  # for a subclass's timers, which never ask for the clock
+            callback()
+
+        self.create_timer(seconds, on_time, clock=self._real_time)
 
     def in_background(self, job: Callable[[], object]) -> Any:
         """Queue a job whose failure turns the diagnostics to ERROR, until one succeeds."""
@@ -148,7 +169,7 @@ def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
         executor.add_node(node)
         try:
             while not signals:
-                executor.spin_once(timeout_sec=0.1)
+                executor.spin_once()  # a node's timers end the wait
         finally:
             for number in STOP_SIGNALS:  # Python drops its handlers on the way out
                 signal.signal(number, signal.SIG_IGN)

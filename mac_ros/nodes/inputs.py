@@ -11,6 +11,7 @@ from rclpy.serialization import deserialize_message
 
 from mac_ros.nodes import qos
 from mac_ros.nodes.messages import message_type
+from mac_ros.nodes.polling import Polled
 from mac_ros.sources.base import Source, Topic
 
 try:
@@ -19,7 +20,6 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError
 
 RECENT = 10.0  # seconds for which a mishap keeps the diagnostics at WARN
-_TURN = 0.02  # seconds for which one topic may keep the executor
 
 
 class Inputs:
@@ -27,7 +27,15 @@ class Inputs:
 
     def __init__(self, node: Node, source: Source) -> None:
         self.source, self.lock = source, threading.RLock()
+        self._context = node.context
+        self.group, self._backlog = Polled(), node.create_guard_condition(self.poll)
         self.feeds = [_Feed(node, topic, self) for topic in source.topics()]
+
+    def poll(self) -> None:
+        """Pass what has arrived to the source. The executor carries on with a long backlog."""
+        with self.lock:
+            if self.group.poll():
+                self._backlog.trigger()
 
     @property
     def lost(self) -> int:
@@ -35,6 +43,7 @@ class Inputs:
 
     def troubles(self, silence_timeout: float) -> dict[str, str]:
         """What is wrong now, by subject."""
+        self.group.poll_events(self._context)
         return {
             f"{feed.name} {subject}": text
             for feed in self.feeds
@@ -81,31 +90,24 @@ class _Feed:
         return troubles
 
     def _subscribe(self, ideal: bool, profile: Any) -> Any:
-        def on_message(data: bytes | None) -> None:
-            # A turn of the executor costs several messages' time, so take the whole backlog.
-            listening, deadline = self._listens(ideal), time.monotonic() + _TURN
-            while data is not None:
-                if listening:
-                    self._receive(data)
-                data = _take(subscription) if time.monotonic() < deadline else None
+        def on_message(data: bytes) -> None:
+            if self._listens(ideal):
+                self._heard_at = time.monotonic()
+                self._inputs.source.receive(self._topic, deserialize_message(data, self._type))
 
         def on_loss(event: Any) -> None:
-            if self._listens(ideal):
+            if event.total_count_change and self._listens(ideal):
                 self.lost, self._lost_at = self.lost + event.total_count_change, time.monotonic()
 
         arguments = self._type, self._topic.name, on_message, profile
         events = SubscriptionEventCallbacks(message_lost=on_loss, use_default_callbacks=False)
-        subscribe = partial(self._node.create_subscription, *arguments, raw=True)
+        subscribe = partial(
+            self._node.create_subscription, *arguments, raw=True, callback_group=self._inputs.group
+        )
         try:
-            subscription = subscribe(event_callbacks=events)
+            return subscribe(event_callbacks=events)
         except UnsupportedEventTypeError:  # not every middleware counts losses
-            subscription = subscribe()
-        return subscription
-
-    def _receive(self, data: bytes) -> None:
-        self._heard_at, message = time.monotonic(), deserialize_message(data, self._type)
-        with self._inputs.lock:
-            self._inputs.source.receive(self._topic, message)
+            return subscribe()
 
     def _listens(self, ideal: bool) -> bool:
         if not self._flexible:
@@ -116,13 +118,6 @@ class _Feed:
     def _offers_all(self, publisher: Any) -> bool:
         keeps = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
         return not _is_best_effort(publisher) and (keeps or not self._topic.transient_local)
-
-
-def _take(subscription: Any) -> bytes | None:
-    """The next message that waits, taken the way rclpy's executor does."""
-    with subscription.handle:
-        taken = subscription.handle.take_message(subscription.msg_type, True)
-    return taken[0] if taken else None
 
 
 def _is_best_effort(publisher: Any) -> bool:

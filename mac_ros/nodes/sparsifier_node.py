@@ -82,6 +82,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _take(self) -> None:
         """Move what has arrived into the sparsifier, and so into the store."""
         with self._inputs.lock:
+            self._inputs.poll()
             source = self._inputs.source
             update = source.drain()
             beyond = self._sparsifier.receive(
