@@ -8,10 +8,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.backend import check_gtsam
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.noise import planar_information
+
+check_gtsam()  # every solve imports this module
 
 _ROTATION_FIRST = np.array([3, 4, 5, 0, 1, 2])  # GTSAM's order for Pose3
 _ANCHOR_SIGMA = 1e-4  # only fixes the gauge, so its value does not change the optimum

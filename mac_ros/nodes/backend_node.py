@@ -1,9 +1,9 @@
 """The mac_backend node: the handed-over graph in, optimised poses out."""
 
 if __name__ == "__main__":  # before the imports, which take a while
-    from mac_ros.nodes.startup import exit_on_signal
+    from mac_ros.nodes.startup import guard_imports
 
-    exit_on_signal()
+    guard_imports()
 
 import dataclasses
 import sys
