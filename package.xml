@@ -22,14 +22,18 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- rosdep has no key for two more: pip install gtsam threadpoolctl -->
+  <!--
+    `make deps` adds gtsam, rosbags, scikit-sparse and threadpoolctl. Two have no key, and rosdep's
+    pip keys fail on Ubuntu 24.04, or fetch a scikit-sparse that does not build on 22.04.
+  -->
+  <exec_depend>python3-dev</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
-  <exec_depend>python3-rosbags-pip</exec_depend>
-  <exec_depend>python3-scikit-sparse-pip</exec_depend>
+  <exec_depend>python3-pip</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
+  <exec_depend>suitesparse</exec_depend>
 
   <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>

@@ -24,10 +24,10 @@ setup(
     ],
     install_requires=[
         "backports.zstd; python_version < '3.14'",
-        "gtsam>=4.2",
+        # Naming a pre-release admits them: Python 3.10 on ARM has no other GTSAM.
+        "gtsam>=4.2rc0,<4.4",
         "matplotlib>=3.5",
         "numpy>=1.21",
-        "numpy<2; python_version < '3.11'",  # Python 3.10 gets gtsam 4.2, built for NumPy 1
         "rosbags>=0.11.1",
         "ruamel.yaml",
         "scipy>=1.8",
