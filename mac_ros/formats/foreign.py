@@ -2,7 +2,7 @@
 
 import re
 
-_READ = "mac_ros reads g2o and TORO graphs, RTAB-Map databases and bags"
+_READ = "mac_ros reads only g2o and TORO graphs, RTAB-Map databases and bags"
 _BY_START = {
     rb"\xdb\x01\xf5\x5b\x7b\x1f\x1d\x7b": "a Cartographer map (.pbstream)",
     rb"\x16\0{3,7}serialization::archive": (
@@ -25,6 +25,7 @@ _TIME, _SYMBOL = r"\s+[-+.,0-9e]+", r"\s+[A-Z][0-9]+"
 _BY_LINE = {
     # g2o's tags, but with a time before the keys
     rf"(VERTEX_SE\S+{_TIME}|EDGE_\S+{_TIME}{_SYMBOL}){_SYMBOL}\s": "a PyFactorGraph file (.pyfg)",
+    r"oid sha256:": "a Git LFS pointer (`git lfs pull` fetches the file itself)",
     r"occupied_thresh\s*:": "the YAML of an occupancy grid, as a saved map has",
 }
 
@@ -44,4 +45,4 @@ def foreign_lines(lines: list[str]) -> str | None:
 
 
 def _verdict(kind: str | None) -> str | None:
-    return kind and f"is {kind}, which is not read: {_READ}"
+    return kind and f"is {kind}; {_READ}"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import InputError
 from mac_ros.formats.g2o import edge_lines
 from mac_ros.formats.matrices import FileSettings, read_information
@@ -14,7 +14,7 @@ from mac_ros.formats.recording import Recording, sole_ties_warning, untied_verti
 from mac_ros.formats.records import LAYOUTS, Table, parse_records
 from mac_ros.formats.text import damaged, name_of
 from mac_ros.graph import poses
-from mac_ros.graph.edges import EDGE, Edges, is_planar, make_edges, no_edges
+from mac_ros.graph.edges import EDGE, PLANE, Edges, is_planar, make_edges, no_edges
 from mac_ros.graph.factors import check_factors
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.noise import covariance_of, in_one_dimension, planar_information
@@ -34,6 +34,9 @@ class _Measured(NamedTuple):
     used: FloatArray
     stated: FloatArray
 
+    def take(self, rows: BoolArray) -> "_Measured":
+        return _Measured(self.table.take(rows), self.pose[rows], self.used[rows], self.stated[rows])
+
 
 def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> Recording:
     """The graph in the `lines` of a file. Edges keep their direction and their matrices."""
@@ -49,7 +52,7 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
         _Measured(table, poses_of(table), *read_information(table, settings, warnings))
         for table in edge_tables
     ]
-    measured, loops = _without_loops(measured, warnings)
+    measured, looped = _without_loops(measured, warnings)
     positions = _positions([each.table for each in measured])
     edges = _edges(measured, positions, warnings) if measured else no_edges()
     if is_planar(edges).any() and not is_planar(edges).all():
@@ -58,6 +61,8 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
     if repeats := _tell_repeats_apart(edges):
         warnings.append(f"{repeats:,} edges repeat another exactly, and are kept as parallel edges")
     own_records = _own_records(edges, measured, positions, others)
+    planar = bool(is_planar(edges).all())
+    loops = [line for each in looped for line in _loop_lines(each, planar, settings)]
     others = _without_switches(others, own_records, loops)
     if tags := Counter(line.split(" ", 1)[0] for line in others if not line.startswith("FIX ")):
         listed = ", ".join(f"{count:,} {tag[:40]}" for tag, count in tags.most_common(8))
@@ -90,8 +95,8 @@ def poses_of(table: Table) -> FloatArray:
 
 def _without_loops(
     measured: list[_Measured], warnings: list[str]
-) -> tuple[list[_Measured], list[str]]:
-    """The edges between two poses, and as g2o lines those from a pose to itself."""
+) -> tuple[list[_Measured], list[_Measured]]:
+    """The edges between two poses, and those from a pose to itself."""
     between, loops = [], []
     for each in measured:
         table, loop = each.table, each.table.keys[:, 0] == each.table.keys[:, 1]
@@ -100,13 +105,22 @@ def _without_loops(
                 f"{loop.sum():,} {table.tag} edges join a pose to itself (first on line "
                 f"{table.lines[loop][0]}): they take no part, and are carried through to g2o output"
             )
-            planar = each.stated.shape[1] == 3
-            text = edge_lines(table.keys[loop], each.pose[loop], each.stated[loop], planar)
-            loops += "".join(text).splitlines()
-            each = _Measured(table.take(~loop), *(column[~loop] for column in each[1:]))
+            loops.append(each.take(loop))
+            each = each.take(~loop)
         if not loop.all():
             between.append(each)
     return between, loops
+
+
+def _loop_lines(loops: _Measured, planar: bool, settings: FileSettings) -> list[str]:
+    """Edges from a pose to itself as g2o lines, in the dimension of the vertices beside them."""
+    information, block = loops.stated, (slice(None), PLANE[:, None], PLANE)
+    if planar and information.shape[1] == 6:
+        information = information[block]
+    elif not planar and information.shape[1] == 3:
+        information = np.tile(np.diag(1 / settings.default_variances), (len(information), 1, 1))
+        information[block] = loops.stated
+    return "".join(edge_lines(loops.table.keys, loops.pose, information, planar)).splitlines()
 
 
 def _positions(tables: list[Table]) -> list[IndexArray]:

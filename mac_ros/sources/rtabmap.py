@@ -96,8 +96,8 @@ def _is_unknown(noise: FloatArray) -> BoolArray:
     return (noise == np.eye(6).ravel()).all(axis=1) | ~noise.any(axis=1)
 
 
-def _flattened(noise: FloatArray) -> FloatArray:
-    """The information with z, roll and pitch marked as not measured."""
+def flattened(noise: FloatArray) -> FloatArray:
+    """The information with z, roll and pitch marked as not measured, as RTAB-Map solves in 2D."""
     information = noise.reshape(-1, 6, 6).copy()
     information[:, OFF_PLANE] = information[:, :, OFF_PLANE] = 0
     information[:, OFF_PLANE, OFF_PLANE] = _IGNORED
@@ -114,7 +114,7 @@ def _marked(factors: list[Factor], dimension: str) -> dict[Mark, Factor]:
     noise = np.array([factor.noise for factor in factors]).reshape(-1, 36)
     measured = measures(noise)
     if dimension == "auto" and is_flat(pose[measured]):
-        noise = _flattened(noise)
+        noise = flattened(noise)
     backward = np.array([factor.source > factor.target for factor in factors], bool)
     with np.errstate(all="ignore"):
         pose[backward] = poses.inverse(pose[backward])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mac_ros.cli.main import main
+from mac_ros.formats.bags import write_bag
 from mac_ros.formats.reading import read_recording
 
 FULL = "100 0 0 100 0 100"
@@ -111,9 +112,23 @@ def test_a_shared_switch_stays_once_while_a_closure_needs_it(run, budget):
     assert written() == records([*CHAIN, *first, *second[: budget - 1]])
 
 
-def test_a_switchable_closure_changes_its_dimension_with_the_others(run):
-    run([*CHAIN_3D, *switchable(0, 9, 50, spatial=True)], "convert out.g2o --dimension 2d")
-    assert written() == records([*CHAIN, *switchable(0, 9, 50)])
+def test_odd_edges_change_their_dimension_with_the_others(run):
+    loop = f"EDGE_SE3:QUAT 4 4 0 0 0 0 0 0 1 {FULL_3D}"
+    spatial = [*CHAIN_3D, *switchable(0, 9, 50, spatial=True), loop]
+    planar = [*CHAIN, *switchable(0, 9, 50), edge(4, 4)]
+    run(spatial, "convert out.g2o --dimension 2d")
+    assert written() == records(planar)
+    run(planar, "convert out.g2o --dimension 3d --default-sigma-rotation 0.1")
+    for found, expected in zip(written(), records(spatial), strict=True):
+        assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("words", ["sparsify", "evaluate --methods mac --budgets 2"])
+def test_closures_of_a_bag_that_wait_for_ever_are_counted(run, words, capsys):
+    run([*CHAIN, edge(0, 11), edge(3, 11)], "sparsify")
+    write_bag("run.mcap", np.delete(read_recording("in.g2o").edges, 10))
+    assert main([*words.split(), "--online", "run.mcap"]) == 0
+    assert "2 closures name a pose that no odometry mentions" in capsys.readouterr().err
 
 
 def test_a_pose_without_edges_is_named(run):

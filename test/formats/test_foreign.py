@@ -22,6 +22,7 @@ PYFG = b"VERTEX_XY L0 7.0 4.0\nVERTEX_SE2 0.000000000 A0 0.0 0.0 0.0\n"
         (b"P5\n384 384\n255\n" + LONG, "occupancy grid"),
         (b"image: map.pgm\nresolution: 0.05\noccupied_thresh: 0.65\n", "occupancy grid"),
         (b"# .PCD v0.7\nVERSION 0.7\n", "point cloud"),
+        (b"version 1\noid sha256:4d7a\nsize 12345\n", "Git LFS"),
         (lzma.compress(b"map"), "unpack it"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -29,7 +30,7 @@ PYFG = b"VERTEX_XY L0 7.0 4.0\nVERTEX_SE2 0.000000000 A0 0.0 0.0 0.0\n"
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_another_format_is_named_by_its_content(content, kind, pack, tmp_path):
     (tmp_path / "map").write_bytes(pack(content))
-    with pytest.raises(InputError, match=f"map is .*{kind}.* not read"):
+    with pytest.raises(InputError, match=f"map is .*{kind}.*reads only"):
         read_recording(tmp_path / "map")
 
 

@@ -22,7 +22,14 @@ from mac_ros.graph.factors import Refusal, check_factors
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.odometry import sole_ties
 from mac_ros.graph.poses import Trajectory
-from mac_ros.sources.rtabmap import IS_CLOSURE, USER_CLOSURE, covariances_of, is_flat, measures
+from mac_ros.sources.rtabmap import (
+    IS_CLOSURE,
+    USER_CLOSURE,
+    covariances_of,
+    flattened,
+    is_flat,
+    measures,
+)
 
 _SKEW = 1e-2  # far above the drift of single precision, far below what a stray matrix has
 _LATEST = 9e9  # seconds; beyond it nanoseconds overflow
@@ -76,10 +83,12 @@ def _edges(
     pose = _poses(list(transform))
     if settings.dimension == "auto" and (is_flat(pose) if planar is None else planar):
         settings = replace(settings, dimension="2d")
+    noise = np.frombuffer(b"".join(information), "<f8").reshape(-1, 36)
+    noise = flattened(noise) if settings.dimension == "2d" else noise
     closure = [IS_CLOSURE[each] for each in kind]
     stamp = [stamps.get(max(ends), 0) for ends in zip(source, target, strict=True)]
     with np.errstate(all="ignore"):  # what is not finite gets refused
-        covariance = covariances_of(np.frombuffer(b"".join(information), "<f8").reshape(-1, 36))
+        covariance = covariances_of(noise)
         return check_factors(source, target, pose, covariance, closure, stamp, settings)
 
 
@@ -117,6 +126,6 @@ def _forces_three_dof(database: sqlite3.Connection) -> bool | None:
         if "parameters" in columns_of(database, table):
             query = f"SELECT CAST(parameters AS TEXT) FROM {table} ORDER BY rowid DESC"
             for (text,) in database.execute(query):
-                if said := re.findall(r"(?:Reg/Force3DoF|/Slam2[dD]):(\w+)", text or ""):
+                if said := re.findall(r"(?:Reg/Force3DoF|Slam2[dD]):(\w+)", text or ""):
                     return any(value.lower() not in ("false", "0") for value in said)
     return None
