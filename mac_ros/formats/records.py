@@ -97,8 +97,9 @@ def _tables_of(path: str | Path, tag: str, numbers: list[int], lines: list[str])
     if texts and (plain := _parse_plain(texts, layout.keys, whole)):
         return [Table(path, tag, np.array(numbers), plain[0], *np.hsplit(plain[1], [layout.pose]))]
     bare = np.array([len(text.split()) == 1 + layout.keys + layout.pose for text in texts], bool)
-    if bare.sum() == 1 < len(bare) and numbers[-1] == len(lines):
-        bare[-1] = False  # alone of its kind and without its newline: the file was cut short
+    if layout.matrix and bare.sum() == 1 < len(bare) and bare[-1] and numbers[-1] == len(lines):
+        cause = f"this {tag} alone has no matrix, and no newline: the file seems to be cut short"
+        raise damaged(path, numbers[-1], f"{cause} (if it is whole, end the line)")
     return [
         _parse_table(path, tag, np.array(numbers)[rows].tolist(), lines, count)
         for rows, count in ((~bare, whole), (bare, layout.pose))

@@ -6,6 +6,7 @@ pytest.importorskip("rclpy")
 
 from support.command import COMMAND, run_command
 from support.live import Live
+from support.rtabmap import write_database
 
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
@@ -34,6 +35,18 @@ def test_a_file_goes_out_on_the_topics_given(tmp_path):
         live.start("sparsifier_node", odometry_topic="steps", loop_closure_topic="loops")
         live.arrived(edges)
         assert replay.wait(60) == 0
+
+
+def test_a_database_goes_out_with_its_weights(tmp_path):
+    path = write_database(tmp_path / "map.db", worlds.manhattan(100, closures=20))
+    offline = json.loads(run_command("sparsify", path, "--json").stdout)
+    with Live(tmp_path) as live:
+        live.start("sparsifier_node", screen=False)
+        replay = live.run([*COMMAND, "replay", path, "--namespace", live.namespace])
+        live.arrived(read_recording(path).edges)
+        live.cycle()
+        assert replay.wait(60) == 0
+        assert live.sparsifier["lambda2"] == pytest.approx(offline["lambda2"], rel=1e-3)
 
 
 @pytest.mark.parametrize("option", [("--rate", "-1"), ("--topics", "a b", "c")])

@@ -224,7 +224,7 @@ def test_an_edge_without_a_matrix_gets_the_default_sigmas(read, content, line, e
 
 
 def test_a_file_cut_short_after_a_pose_is_still_damaged(read):
-    with pytest.raises(InputError, match=":11: EDGE_SE2 takes 11 values, but this has 5"):
+    with pytest.raises(InputError, match=r":11: .*cut short"):
         read(PLANAR + "EDGE_SE2 1 3 1 0 0.2")
 
 

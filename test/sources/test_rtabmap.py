@@ -4,6 +4,7 @@ import numpy as np
 from support import runs, stacks
 from support.bags import assert_measures, feed, source_of
 
+from mac_ros import Sparsifier
 from mac_ros.formats.bags.definitions import blank_message
 from mac_ros.graph.edges import is_planar
 
@@ -77,5 +78,12 @@ def test_a_map_that_leaves_the_plane_is_read_anew():
     source = source_of("rtabmap")
     flat = feed(source, floor_map()).added
     update = feed(source, floor_map(height=0.01))
+    with Sparsifier(screen=False) as sparsifier:
+        sparsifier.add(flat)
+        sparsifier.cycle()
+        sparsifier.withdraw(update.withdrawn)
+        sparsifier.add(update.added)
+        sparsifier.cycle()
+        assert sorted(sparsifier.graph()["id"]) == sorted(update.added["id"])
     assert sorted(update.withdrawn) == sorted(flat["id"])
     assert len(update.added) == len(flat) and not is_planar(update.added).any()
