@@ -25,6 +25,9 @@ _FAR = 0.5  # share of the bound
 _WORTHWHILE = 0.04  # gain in merit that earns two more rounds
 _MOST_EXTRA_ROUNDS = 12
 _FEW = 30  # edges to move, below which each one matters and trades are given more rounds
+_FINE_SHARE = 0.01  # of the budget: a trade whose new low modes a probe still catches
+_FINE_ROUNDS = 8  # for each doubling of the candidates over the budget, and more with effort
+_FINALISTS = 3  # each costs an exact λ₂
 
 
 class Choice:
@@ -59,8 +62,13 @@ class Choice:
         probe = settled_probe(laplacian, ours.vectors, self._search, ours.noise, ours.merit)
         return Choice(self.problem, chosen, laplacian, probe, self._search)
 
-    def is_far_below(self, bound: float) -> bool:
-        return bool(self.probe.modes.values[0] < _FAR * bound)
+    def settled(self) -> "Choice":
+        """The same choice, with its modes two inverse iterations further."""
+        probe = settled_probe(self._laplacian, self.probe.vectors, self._search, self.probe.noise)
+        return Choice(self.problem, self.chosen, self._laplacian, probe, self._search)
+
+    def is_far_below(self, bound: float, exactly: bool = False) -> bool:
+        return bool((self.lambda2 if exactly else self.probe.modes.values[0]) < _FAR * bound)
 
     def resized(self, budget: int) -> "Choice":
         """Cut down to the budget, or grown to it a fifth at a time."""
@@ -139,6 +147,25 @@ def exchange(start: Choice, bound: float, search: Search) -> Choice:
         gain = current.probe.merit - best.probe.merit
         best = current if gain > 0 else best
         paid_in = count if gain > _WORTHWHILE else paid_in
+    return best
+
+
+def refine(start: Choice, search: Search) -> list[Choice]:
+    """The best few choices met in many small trades, for graphs of many revisits.
+
+    There the low eigenvalues crowd together. A large trade brings up more new low modes than a
+    probe can follow, and so the probe flatters it. Even a small one may be flattered, so the
+    caller gets several to measure.
+    """
+    current, budget = start.settled(), len(start.chosen)
+    best = [current]
+    rounds = (_FINE_ROUNDS + search.effort.exchange_rounds) * math.log2(start.problem.size / budget)
+    for _ in range(math.ceil(rounds)):
+        if search.expired:
+            break
+        newcomers = current.best_others(max(2, int(_FINE_SHARE * budget)))
+        current = current.traded(newcomers, budget).settled()
+        best = sorted([*best, current], key=lambda choice: -choice.probe.merit)[:_FINALISTS]
     return best
 
 

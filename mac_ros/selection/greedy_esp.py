@@ -25,7 +25,7 @@ def greedy_esp(problem: Problem, budget: int, search: Search) -> IndexArray:
     links, offset = problem.candidates, len(problem.fixed.i)
     chosen = list(problem.joins(np.argsort(-links.weight, kind="stable"))[:budget])
     taken = problem.mask(np.array(chosen, np.intp))
-    laplacian = problem.laplacian().factor(problem.weights(links.weight * taken))
+    laplacian = problem.laplacian(exact=True).factor(problem.weights(links.weight * taken))
     score = _scores(laplacian, links, search)
     score[taken] = -np.inf
     while len(chosen) < budget and not search.expired:

@@ -2,7 +2,7 @@
 
 from mac_ros.arrays import IndexArray
 from mac_ros.selection.dense import polish_small
-from mac_ros.selection.exchange import Choice, exchange
+from mac_ros.selection.exchange import Choice, exchange, refine
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.relaxation import harden, relax
 from mac_ros.selection.rounding import evenly_spaced
@@ -23,7 +23,10 @@ def mac(
         rivals.append(hardened.sibling(problem.with_joins(warm_start)).resized(budget))
     best = exchange(max(hardened, *rivals, key=_merit), bound, search)
 
-    if search.effort.exchange_rounds and (best.is_far_below(bound) or not search.wants_lambda2):
+    if search.effort.exchange_rounds and relaxation.laplacian.iterative:
+        if best.is_far_below(bound, exactly=True):
+            best, *rivals = [*refine(best, search), best, *rivals]
+    elif search.effort.exchange_rounds and (best.is_far_below(bound) or not search.wants_lambda2):
         # A handful of whole edges is nothing like the relaxation, so build one up greedily too.
         grown = hardened.sibling(problem.with_joins(chosen[:0])).resized(budget)
         best = max(best, exchange(grown, bound, search), key=_merit)

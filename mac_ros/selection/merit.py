@@ -9,7 +9,7 @@ from mac_ros.arrays import FloatArray
 from mac_ros.selection.problem import Links
 from mac_ros.selection.search import Search
 from mac_ros.spectral.eigen import random_vectors, rayleigh_ritz
-from mac_ros.spectral.laplacian import Laplacian
+from mac_ros.spectral.laplacian import ROUGH, Laplacian
 
 MODES = 4  # CHOLMOD solves four right-hand sides for little more than one
 _MERIT_SHARPNESS = 24.0
@@ -35,8 +35,8 @@ class Probe:
             random_vectors(laplacian, search.trace_samples, search.rng) if noise is None else noise
         )
         currents = np.concatenate([vectors, self.noise])
-        potentials = laplacian.solve(currents)
-        self.modes = rayleigh_ritz(laplacian.components, currents, potentials, MODES)
+        potentials = laplacian.solve(currents, ROUGH)
+        self.modes = rayleigh_ritz(laplacian, currents, potentials, MODES)
         self.vectors = self.modes.vectors
         rest, weigh = potentials[len(vectors) :], laplacian.components.weigh
         rest -= rest @ weigh(self.vectors).T @ self.vectors
@@ -69,6 +69,6 @@ def settled_probe(
     A first solve flatters the merit, so one below `to_beat` is not worth a second.
     """
     if vectors is None:
-        vectors = laplacian.solve(random_vectors(laplacian, MODES, search.rng))
+        vectors = laplacian.solve(random_vectors(laplacian, MODES, search.rng), ROUGH)
     probe = Probe(laplacian, vectors, search, noise)
     return probe if probe.merit < to_beat else Probe(laplacian, probe.vectors, search, probe.noise)

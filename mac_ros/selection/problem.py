@@ -87,12 +87,12 @@ class Problem:
     def joins_needed(self) -> int:
         return self.pieces.count - self.components.count
 
-    def laplacian(self, members: IndexArray | None = None) -> Laplacian:
+    def laplacian(self, members: IndexArray | None = None, exact: bool = False) -> Laplacian:
         """Analysed but not factored, over the fixed edges and then these candidates (or all)."""
         links = self.fixed.joined(
             self.candidates if members is None else self.candidates.take(members)
         )
-        return Laplacian(self.components, links.i, links.j, self._order)
+        return Laplacian(self.components, links.i, links.j, self._order, exact)
 
     def weights(self, candidate_weights: FloatArray) -> FloatArray:
         """The weights for a Laplacian from laplacian()."""

@@ -8,7 +8,6 @@ from scipy.linalg.lapack import dpstrf, dstev, dsygv
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import SolveError
-from mac_ros.spectral.components import Components
 from mac_ros.spectral.laplacian import Laplacian
 
 _KRYLOV_SIZE = 60
@@ -48,15 +47,15 @@ def random_vectors(laplacian: Laplacian, count: int, rng: np.random.Generator) -
 
 
 def rayleigh_ritz(
-    components: Components, vectors: FloatArray, potentials: FloatArray, count: int
+    laplacian: Laplacian, vectors: FloatArray, potentials: FloatArray, count: int
 ) -> Modes:
     """The best `count` modes in the span of `potentials` = L⁺ M `vectors`.
 
-    As L maps one block onto the other, no product with L is needed. Rows that depend on the
-    others are dropped, so fewer modes may come back.
+    After an exact solve L maps one block onto the other, so no product with L is needed. Rows
+    that depend on the others are dropped, so fewer modes may come back.
     """
-    weighed = components.weigh(potentials)
-    stiffness = weighed @ vectors.T
+    weighed = laplacian.components.weigh(potentials)
+    stiffness = laplacian.stiffness(potentials) if laplacian.iterative else weighed @ vectors.T
     scale = np.where(stiffness.diagonal() > 1e-150, stiffness.diagonal(), np.inf) ** -0.5
     scales = scale * scale[:, None]
     stiffness, mass = (stiffness + stiffness.T) / 2 * scales, weighed @ potentials.T * scales

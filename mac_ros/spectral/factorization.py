@@ -7,8 +7,8 @@ CHOLMOD runs simplicial: pose graphs have too little fill for supernodes to pay.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_matrix, tril
-from scipy.sparse.linalg import splu
+from scipy.sparse import csc_matrix, diags, tril
+from scipy.sparse.linalg import spilu, splu
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.errors import SolveError
@@ -23,7 +23,16 @@ class SuperLU:
     """Takes the lower triangle, as CHOLMOD does."""
 
     def __init__(self, lower: csc_matrix, ordering: str = "amd") -> None:
+        self._pattern = lower
         self._factor: Any = None
+
+    def order(self) -> IndexArray:
+        """The rows in elimination order, which SciPy tells only with some factor: a diagonal."""
+        dominant = diags(np.full(self._pattern.shape[0], 1e9))
+        matrix = (self._pattern + self._pattern.T + dominant).tocsc()
+        options = {"SymmetricMode": True}
+        factor = spilu(matrix, 1.0, 1, permc_spec="MMD_AT_PLUS_A", relax=1, options=options)
+        return np.argsort(factor.perm_c)
 
     @staticmethod
     def dissect(lower: csc_matrix) -> IndexArray | None:
@@ -60,10 +69,13 @@ class Cholmod:
             )
             self._calls = factor.factorize, factor.solve, factor.update, factor.get_perm
 
+    def order(self) -> IndexArray:
+        return self._calls[3]().astype(np.intp)
+
     @staticmethod
     def dissect(lower: csc_matrix) -> IndexArray | None:
         try:
-            return Cholmod(lower, "metis")._calls[3]().astype(np.intp)
+            return Cholmod(lower, "metis").order()
         except cholmod.CholmodError:  # built without METIS
             return None
 

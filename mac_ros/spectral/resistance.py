@@ -4,7 +4,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.spectral.eigen import random_signs
-from mac_ros.spectral.laplacian import Laplacian, differences
+from mac_ros.spectral.laplacian import ROUGH, Laplacian, differences
 
 
 class ResistanceSketch:
@@ -14,7 +14,7 @@ class ResistanceSketch:
         self._laplacian = laplacian
         self._noise = random_signs(rng, samples, len(laplacian.i))
         currents = laplacian.inject(self._noise * np.sqrt(laplacian.weights))
-        self.potentials = laplacian.potentials(currents)
+        self.potentials = laplacian.potentials(currents, ROUGH)
 
     def resistance(self, i: IndexArray, j: IndexArray) -> FloatArray:
         return mean_square(differences(self.potentials, i, j))

@@ -11,8 +11,11 @@ from mac_ros.spectral.resistance import ResistanceSketch
 from mac_ros.spectral.threads import one_blas_thread
 
 
-@pytest.fixture(params=["Cholmod", "SuperLU"], autouse=True)
-def each_factorization(request, monkeypatch):
+@pytest.fixture(params=["Cholmod", "SuperLU", "iterative"], autouse=True)
+def each_solver(request, monkeypatch):
+    if request.param == "iterative":
+        monkeypatch.setattr("mac_ros.spectral.laplacian.fills_densely", lambda *_: True)
+        return
     if request.param == "Cholmod" and factorization.cholmod is None:
         pytest.skip("scikit-sparse is not installed")
     monkeypatch.setattr(factorization, "Factorization", getattr(factorization, request.param))
@@ -58,11 +61,11 @@ def test_weights_far_beyond_double_precision_act_as_rigid_links():
 def test_solve_is_the_pseudoinverse_also_after_an_update():
     laplacian, dense = random_laplacian()
     currents = laplacian.components.centre(np.random.default_rng(0).normal(size=(3, 40)))
-    assert np.allclose(laplacian.solve(currents), currents @ np.linalg.pinv(dense))
+    assert np.allclose(laplacian.solve(currents, 1e-10), currents @ np.linalg.pinv(dense))
     laplacian.strengthen(45, 2.0)
     column = np.eye(40)[laplacian.i[45]] - np.eye(40)[laplacian.j[45]]
     dense += 2 * np.outer(column, column)
-    assert np.allclose(laplacian.solve(currents), currents @ np.linalg.pinv(dense))
+    assert np.allclose(laplacian.solve(currents, 1e-10), currents @ np.linalg.pinv(dense))
 
 
 def test_the_sketch_estimates_resistance_and_redundancy():
