@@ -8,6 +8,10 @@ from mac_ros.selection.rounding import largest
 from mac_ros.spectral.eigen import Modes, fiedler
 from mac_ros.spectral.laplacian import Laplacian
 
+BOUND_TOLERANCE = 1e-5  # residual of an eigenvector that serves a bound, which holds at any
+# Any mixture of modes gives a bound. These sharpen the given one not at all, somewhat and wholly.
+_SHARPENINGS = (1, 2.5, 1000)
+
 
 def dual_bound(energy: float, gradient: FloatArray, budget: int) -> float:
     """No `budget` candidates give a higher λ₂.
@@ -20,7 +24,7 @@ def dual_bound(energy: float, gradient: FloatArray, budget: int) -> float:
 
 def modal_bound(problem: Problem, budget: int, modes: Modes, sharpness: float) -> float:
     """The best dual bound from three mixtures of the modes, the last of them the lowest alone."""
-    shares = np.array([modes.shares(factor * sharpness) for factor in (1, 2.5, 1000)])
+    shares = np.array([modes.shares(factor * sharpness) for factor in _SHARPENINGS])
     energies = problem.fixed.energy(modes.vectors, shares).sum(axis=1)
     gradients = problem.candidates.energy(modes.vectors, shares)
     return min(dual_bound(e, g, budget) for e, g in zip(energies, gradients, strict=True))
@@ -32,4 +36,4 @@ def full_lambda2(
     """λ₂ with every candidate in, as a Rayleigh quotient and so never too low."""
     weights = problem.weights(problem.candidates.weight)
     whole = problem.whole or (analysed or problem.laplacian()).factor(weights)
-    return fiedler(whole, guess, rng, tolerance=1e-5)[0]
+    return fiedler(whole, guess, rng, BOUND_TOLERANCE)[0]

@@ -9,9 +9,12 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.search import Search
 
-_MOST_NODES = 48
-_MOST_CANDIDATES = 200
-_BATCH = 500
+_MOST_NODES = 48  # beyond these, an effort's trials no longer cover one round of swaps
+_MOST_CANDIDATES = 200  # each is held as a dense matrix
+_TRIAL_NODES = 16  # an effort counts trials of this size; a larger one costs by its entries
+_BATCH = 500  # selections between two looks at the clock
+_TIE_BREAK = 1e-6  # weight of the trace beside λ₂
+_ZERO = 1e-300  # stands in for the eigenvalue of a graph in pieces, to keep its logarithm finite
 
 
 def polish_small(problem: Problem, chosen: IndexArray, search: Search) -> IndexArray | None:
@@ -19,7 +22,7 @@ def polish_small(problem: Problem, chosen: IndexArray, search: Search) -> IndexA
 
     None if the graph is too large for either.
     """
-    trials = search.effort.dense_trials * 16**2 // max(problem.nodes, 16) ** 2
+    trials = search.effort.dense_trials * _TRIAL_NODES**2 // max(problem.nodes, _TRIAL_NODES) ** 2
     budget, size = len(chosen), problem.size
     if problem.nodes > _MOST_NODES or size > _MOST_CANDIDATES or budget * (size - budget) > trials:
         return None
@@ -33,10 +36,10 @@ def polish_small(problem: Problem, chosen: IndexArray, search: Search) -> IndexA
         member = np.zeros((len(subsets), size))
         np.put_along_axis(member, subsets, 1.0, axis=1)
         spectra = np.linalg.eigvalsh(fixed + (member @ each).reshape(-1, *fixed.shape))
-        values = np.maximum(spectra[:, problem.components.count :], 1e-300)
+        values = np.maximum(spectra[:, problem.components.count :], _ZERO)
         merit = -np.log((1 / values).sum(axis=1))
-        if search.wants_lambda2:  # the trace only breaks ties
-            merit = np.log(values[:, 0]) + 1e-6 * merit
+        if search.wants_lambda2:
+            merit = np.log(values[:, 0]) + _TIE_BREAK * merit
         return subsets[np.argmax(merit)]
 
     if comb(size, budget) <= trials:

@@ -18,13 +18,25 @@ from mac_ros.spectral.eigen import fiedler
 from mac_ros.spectral.laplacian import Laplacian
 from mac_ros.spectral.resistance import ResistanceSketch
 
-_SAMPLES = 8
-_SHARPNESS = 8.0
+_SAMPLES = 8  # random solves for the resistances: each is off by half, which a batch averages out
+_SHARPNESS = 8.0  # softer than the merit's, so that a trade also serves the next modes up
 _LARGEST_DROP = 0.17  # share of the edges that may go between two factorisations
-_FAR = 0.5  # share of the bound
-_WORTHWHILE = 0.04  # gain in merit that earns two more rounds
-_MOST_EXTRA_ROUNDS = 12
+_FAR = 0.5  # share of the bound below which the relaxation is a poor guide
+# Shares of the movable edges that a round trades: bold at first, careful at last, and in between
+# for the extra rounds.
+_FIRST_SHARE, _LAST_SHARE, _EXTRA_SHARE = 0.1, 0.03, 0.05
+_WORTHWHILE, _EARNED_ROUNDS = 0.04, 2  # a gain in merit above the noise, and the rounds it earns
+_MOST_EXTRA_ROUNDS = 12  # caps the time where gains go on
 _FEW = 30  # edges to move, below which each one matters and trades are given more rounds
+_HARD_CASE_ROUNDS = 3  # added for few edges, or far below the bound
+# A selection grows by a fifth, so that its scores stay current, but by at least a fiftieth of the
+# budget, so that it is soon there.
+_GROWTH_PARTS, _BUDGET_PARTS = 5, 50
+# Stretches of poses for each edge of a batch. More of them follow the scores; fewer spread wider.
+_ADDING_CELLS, _DROPPING_CELLS = 4, 2
+_SHORTLIST = 4  # times the batch: spreading reaches no further down the scores
+_BRIDGE = 1e-9  # redundancy that keeps a bridge's loss finite
+_NO_LOSS = 1e-200  # so that favour still ranks edges that carry no current
 _FINE_SHARE = 0.01  # of the budget: a trade whose new low modes a probe still catches
 _FINE_ROUNDS = 8  # for each doubling of the candidates over the budget, and more with effort
 _FINALISTS = 3  # each costs an exact λ₂
@@ -74,7 +86,11 @@ class Choice:
         """Cut down to the budget, or grown to it a fifth at a time."""
         choice = self
         while (size := len(choice.chosen)) != budget:
-            step = budget if self._search.expired else max(size // 5, budget // 50, 1)
+            step = (
+                budget
+                if self._search.expired
+                else max(size // _GROWTH_PARTS, budget // _BUDGET_PARTS, 1)
+            )
             goal = min(size + step, budget)
             choice = choice.traded(choice.best_others(2 * (goal - size)), goal)
         return choice
@@ -98,7 +114,8 @@ class Choice:
         count = min(count, self.problem.size - len(self.chosen))
         if count <= 0:
             return self.chosen[:0]
-        return _spread(self.gains, self.problem.candidates, count, 4, self.problem, self._search)
+        links = self.problem.candidates
+        return _spread(self.gains, links, count, _ADDING_CELLS, self.problem, self._search)
 
     def traded(
         self,
@@ -117,11 +134,11 @@ class Choice:
             count = min(size - budget, math.ceil(_LARGEST_DROP * size))
             sketch = ResistanceSketch(laplacian, _SAMPLES, search.rng)
             redundancy = sketch.redundancy(slice(len(problem.fixed.i), None))
-            loss = probe.slope(links, _SHARPNESS) / (redundancy + 1e-9)
+            loss = probe.slope(links, _SHARPNESS) / (redundancy + _BRIDGE)
             if favour is not None:
-                loss = (loss + 1e-200) * favour[pool]
+                loss = (loss + _NO_LOSS) * favour[pool]
             loss[~_droppable(problem, pool, kept, loss, budget)] = np.inf
-            kept[_spread(-loss, links, count, 2, problem, search)] = False
+            kept[_spread(-loss, links, count, _DROPPING_CELLS, problem, search)] = False
             laplacian.factor(problem.weights(links.weight * kept))
             probe = Probe(laplacian, probe.vectors, search, noise)
         return Choice(problem, pool[kept], laplacian, probe, search)
@@ -137,11 +154,14 @@ def exchange(start: Choice, bound: float, search: Search) -> Choice:
     budget, rounds = len(start.chosen), search.effort.exchange_rounds
     movable = min(budget, start.problem.size - budget)
     if rounds and (movable < _FEW or start.is_far_below(bound)):
-        rounds += 3
-    shares = [*np.geomspace(0.1, 0.03, rounds), *[0.05] * _MOST_EXTRA_ROUNDS]
+        rounds += _HARD_CASE_ROUNDS
+    shares = [
+        *np.geomspace(_FIRST_SHARE, _LAST_SHARE, rounds),
+        *[_EXTRA_SHARE] * _MOST_EXTRA_ROUNDS,
+    ]
     paid_in = -np.inf
     for count, share in enumerate(shares):
-        if search.expired or count >= max(rounds, paid_in + 3):
+        if search.expired or count >= max(rounds, paid_in + 1 + _EARNED_ROUNDS):
             break
         current = current.traded(current.best_others(max(2, int(share * movable))), budget)
         gain = current.probe.merit - best.probe.merit
@@ -185,7 +205,7 @@ def _spread(
 
     Each score assumes that the other edges stay, which is far off for close neighbours.
     """
-    top = largest(score, min(4 * count, int(np.count_nonzero(score > -np.inf))))
+    top = largest(score, min(_SHORTLIST * count, int(np.count_nonzero(score > -np.inf))))
     top = top[np.argsort(-score[top])]
     width = max(1, problem.nodes // (cells * count))
     ends = (np.column_stack([links.i[top], links.j[top]]) + search.rng.integers(width)) // width

@@ -3,13 +3,13 @@
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.selection.bound import dual_bound
+from mac_ros.selection.bound import BOUND_TOLERANCE, dual_bound
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.rounding import largest
 from mac_ros.selection.search import Search
 from mac_ros.spectral.eigen import fiedler
 
-ITERATIONS = 20
+ITERATIONS = 20  # as in the paper
 GAP = 1e-8  # relative, so that the scale of the weights does not matter
 _TETHER = 1e-6  # share of a join that stays in, so that L(x) never falls apart
 
@@ -23,7 +23,7 @@ def frank_wolfe(problem: Problem, budget: int, search: Search) -> tuple[FloatArr
     laplacian, vector, bound = problem.laplacian(), None, np.inf
     for step in range(ITERATIONS):
         laplacian.factor(problem.weights(weight * np.maximum(inclusion, tether)))
-        value, vector = fiedler(laplacian, vector, search.rng, tolerance=1e-5)
+        value, vector = fiedler(laplacian, vector, search.rng, BOUND_TOLERANCE)
         gradient = problem.candidates.energy(vector[None], whole)
         energy = problem.fixed.energy(vector[None], whole).sum()
         bound = min(bound, dual_bound(energy, gradient, budget))

@@ -6,7 +6,7 @@ Adding an edge raises the log-determinant by log(1 + w R), so the best one has t
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.selection.problem import Links, Problem
+from mac_ros.selection.problem import TIE, Links, Problem
 from mac_ros.selection.rounding import largest
 from mac_ros.selection.search import Search
 from mac_ros.spectral.laplacian import Laplacian, differences
@@ -34,7 +34,7 @@ def greedy_esp(problem: Problem, budget: int, search: Search) -> IndexArray:
         coupling = differences(response, links.i, links.j)
         weight, stale = links.weight[k], score[k]
         score[k] = weight * coupling[k]
-        if score[k] < stale * (1 - 1e-9) and score[k] < score.max():
+        if score[k] < stale * (1 - TIE) and score[k] < score.max():
             continue
         score -= links.weight * coupling**2 * (weight / (1 + score[k]))
         score[k] = -np.inf

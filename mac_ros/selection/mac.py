@@ -3,10 +3,12 @@
 from mac_ros.arrays import IndexArray
 from mac_ros.selection.dense import polish_small
 from mac_ros.selection.exchange import Choice, exchange, refine
-from mac_ros.selection.problem import Problem
+from mac_ros.selection.problem import TIE, Problem
 from mac_ros.selection.relaxation import harden, relax
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.selection.search import Search
+
+_USEFUL_START = 0.5  # share of the budget; growing a smaller warm start takes too many trades
 
 
 def mac(
@@ -19,13 +21,14 @@ def mac(
 
     # On regular graphs even spacing is hard to beat, so it is a start too.
     rivals = [hardened.sibling(problem.connected(evenly_spaced(problem.size, budget)))]
-    if warm_start is not None and 2 * len(warm_start) >= budget:
+    if warm_start is not None and len(warm_start) >= _USEFUL_START * budget:
         rivals.append(hardened.sibling(problem.with_joins(warm_start)).resized(budget))
     best = exchange(max(hardened, *rivals, key=_merit), bound, search)
 
     if search.effort.exchange_rounds and relaxation.laplacian.iterative:
         if best.is_far_below(bound, exactly=True):
-            best, *rivals = [*refine(best, search), best, *rivals]
+            finalists = refine(best, search)
+            best, rivals = finalists[0], [*finalists[1:], best, *rivals]
     elif search.effort.exchange_rounds and (best.is_far_below(bound) or not search.wants_lambda2):
         # A handful of whole edges is nothing like the relaxation, so build one up greedily too.
         grown = hardened.sibling(problem.with_joins(chosen[:0])).resized(budget)
@@ -35,7 +38,7 @@ def mac(
         best, rivals = best.sibling(polished), [best, *rivals]
     for rival in rivals if search.wants_lambda2 else ():
         # A Ritz value is never too low, so most rivals are out without an exact solve.
-        if rival.probe.modes.values[0] > best.lambda2 and rival.lambda2 > best.lambda2 * (1 + 1e-9):
+        if rival.probe.modes.values[0] > best.lambda2 and rival.lambda2 > best.lambda2 * (1 + TIE):
             best = rival
     return best, bound
 

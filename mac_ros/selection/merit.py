@@ -12,7 +12,7 @@ from mac_ros.spectral.eigen import random_vectors, rayleigh_ritz
 from mac_ros.spectral.laplacian import ROUGH, Laplacian
 
 MODES = 4  # CHOLMOD solves four right-hand sides for little more than one
-_MERIT_SHARPNESS = 24.0
+_MERIT_SHARPNESS = 24.0  # four equal modes then count 6% less than one alone: nearly λ₂ itself
 
 
 class Probe:

@@ -16,6 +16,8 @@ from mac_ros.spectral.components import Components
 from mac_ros.spectral.eigen import Modes, fiedler
 from mac_ros.spectral.laplacian import Laplacian
 
+_BOUND_SHARPNESS = 6.0  # soft, since the modes of one selection alone are easy to beat
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -70,7 +72,7 @@ def measured(
 def bound_at(problem: Problem, budget: int, modes: Modes, search: Search) -> float:
     """A bound without a relaxation: from a selection's own modes, and from the full graph."""
     full = full_lambda2(problem, modes.vectors[0], search.rng)
-    return min(full, modal_bound(problem, budget, modes, 6.0))
+    return min(full, modal_bound(problem, budget, modes, _BOUND_SHARPNESS))
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,11 @@ def report(problem: Problem, outcome: Outcome, search: Search) -> Selection:
     for members in np.split(order, ends)[:-1]:
         i, j, weight = links.take(members)
         nodes, local = np.unique([i, j], return_inverse=True)
-        value = 2 * float(weight.sum())  # right for one node or two
+        mass = np.ones(len(nodes)) if problem.mass is None else problem.mass[nodes]
+        value = float(weight.sum() * (1 / mass).sum())  # right for one node or two
         if len(nodes) > 2:
             i, j = local.reshape(2, -1)
-            laplacian = Laplacian(Components(len(nodes), i, j), i, j).factor(weight)
+            laplacian = Laplacian(Components(len(nodes), i, j, mass), i, j).factor(weight)
             value = fiedler(laplacian, None, search.rng)[0]
         values.append(value * problem.scale)
     return Selection(indices, 0.0, 0.0, tuple(values))

@@ -1,7 +1,7 @@
 """A selection problem in the form that every method works on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -14,6 +14,10 @@ from mac_ros.spectral.components import Components, spanning_forest
 from mac_ros.spectral.laplacian import Laplacian, differences, shared_order
 
 EdgeArrays: TypeAlias = Sequence[ArrayLike]  # (i, j, weight)
+
+TIE = 1e-9  # relative difference between two scores that rounding error could make
+_BITS = 36  # of a weight that count: fewer than scaling it leaves intact
+_LIGHTEST = 1e-100  # relative weight whose square is still a normal number
 
 
 class Links(NamedTuple):
@@ -46,6 +50,7 @@ class Problem:
     join_depth: int = 1  # closures that a join between pieces rests on, where there are as many
     whole: Laplacian | None = None  # factored with every candidate in, if the caller has it
     mass: FloatArray | None = None  # poses that each node stands for; one each if None
+    _found: dict[str, bool] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_arrays(cls, fixed: EdgeArrays, candidates: EdgeArrays) -> "Problem":
@@ -92,7 +97,11 @@ class Problem:
         links = self.fixed.joined(
             self.candidates if members is None else self.candidates.take(members)
         )
-        return Laplacian(self.components, links.i, links.j, self._order, exact)
+        sparse = self._found.get("sparse", False)  # then so is every subgraph: none needs a look
+        laplacian = Laplacian(self.components, links.i, links.j, self._order, exact or sparse)
+        if members is None and not exact:
+            self._found["sparse"] = not laplacian.iterative
+        return laplacian
 
     def weights(self, candidate_weights: FloatArray) -> FloatArray:
         """The weights for a Laplacian from laplacian()."""
@@ -182,6 +191,6 @@ def _renumber(ids: KeyArray) -> tuple[int, IndexArray]:
 
 
 def _normalised(weight: FloatArray, scale: float) -> FloatArray:
-    """Rounded to 36 bits, so that rescaled weights break every tie the same way."""
-    mantissa, exponent = np.frexp(np.maximum(weight / scale, 1e-100))
-    return np.ldexp(np.rint(mantissa * 2.0**36), exponent - 36)
+    """Rounded, so that rescaled weights break every tie the same way."""
+    mantissa, exponent = np.frexp(np.maximum(weight / scale, _LIGHTEST))
+    return np.ldexp(np.rint(mantissa * 2.0**_BITS), exponent - _BITS)

@@ -1,6 +1,7 @@
 """Fractional selections: solve the convex relaxation, then harden it to zeros and ones.
 
 Both take multiplicative steps, x ← min(1, c · x · slope^η) with momentum, where c keeps Σx.
+The step sizes were fitted together, on four public graphs and four simulated worlds.
 """
 
 from typing import NamedTuple
@@ -15,10 +16,31 @@ from mac_ros.selection.rounding import madow_round
 from mac_ros.selection.search import Search
 from mac_ros.spectral.laplacian import Laplacian
 
-_CLOSED_GAP = 0.008  # between the relaxation and its bound
-_CLOSABLE_GAP = 0.065  # worth up to three times the usual steps
+# Relaxing.
+_RATE = 0.55  # η. A slope falls as 1/x² where its edge is a bottleneck, so ½ would be Newton's
+_MOMENTUM = 0.25  # low, since the lowest modes change places from step to step
+_OVERSHOT = 0.99  # a fall to this share is more than a probe's error, and halves the rate
+# A soft minimum lifts all the low modes at once; only a sharp one makes the bound tight.
+_FIRST_SHARPNESS, _SHARPENING, _LAST_SHARPNESS = 4, 1.25, 30
+_CLOSED_GAP = 0.008  # between the relaxation and its bound: less than rounding will lose
+_CLOSABLE_GAP, _OVERTIME = 0.065, 3  # a gap this small is worth so many times the usual steps…
+_CLOSING = _CLOSED_GAP / 4  # …while the bound falls by this much in two of them
+
+# Hardening. Inclusions are in units of the uniform one, and pairs go from first step to last.
+_JITTER = 0.3  # in log x: enough to break symmetries, too little to undo the relaxation
+_SECOND_CHANCE = 0.1  # for candidates that the relaxation did not need, but whole edges may
+_HOPELESS = 0.06  # below the second chance: the candidate has lost again
+_WORTH_PRUNING, _STEPS_TO_REPAY = 0.6, 2  # share of survivors, and steps left, for a new analysis
+_SHARPNESS, _SOFTENING = 7, 3  # rounding disturbs more modes as it goes on
+# The power of x passes 1, where the winner takes all. It rises late, to let paths form first.
+_FIRST_POWER, _POWER_RISE, _LATENESS = 0.1, 0.95, 1.7
+_LAST_STRETCH = 0.45  # extra pull near x = 1, where an edge's own slope has flattened
+_HARD_RATE, _HARD_MOMENTUM = 1.1, 0.85  # bold, as x must cross decades in a few steps
+_LONGEST_STEP = 2.7  # in log x, so that no region loses all its edges between two probes
+
 _LEAST = 1e-7  # no candidate vanishes, so the graph stays connected
-_LONGEST_STEP = 2.7  # in log x
+_LEAST_SCALED = _LEAST / 100  # the same after scaling down
+_NO_SLOPE, _NO_DOUBT, _NO_MEAN = 1e-9, 1e-12, 1e-300  # keep a logarithm and two quotients finite
 
 
 class Relaxation(NamedTuple):
@@ -34,21 +56,21 @@ def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
     inclusion = np.full(problem.size, budget / problem.size)
     probe = settled_probe(laplacian.factor(problem.weights(links.weight * inclusion)), None, search)
     full = full_lambda2(problem, probe.vectors[0], search.rng, laplacian)
-    duals, rate, step = [np.inf], 0.55, np.zeros(problem.size)
-    for count in range(3 * steps + 1):
-        sharpness = min(4 * 1.25**count, 30)
+    duals, rate, step = [np.inf], _RATE, np.zeros(problem.size)
+    for count in range(_OVERTIME * steps + 1):
+        sharpness = min(_FIRST_SHARPNESS * _SHARPENING**count, _LAST_SHARPNESS)
         if count:
             before = probe.modes.soft_minimum(sharpness)
             laplacian.factor(problem.weights(links.weight * inclusion))
             probe = Probe(laplacian, probe.vectors, search, noise=probe.noise[:0])
-            if count > 1 and probe.modes.soft_minimum(sharpness) < 0.99 * before:  # overshot
+            if count > 1 and probe.modes.soft_minimum(sharpness) < _OVERSHOT * before:
                 rate, step = rate / 2, 0 * step
             duals.append(min(duals[-1], modal_bound(problem, budget, probe.modes, sharpness)))
-        step = rate * _log_relative(probe.slope(links, sharpness), inclusion) + 0.25 * step
+        step = rate * _log_relative(probe.slope(links, sharpness), inclusion) + _MOMENTUM * step
         inclusion = _scaled_to(budget, inclusion * np.exp(step))
         bound = min(full, duals[-1])
         gap = bound / probe.modes.values[0] - 1
-        closing = gap < _CLOSABLE_GAP and duals[-1] < (1 - _CLOSED_GAP / 4) * duals[-3:][0]
+        closing = gap < _CLOSABLE_GAP and duals[-1] < (1 - _CLOSING) * duals[-3:][0]
         if gap <= _CLOSED_GAP or (count >= steps and not closing) or search.expired:
             break
     return Relaxation(inclusion, bound, probe.vectors, laplacian)
@@ -66,21 +88,22 @@ def harden(
     inclusion, _, vectors, laplacian = relaxation
     alive, links, step = np.arange(problem.size), problem.candidates, np.zeros(problem.size)
     uniform, steps = budget / problem.size, search.effort.harden_steps
-    jitter = np.exp(0.3 * search.rng.standard_normal(problem.size))  # breaks symmetries
-    inclusion = _scaled_to(budget, (inclusion + 0.1 * uniform) * jitter)
+    jitter = np.exp(_JITTER * search.rng.standard_normal(problem.size))
+    inclusion = _scaled_to(budget, (inclusion + _SECOND_CHANCE * uniform) * jitter)
     for count, progress in enumerate(np.linspace(0, 1, steps)):
         if search.expired:
             break
-        keep = inclusion > 0.06 * uniform
-        if budget < keep.sum() < 0.6 * len(keep) and steps - count > 2:  # repays a new analysis
+        keep = inclusion > _HOPELESS * uniform
+        if budget < keep.sum() < _WORTH_PRUNING * len(keep) and steps - count > _STEPS_TO_REPAY:
             keep |= problem.mask(problem.joins(alive[np.argsort(-inclusion)]))[alive]
             alive, inclusion, step = alive[keep], _scaled_to(budget, inclusion[keep]), step[keep]
             links, laplacian = problem.candidates.take(alive), problem.laplacian(alive)
         probe = Probe(laplacian.factor(problem.weights(links.weight * inclusion)), vectors, search)
         vectors = probe.vectors
-        pull = probe.slope(links, 7 - 3 * progress) * inclusion ** (0.1 + 0.95 * progress**1.7)
-        pull *= np.exp(0.45 * inclusion)  # helps the last stretch up to 1
-        step = 1.1 * _log_relative(pull, inclusion) + 0.85 * step
+        power = _FIRST_POWER + _POWER_RISE * progress**_LATENESS
+        pull = probe.slope(links, _SHARPNESS - _SOFTENING * progress) * inclusion**power
+        pull *= np.exp(_LAST_STRETCH * inclusion)
+        step = _HARD_RATE * _log_relative(pull, inclusion) + _HARD_MOMENTUM * step
         moved = _scaled_to(budget, inclusion * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)))
         inclusion, step = moved, np.log(moved / inclusion)
     chosen = madow_round(inclusion, search.rng)
@@ -89,8 +112,8 @@ def harden(
 
 def _log_relative(slope: FloatArray, inclusion: FloatArray) -> FloatArray:
     """log of the slope over its mean among the undecided candidates."""
-    undecided = inclusion * (1 - inclusion) + 1e-12
-    return np.log(slope / (slope @ undecided / undecided.sum() + 1e-300) + 1e-9)
+    undecided = inclusion * (1 - inclusion) + _NO_DOUBT
+    return np.log(slope / (slope @ undecided / undecided.sum() + _NO_MEAN) + _NO_SLOPE)
 
 
 def _scaled_to(total: int, values: FloatArray) -> FloatArray:
@@ -99,4 +122,4 @@ def _scaled_to(total: int, values: FloatArray) -> FloatArray:
     factor, free = total / values.sum(), values
     while len(below := free[free * factor < 1]) not in (0, len(free)):
         free, factor = below, (total - len(values) + len(below)) / below.sum()
-    return np.clip(values * factor, _LEAST / 100, 1.0)
+    return np.clip(values * factor, _LEAST_SCALED, 1.0)

@@ -4,6 +4,8 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 
+_DECIMALS = 10  # probabilities that differ only further on are tied
+
 
 def largest(scores: FloatArray, count: int) -> IndexArray:
     """The `count` highest scores, in no order."""
@@ -19,7 +21,7 @@ def evenly_spaced(size: int, count: int) -> IndexArray:
 
 def nearest_round(inclusion: FloatArray, weight: FloatArray, count: int) -> IndexArray:
     """The likeliest items first; the heavier wins a tie."""
-    return np.lexsort((-weight, -inclusion.round(10)))[:count]
+    return np.lexsort((-weight, -inclusion.round(_DECIMALS)))[:count]
 
 
 def madow_round(inclusion: FloatArray, rng: np.random.Generator) -> IndexArray:

@@ -35,9 +35,9 @@ class Search:
         self.effort = EFFORTS[settings.effort]
         self.accuracy = _ACCURACY[settings.objective]
         self.wants_lambda2 = settings.objective == "lambda2"
-        self.trace_samples = 4
-        if not self.wants_lambda2:  # the whole objective is then an estimate, so it needs more
-            self.trace_samples = 16
+        self.trace_samples = 4  # with the modes, they fill two of CHOLMOD's blocks
+        if not self.wants_lambda2:  # the whole objective is then an estimate, so it needs more:
+            self.trace_samples = 16  # half the noise, and more rounds to average out the rest
             self.effort = self.effort._replace(
                 exchange_rounds=3 * self.effort.exchange_rounds + 2 * settings.effort
             )
