@@ -60,8 +60,8 @@
     keyframe_distance: 0.5
     # odometry: radians from the last keyframe at which a new one is made.
     keyframe_angle: 0.5
-    # odometry: metres between two messages that count as a reset.
-    odometry_jump: 5.0
+    # odometry: metres beyond what speed and elapsed time explain that count as a reset.
+    odometry_jump: 1.0
     # odometry: a message's covariance is that of the step since the previous message; if false,
     # the default sigmas apply between keyframes.
     step_covariance: false

@@ -8,8 +8,8 @@
     # A keyframe is made after this many metres or radians.
     keyframe_distance: 0.5
     keyframe_angle: 0.5
-    # More metres than this between two messages is a reset, and starts a new session.
-    odometry_jump: 5.0
+    # A pose this many metres beyond what speed and elapsed time explain is a reset.
+    odometry_jump: 1.0
     # True only if each message's covariance is that of the step since the previous message.
     step_covariance: false
     # Otherwise this is the noise from one keyframe to the next.

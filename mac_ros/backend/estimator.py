@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -132,6 +133,20 @@ class Estimator:
         if not np.isin(keys, self._problem.keys).all():
             raise InputError(f"there is no pose {format_key(int(keys[0]))}")
         return self.trajectory().at(keys)[0]
+
+    def anchor(self, key: int) -> int:
+        """The first key of a pose's component."""
+        problem = self._problem
+        label = problem.labels[np.searchsorted(problem.keys, np.uint64(key))]
+        return int(problem.keys[problem.anchors[label]])
+
+    def closures(self, ids: KeyArray) -> Edges:
+        """The held closures with these ids."""
+        return self.edges()[np.isin(self.edges()["id"], ids)]
+
+    def snapshot(self) -> Any:
+        """Has trajectory() and edges() as they are now, for any thread."""
+        return copy(self)
 
     def edges(self) -> Edges:
         """The edges held, in one dimension."""

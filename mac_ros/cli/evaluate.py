@@ -188,9 +188,8 @@ def _variants(
 def _read_truth(path: str, recording: Recording) -> Trajectory:
     from mac_ros.evaluation.truth import match_truth
 
-    keys = index_poses(recording.edges)[0]
-    truth, how = match_truth(read_trajectory(path), recording.edges, recording.stamps_at(keys))
-    poses = len(keys)
+    truth, how = match_truth(read_trajectory(path), recording.edges, recording.known_stamps)
+    poses = len(index_poses(recording.edges)[0])
     if how == "row" or len(truth.keys) < poses - 1:  # no edge dates a bag's first pose
         warning = f"{path}: paired with {len(truth.keys):,} of the {poses:,} poses, by {how}"
         recording.warnings.append(warning)

@@ -1,7 +1,7 @@
 """Run methods and budgets on one graph, and measure what each does to the trajectory."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.replay import OnlineRun, run_online
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar
+from mac_ros.graph.placement import in_map
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
 
@@ -124,7 +125,11 @@ class Comparison:
         return self._checked(edges, solve(_rounded(edges), self.backend))
 
     def _checked(self, edges: Edges, solution: Solution) -> Solution:
-        return certify(edges, solution, self.backend) if self.certify and len(edges) else solution
+        if self.certify and len(edges):
+            solution = certify(edges, solution, self.backend)
+        if starts := self.recording.starts:  # the map that the nodes would give
+            solution = replace(solution, trajectory=in_map(solution.trajectory, edges, starts))
+        return solution
 
     def _figures(self, trial: Trial, graph: Edges, solution: Solution, **selected: Any) -> Figures:
         trajectory = solution.trajectory

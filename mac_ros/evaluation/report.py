@@ -101,9 +101,7 @@ def write_report(
 
     edges, runs = comparison.edges, folder / "runs"
     keys = comparison.problem.keys
-    stamps = comparison.recording.stamps_at(keys)
-    if stamps is None:
-        stamps = tum_stamps(edges, keys)
+    stamps = tum_stamps(edges, keys, comparison.recording.known_stamps)
     if stamps is None and keys[-1] > 2**53:  # number the poses once, for all files alike
         stamps = np.arange(len(keys)) * 10**9
 

@@ -1,5 +1,7 @@
 """Pair a ground truth with the keys of a graph."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mac_ros.arrays import IndexArray, KeyArray
@@ -15,11 +17,11 @@ _NEAR = 10_000_000  # nanoseconds within which a true pose counts as simultaneou
 
 
 def match_truth(
-    truth: TrajectoryFile, edges: Edges, stamps: IndexArray | None = None
+    truth: TrajectoryFile, edges: Edges, known_stamps: Mapping[int, int] | None = None
 ) -> tuple[Trajectory, str]:
     """The true poses under the graph's keys, and how they were paired: by time, key or row.
 
-    `stamps` are the times of all poses, where more is known of them than the edges tell.
+    `known_stamps` are times by key, where more is known of them than the edges tell.
     """
     keys = index_poses(edges)[0]
     pairings = {}
@@ -27,7 +29,7 @@ def match_truth(
         common, _, rows = np.intersect1d(keys, truth.keys, return_indices=True)
         pairings["key"] = Trajectory(common, truth.poses[rows])
     if truth.stamps is not None:
-        stamps = pose_stamps(edges, keys) if stamps is None else stamps
+        stamps = pose_stamps(edges, keys, known_stamps)
         pairings["time"] = _by_time(truth, truth.stamps, keys, stamps)
     dated = "time" in pairings and len(pairings["time"].keys) >= len(keys) / 2
     if truth.format != "g2o" and len(truth.poses) == len(keys) and not dated:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, IndexArray, KeyArray
+from mac_ros.arrays import BoolArray, KeyArray
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.factors import Refusal
 from mac_ros.graph.keys import format_key
+from mac_ros.graph.placement import Start, stamps_of
 from mac_ros.graph.poses import Trajectory
 from mac_ros.sources.base import Update
 
@@ -42,10 +43,15 @@ class Recording:
     stamps: dict[int, int] = field(default_factory=dict)  # nanoseconds by key, where stored
     database: Database | None = None  # what a pruned copy is made from
 
-    def stamps_at(self, keys: KeyArray) -> IndexArray | None:
-        """The stored times of these poses, if all have one and they rise."""
-        stamps = np.array([self.stamps.get(key, 0) for key in keys.tolist()], np.int64)
-        return stamps if (np.diff(stamps, prepend=0) > 0).all() else None
+    @property
+    def starts(self) -> dict[int, Start]:
+        """For a bag, the first pose of each session, where its source tells."""
+        return {start.key: start for update in self.log or () for start in update.starts}
+
+    @property
+    def known_stamps(self) -> dict[int, int]:
+        """Nanoseconds by key, where there is more to go by than the edges' stamps."""
+        return stamps_of(self.starts) | self.stamps
 
     def pins(self, edges: Edges) -> BoolArray:
         """Which of these edges are closures that must be kept."""

@@ -11,12 +11,16 @@ from mac_ros.errors import InputError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
 from mac_ros.graph.keys import as_key, format_key
-from mac_ros.graph.noise import NoiseSettings, capped, invert_noise, is_positive_definite
+from mac_ros.graph.noise import (
+    HUGE_VARIANCE,
+    NoiseSettings,
+    bounded,
+    invert_noise,
+    is_positive_definite,
+)
 
-HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
 ROUGH_FLOOR = 0.1  # radians of tilt, and metres of height a metre, that bumps and noise explain
 _FLAT = 1e-6  # height or tilt that is rounding error
-_NO_VARIANCE = 1e-100  # and below: too small to invert
 _FARTHEST = 1e9  # metres
 
 
@@ -72,9 +76,8 @@ def check_factors(
     rough = rough[is_positive_definite(matrix[rough])]
     in_3d = motion[rough], invert_noise(matrix[rough], np.zeros(len(rough), bool))
     motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
-    matrix = capped(matrix)
-    _fill_unstated(matrix, planar, noise.default_variances)
-    refuse(~(np.abs(matrix) < 1e100).all(axis=(1, 2)), "its covariance holds NaN or infinity")
+    matrix = _filled(matrix, planar, noise.default_variances)
+    refuse(~(np.abs(matrix).max(axis=(1, 2)) < 1e100), "its covariance holds NaN or infinity")
     sigma = np.sqrt(np.abs(np.einsum("nii->ni", matrix)))
     skew = np.abs(matrix - matrix.transpose(0, 2, 1)) > 1e-3 * sigma[:, :, None] * sigma[:, None]
     refuse(skew.any(axis=(1, 2)), "its covariance is not symmetric")
@@ -133,21 +136,14 @@ def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) 
 
 
 def _is_flat(motion: FloatArray) -> BoolArray:
-    return (np.abs(motion[:, 2:5]) < _FLAT).all(axis=1)
+    return np.abs(motion[:, 2:5]).max(axis=1) < _FLAT
 
 
-def _fill_unstated(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> None:
-    """In place, give variances to what a factor leaves unsaid or its dimension ignores.
-
-    A zero among stated axes claims to be the best of its kind, translation or rotation. So it gets
-    the smallest variance of that kind, or the default if that is smaller.
-    """
+def _filled(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> FloatArray:
+    """With default variances for what a factor leaves unsaid or its dimension ignores."""
     in_plane = np.zeros((6, 6), bool)
     in_plane[np.ix_(PLANE, PLANE)] = True
-    covariance[planar] = np.where(in_plane, covariance[planar], 0.0)
+    covariance = bounded(np.where(in_plane | ~planar[:, None, None], covariance, 0.0), defaults)
     variance = np.einsum("nii->ni", covariance)  # a view
-    unstated = ~variance[:, OFF_PLANE].any(axis=1, keepdims=True)
-    least = np.where(variance > _NO_VARIANCE, variance, np.inf).reshape(-1, 2, 3).min(axis=2)
-    floor = np.minimum(least.repeat(3, axis=1), defaults)
-    floor[:, OFF_PLANE] = np.where(unstated, defaults[OFF_PLANE], floor[:, OFF_PLANE])
-    variance[:] = np.where(np.abs(variance) <= _NO_VARIANCE, floor, variance)
+    variance[:] = np.where(variance == 0, defaults, variance)
+    return covariance

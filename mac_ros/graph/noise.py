@@ -5,8 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, is_planar, make_edges
 from mac_ros.parameters import Settings, parameter
+
+HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
+_NO_VARIANCE = 1e-100  # and below: too small to invert
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,20 +44,41 @@ def is_positive_definite(matrices: FloatArray) -> BoolArray:
     return sound
 
 
-def capped(covariances: FloatArray) -> FloatArray:
-    """(n, 6, 6) with "not measured", be it infinity, brought down to what arithmetic can bear.
+def bounded(covariances: FloatArray, defaults: FloatArray) -> FloatArray:
+    """(n, 6, 6) with a cap and a floor on the variances, so that arithmetic can bear them.
 
-    A million times the best axis, and a million at least, weighs as little and changes no id.
+    The cap is a million times the best axis, and a million at least: that weighs as little as
+    infinity, and changes no id. A zero claims to be the best of its kind, translation or rotation,
+    so it gets that kind's smallest variance, or the default if that is smaller. Zeros on all axes
+    in the plane, or on all off it, claim nothing and stay.
     """
     variance = np.einsum("nii->ni", covariances)
-    cap = 1e6 * np.where(variance > 0, variance, np.inf).min(axis=1, keepdims=True).clip(1, 1e12)
-    over = variance > cap
-    if not over.any():
-        return covariances
-    shrink = np.sqrt(cap / np.where(over, variance, cap))
-    with np.errstate(invalid="ignore"):
+    zero = np.abs(variance) <= _NO_VARIANCE
+    least = np.where(variance > _NO_VARIANCE, variance, np.inf).reshape(-1, 2, 3).min(axis=2)
+    floor = np.minimum(least.repeat(3, axis=1), defaults)
+    for axes in (PLANE, OFF_PLANE):
+        floor[:, axes] *= ~zero[:, axes].all(axis=1, keepdims=True)
+    cap = 1e6 * least.min(axis=1, keepdims=True).clip(1, 1e12)
+    shrink = np.sqrt(cap / np.where(variance > cap, variance, cap))
+    with np.errstate(invalid="ignore"):  # infinity times zero
         result = covariances * shrink[:, :, None] * shrink[:, None, :]
-    np.einsum("nii->ni", result)[:] = np.where(over, cap, variance)
+    np.einsum("nii->ni", result)[:] = np.where(zero, floor, np.minimum(variance, cap))
+    return result
+
+
+def carried(covariance: FloatArray, a_T_b: FloatArray, noise: NoiseSettings) -> FloatArray:
+    """A stated 6 × 6 covariance in the frame of b, in the frame of a. Planar noise stays planar."""
+    off_plane = covariance[OFF_PLANE, OFF_PLANE]
+    planar = noise.dimension == "2d" or ((off_plane == 0) | (off_plane >= HUGE_VARIANCE)).all()
+    [covariance] = bounded(covariance[None], noise.default_variances)
+    if planar:
+        a_T_b = poses.from_planar(poses.to_planar(a_T_b))
+        covariance[OFF_PLANE] = covariance[:, OFF_PLANE] = 0
+    carry = poses.adjoint(a_T_b)
+    with np.errstate(all="ignore"):  # what is not finite gets refused
+        result = carry @ covariance @ carry.T
+    if planar:
+        result[OFF_PLANE, OFF_PLANE] = off_plane
     return result
 
 

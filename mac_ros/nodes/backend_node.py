@@ -9,11 +9,10 @@ import dataclasses
 import sys
 import time
 from collections import deque
+from functools import partial
 from typing import Any
 
-import numpy as np
 from geometry_msgs.msg import PoseStamped, TransformStamped
-from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
@@ -22,13 +21,15 @@ from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.graph.edges import no_edges
+from mac_ros.graph.placement import Start, in_map, stamps_of
 from mac_ros.graph.stamps import pose_stamps, tum_stamps
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
-from mac_ros.nodes.frames import Correction, correction
+from mac_ros.nodes.frames import Correction, MapFrame
 from mac_ros.nodes.handover import Handover, Pieces, read_handover
 from mac_ros.nodes.messages import message_type, serialized_path
+from mac_ros.nodes.path_output import PathOutput
 from mac_ros.nodes.settings import BackendNodeSettings
 from mac_ros.sources import fields
 
@@ -46,15 +47,13 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._inbox: deque[Handover] = deque()
         self._pieces = Pieces()
         self._received: tuple[str, int] | None = None  # run and number; None while out of step
-        self._graph = no_edges()  # all that was handed over, up to the last one solved for
-        self._last = Handover("", 0, "idle", self._graph, self._graph["id"], None)
-        self._solved = ""
+        self._map, self._position = MapFrame(self._estimator), ""  # of the last hand-over taken
         self._asked_at, self._behind = -_ASK_AGAIN, False
         self._false = no_edges()
-        self._correction: Correction | None = None
+        self._correction: Correction | None = None  # the last good one
         self._job = self.in_background(self._solve)
 
-        self._path = self.create_publisher(Path, "~/path", qos.LATCHED)
+        self._path = PathOutput(self, self._report)
         self._pose = self.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
         self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
         self._resend = self.create_client(Trigger, "mac_sparsifier/resend_graph")
@@ -62,13 +61,18 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self.offer("save", self._save)
         self.every(1.0, self._report)
         self.every(_RETRY, self._retry)
-        self.every(0.05, self._broadcast)
+        self.every(0.05, self._tick)
         self._tf: Any = None
         try:
             self._tf_message = message_type("tf2_msgs/msg/TFMessage")
             self._tf = self.create_publisher(self._tf_message, "/tf", qos.STREAM)
         except InputError:
             self.get_logger().info("tf2_msgs is not installed, so no transform is broadcast")
+
+    def destroy_node(self) -> None:
+        self._worker.shutdown(cancel_futures=True)  # or it might offer another path
+        self._path.close()
+        super().destroy_node()
 
     def _on_graph(self, cloud: PointCloud2) -> None:
         try:
@@ -96,41 +100,48 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         if not (self._inbox or self.failure):
             return  # an earlier job took this one's share
         while self._inbox:
-            self._last = self._inbox.popleft()
-            stays = ~np.isin(self._graph["id"], self._last.removed) & (self._last.kind != "whole")
-            self._graph = np.concatenate([self._graph[stays], self._last.added])
-        estimator, last = self._estimator, self._last
-        estimator.replace(self._graph)
-        edges, estimate, header = estimator.edges(), estimator.trajectory(), self.header()
-        stamps = pose_stamps(edges, estimate.keys)
-        self._path.publish(serialized_path(header, stamps, estimate.poses))
-        latest = correction(edges, estimate, last.keyframe)
-        if latest or not len(edges):
-            self._correction = latest
-        if latest:
-            pose = PoseStamped(header=header)
+            last = self._inbox.popleft()
+            whole, self._position = last.kind == "whole", f"{last.run} {last.number}"
+            self._map.change(whole, last.added, last.removed, last.keyframe, last.starts)
+        self._map.solve()
+        self._correction, estimator = self._map.correction, self._estimator
+        if latest := self._correction:
+            self._send_transform()
+            pose = PoseStamped(header=self.header())
             fields.fill_pose(pose.pose, latest.map_T_body)
             if latest.stamp:
                 fields.fill_stamp(pose.header.stamp, latest.stamp)
             self._pose.publish(pose)
-        self._false = edges[np.isin(edges["id"], estimator.false_closures())]
-        self._solved, self.failure = f"{last.run} {last.number}", ""
+        self._false, self.failure = estimator.closures(estimator.false_closures()), ""
+        build = partial(self._build_path, estimator.snapshot(), self._map.starts)
+        self._path.offer(self._position, build)
         self._report()
+
+    def _build_path(self, snapshot: Any, starts: dict[int, Start]) -> bytes:
+        edges = snapshot.edges()
+        estimate = in_map(snapshot.trajectory(), edges, starts)
+        stamps = pose_stamps(edges, estimate.keys, stamps_of(starts))
+        return serialized_path(self.header(), stamps, estimate.poses)
 
     def _retry(self) -> None:
         if self.failure and self._job.done():
             self._job = self.in_background(self._solve)
 
     def _save(self) -> str:
-        edges, estimate = self._estimator.edges(), self._estimator.trajectory()
+        edges, starts = self._estimator.edges(), self._map.starts
         if not len(edges):
             raise MacRosError("there is no trajectory to save yet")
+        estimate = in_map(self._estimator.trajectory(), edges, starts)
         tum, g2o = self.output_path(".tum"), self.output_path(".g2o")
-        write_tum(tum, estimate, tum_stamps(edges, estimate.keys))
+        write_tum(tum, estimate, tum_stamps(edges, estimate.keys, stamps_of(starts)))
         write_g2o(g2o, edges, estimate)
         return f"{tum} {g2o}"
 
-    def _broadcast(self) -> None:
+    def _tick(self) -> None:
+        self._send_transform()
+        self._path.tend()
+
+    def _send_transform(self) -> None:
         if self._tf and self.settings.publish_tf and (latest := self._correction):
             transform = TransformStamped(header=self.header())
             now = self.get_clock().now().nanoseconds
@@ -144,7 +155,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._verdicts.publish(to_cloud(table_of(self._false, VERDICT), self.header()))
         values = dataclasses.asdict(self._estimator.report)
         values["solve_seconds"] = values.pop("seconds")
-        values.update(false_closures=len(self._false), graph=self._solved)
+        values.update(false_closures=len(self._false), graph=self._path.shown)
         warnings = [] if values["converged"] else ["the last solve did not converge"]
         if self._behind:
             warnings.append("out of step with the sparsifier; asking for its whole graph")

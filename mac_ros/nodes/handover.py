@@ -3,6 +3,7 @@
 import secrets
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from std_msgs.msg import Header
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
 from mac_ros.graph.edges import EDGE, Edges
+from mac_ros.graph.placement import Start
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import from_cloud, table_of, to_cloud
 from mac_ros.nodes.delivery import PublishError, acknowledged
@@ -43,6 +45,7 @@ class Action(IntEnum):
     ADD = 0
     REMOVE = 1
     KEYFRAME = 2  # no edge: where the robot's own odometry puts the pose `to`
+    START = 3  # no edge: the first pose `to` of a session, seen from `from` or, if equal, the map
 
 
 class Handover(NamedTuple):
@@ -52,6 +55,7 @@ class Handover(NamedTuple):
     added: Edges
     removed: KeyArray
     keyframe: Keyframe | None
+    starts: list[Start]
 
 
 class Sender:
@@ -63,14 +67,25 @@ class Sender:
         self._run, self._number = secrets.token_hex(4), 0
         self.position = f"{self._run} 0"  # of the last hand-over that is complete
 
-    def send(self, kind: str, added: Edges, removed: Edges, keyframe: Keyframe | None) -> None:
+    def send(
+        self,
+        kind: str,
+        added: Edges,
+        removed: Edges,
+        keyframe: Keyframe | None,
+        starts: Sequence[Start] = (),
+    ) -> None:
         """In as many pieces as it takes; all but the first are changes."""
-        rows = np.zeros(len(removed) + len(added) + bool(keyframe), _ROW)
+        rows = np.zeros(len(removed) + len(added) + len(starts) + bool(keyframe), _ROW)
         if len(rows) >= PIECE:  # for a back end that solves each piece: no closure before its poses
             added = added[np.argsort(added["closure"], kind="stable")]
         rows[: len(removed)] = table_of(removed, _ROW)
         rows[len(removed) :][: len(added)] = table_of(added, _ROW)
         rows["action"][: len(removed)] = Action.REMOVE
+        for row, session in zip(rows[len(removed) + len(added) :], starts, strict=False):
+            row["action"], row["pose"], row["stamp"] = Action.START, session.pose, session.stamp
+            row["from"] = session.key if session.parent is None else session.parent
+            row["to"] = session.key
         if keyframe:
             rows["action"][-1], rows["to"][-1] = Action.KEYFRAME, keyframe.key
             rows["pose"][-1], rows["stamp"][-1] = keyframe.odom_T_body, keyframe.stamp
@@ -111,7 +126,8 @@ class Pieces:
             self._held = []
         if piece.kind != "idle":
             self._held.append(piece)
-        if len(piece.added) + len(piece.removed) + bool(piece.keyframe) == PIECE or not self._held:
+        rows = len(piece.added) + len(piece.removed) + len(piece.starts) + bool(piece.keyframe)
+        if rows == PIECE or not self._held:
             return None
         pieces, self._held = self._held, []
         if len(pieces) == 1:
@@ -125,6 +141,7 @@ class Pieces:
             added=np.concatenate(added),
             removed=np.concatenate([p.removed for p in pieces]),
             keyframe=next((p.keyframe for p in pieces[::-1] if p.keyframe), None),
+            starts=[start for p in pieces for start in p.starts],
         )
 
 
@@ -139,4 +156,8 @@ def read_handover(cloud: PointCloud2) -> Handover:
         )
     added = rows[rows["action"] == Action.ADD].view(EDGE)  # the same bytes, less the action
     removed = rows["id"][rows["action"] == Action.REMOVE]
-    return Handover(words[0], int(words[1]), words[2], added, removed, keyframe)
+    starts = []
+    for row in rows[rows["action"] == Action.START]:
+        key, parent, pose = int(row["to"]), int(row["from"]), row["pose"].copy()
+        starts.append(Start(key, int(row["stamp"]), pose, None if parent == key else parent))
+    return Handover(words[0], int(words[1]), words[2], added, removed, keyframe, starts)

@@ -17,6 +17,7 @@ from std_msgs.msg import String
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.g2o import write_g2o
+from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
@@ -27,6 +28,7 @@ from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.hosted import HostedSparsifier
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.sources import make_source
+from mac_ros.sources.base import Keyframe
 
 _TICK = 0.1  # seconds from a message to the store, at most
 
@@ -39,9 +41,12 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         source = make_source(self.settings)
         self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
         self._sparsifier = HostedSparsifier(**self.settings.values_of(SparsifierSettings))
-        state, held = self._sparsifier.source_state()
-        if len(held) or state:
-            source.restore(state or {}, held)
+        state, held, journal = self._sparsifier.source_state()
+        source.restore(state or {}, held, journal)
+        self._keyframe = source.latest_keyframe  # as far as the sparsifier has been given edges
+        self._handed = self._keyframe  # as far as the graph has been handed over
+        self._started = len(source.starts)  # the number of starts by then
+        self._sent = self._announced = 0  # starts handed over; and with a keyframe after them
         self._mishaps: dict[str, tuple[float, str]] = {}  # by subject: when, and what
         self._verdict: set[int] = set()
         self._cycled_at = time.monotonic()
@@ -70,14 +75,16 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def _tick(self) -> None:
         self._take()
-        if (
-            self._job.done()
-            and time.monotonic() - self._cycled_at > self.settings.period - _TICK / 2
-        ):
-            if self._sparsifier.dirty:
-                self._cycled_at, self._job = time.monotonic(), self.in_background(self._cycle)
-            elif self._outputs.markers_due:
-                self._job = self.in_background(partial(self._outputs.draw, self._sparsifier))
+        if not self._job.done():
+            return
+        due = time.monotonic() - self._cycled_at > self.settings.period - _TICK / 2
+        if self._started > self._announced and not self.failure:  # map → odom cannot wait
+            first = self._started == 1 and self._keyframe
+            self._job = self.in_background(self._announce if first else self._cycle)
+        elif due and self._sparsifier.dirty:
+            self._cycled_at, self._job = time.monotonic(), self.in_background(self._cycle)
+        elif due and self._outputs.markers_due:
+            self._job = self.in_background(partial(self._outputs.draw, self._sparsifier))
 
     def _take(self) -> None:
         """Move what has arrived into the sparsifier, and so into the store."""
@@ -86,24 +93,44 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             source = self._inputs.source
             update = source.drain()
             beyond = self._sparsifier.receive(
-                update.added, update.withdrawn, len(update.refusals), source.state()
+                update.added, update.withdrawn, len(update.refusals), source.state(), update.journal
             )
+            self._keyframe, self._started = source.latest_keyframe, len(source.starts)
         for refusal in (*update.refusals, *beyond):
             self._mishap(refusal.cause, f"refused {refusal}")
         for text in update.warnings:
             self._mishap(text, text)
 
     def _cycle(self, full: bool = False) -> None:
+        with self._inputs.lock:  # before the cycle, so that its graph holds the keyframe
+            keyframe, started = self._keyframe, self._started
         cycle = self._sparsifier.cycle(full)
         source, self.failure = self._inputs.source, ""
         self._verdict = self._verdict - set(cycle.added["id"].tolist())  # to be judged anew
-        self._outputs.handover.send("change", cycle.added, cycle.removed, source.latest_keyframe)
+        self._hand_over("change", cycle.added, cycle.removed, keyframe)
+        self._announced = started
         with self._inputs.lock:
             self._outputs.echo(source, cycle.added)
         self._outputs.show(self._sparsifier)
         for rejection in cycle.rejections:
             self.log_rarely("rejection", f"rejected {rejection}")
         self._report()
+
+    def _announce(self) -> None:
+        """The first keyframe needs no cycle: the map is still the odometry frame."""
+        self._hand_over("change", no_edges(), no_edges(), self._keyframe)
+        self._announced = 1
+
+    def _hand_over(
+        self, kind: str, added: Edges, removed: Edges, keyframe: Keyframe | None
+    ) -> None:
+        starts = self._inputs.source.starts[0 if kind == "whole" else self._sent :]
+        self._sent = len(starts) + (0 if kind == "whole" else self._sent)
+        if starts or kind == "whole":
+            earlier = {} if kind == "whole" else self._sparsifier.starts
+            self._sparsifier.starts = dict(earlier) | {start.key: start for start in starts}
+        self._outputs.handover.send(kind, added, removed, keyframe, starts)
+        self._handed = keyframe
 
     def _cycle_now(self, full: bool) -> str:
         self._take()
@@ -112,13 +139,13 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         return f"{status.retained} closures retained, lambda2 {status.lambda2:.6g}"
 
     def _resume(self) -> None:
-        if len(self._sparsifier.graph()):
+        if len(self._sparsifier.graph()) or self._started:
             self._resend()
             self._cycle()
 
     def _resend(self) -> str:
         graph = self._sparsifier.graph()
-        self._outputs.handover.send("whole", graph, graph[:0], self._inputs.source.latest_keyframe)
+        self._hand_over("whole", graph, no_edges(), self._handed)
         return f"sent {len(graph)} edges"
 
     def _save(self) -> str:
@@ -131,7 +158,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _reset(self) -> str:
         with self._inputs.lock:
             self._inputs.source, self._verdict = make_source(self.settings), set()
-            self._mishaps = {}
+            self._mishaps, self._keyframe, self._handed = {}, None, None
+            self._started = self._announced = 0
             self._sparsifier.reset()
         self._resend()
         self._cycle()

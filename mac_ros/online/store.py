@@ -5,10 +5,10 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -29,6 +29,15 @@ CREATE TABLE edges (
 CREATE TABLE forgotten (id INTEGER NOT NULL, rejected INTEGER NOT NULL);
 CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL);
 """
+# Made when it is first needed. A store without it is whole, so the format's number stays.
+_JOURNAL = """
+CREATE TABLE IF NOT EXISTS journal (
+    kind TEXT, number INTEGER, record BLOB NOT NULL, crc INTEGER NOT NULL,
+    PRIMARY KEY (kind, number)
+) WITHOUT ROWID
+"""
+
+Records: TypeAlias = dict[tuple[str, int], bytes | None]  # by kind and number; None deletes one
 
 
 class Saved(NamedTuple):
@@ -49,6 +58,7 @@ class Store:
         self._path = Path(folder).expanduser() / "state.sqlite3"
         self._queue: list[tuple[str, list[Sequence[Any]]]] = []
         self._notes: dict[str, str] = {}
+        self._has_journal = self._needs_journal = False
         with ExitStack() as resources:
             try:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -67,13 +77,27 @@ class Store:
             self._resources = resources.pop_all()
 
     def load(self) -> Saved:
-        try:
+        with self._reading():
             return self._read()
-        except (sqlite3.Error, ValueError, TypeError) as error:
-            raise StoreError(
-                f"{self._path} is damaged ({error}) and was left as it is: restore it from a "
-                "backup, or choose another state_dir to start afresh"
-            ) from error
+
+    def load_journal(self) -> Records:
+        """A source's history. Call it after load()."""
+        with self._reading():
+            query = "SELECT kind, number, record, crc FROM journal"
+            rows = self._db.execute(query).fetchall() if self._has_journal else []
+            if any(zlib.crc32(record) != crc for _, _, record, crc in rows):
+                raise ValueError("a record of the journal does not match its checksum")
+            return {(kind, number): record for kind, number, record, _ in rows}
+
+    def record(self, changes: Records) -> None:
+        """Change the journal, at a cost that does not depend on its length."""
+        self._needs_journal |= bool(changes)
+        written = [(*key, record, zlib.crc32(record)) for key, record in changes.items() if record]
+        deleted = [key for key, record in changes.items() if not record]
+        self._push(
+            "INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?)", *zip(*written, strict=True)
+        )
+        self._push("DELETE FROM journal WHERE kind = ? AND number = ?", *zip(*deleted, strict=True))
 
     def insert(self, edges: Edges, states: np.ndarray) -> None:
         records = [edge.tobytes() for edge in edges]
@@ -100,10 +124,14 @@ class Store:
 
     def clear(self) -> None:
         self._notes = {}
-        self._queue = [(f"DELETE FROM {name}", [()]) for name in ("edges", "forgotten", "notes")]
+        tables = "edges", "forgotten", "notes", *["journal"] * self._has_journal
+        self._queue = [(f"DELETE FROM {name}", [()]) for name in tables]
 
     def commit(self) -> None:
         try:
+            if self._needs_journal and not self._has_journal:
+                self._db.execute(_JOURNAL)
+                self._has_journal = True
             with self._db:
                 for statement, rows in self._queue:
                     self._db.executemany(statement, rows)
@@ -116,6 +144,16 @@ class Store:
 
     def close(self) -> None:
         self._resources.close()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, ValueError, TypeError) as error:
+            raise StoreError(
+                f"{self._path} is damaged ({error}) and was left as it is: restore it from a "
+                "backup, or choose another state_dir to start afresh"
+            ) from error
 
     def _push(self, statement: str, *columns: Any) -> None:
         if rows := list(zip(*columns, strict=True)):
@@ -148,6 +186,7 @@ class Store:
             np.array(query(listed, [kind]).fetchall(), np.int64).ravel().view(np.uint64)
             for kind in (False, True)
         )
+        self._has_journal = bool(query("PRAGMA table_info(journal)").fetchall())
         self._notes = dict(query("SELECT name, json FROM notes"))
         return Saved(
             np.frombuffer(b"".join(row[1] for row in rows), EDGE),

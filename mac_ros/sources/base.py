@@ -1,17 +1,22 @@
 """What every source does: take a stack's messages one by one, give edges in bulk."""
 
+import json
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal, check_factors
+from mac_ros.graph.placement import Start
 from mac_ros.sources.fields import MakeMessage, Message, Pose
 from mac_ros.sources.settings import SourceSettings
+
+# A source's history, as records by kind and number. In a change, None deletes one.
+Journal: TypeAlias = dict[tuple[str, int], bytes | None]
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Update:
     refusals: list[Refusal] = field(default_factory=list)
     time: int = 0  # nanoseconds on the bag's clock; 0 live
     warnings: list[str] = field(default_factory=list)  # few distinct texts, fit to log
+    starts: list[Start] = field(default_factory=list)  # a later one replaces one of the same key
+    journal: Journal = field(default_factory=dict)  # live only
 
 
 class Factor(NamedTuple):
@@ -65,6 +72,10 @@ class Keyframe(NamedTuple):
 NO_NOISE = np.zeros(36)  # stands for the default sigmas
 
 
+def records_of(journal: Journal | None, kind: str) -> dict[int, bytes]:
+    return {n: record for (k, n), record in (journal or {}).items() if k == kind and record}
+
+
 class Source(ABC):
     """A converter from one stack's messages to edges. Not thread-safe."""
 
@@ -73,10 +84,12 @@ class Source(ABC):
     def __init__(self, settings: SourceSettings) -> None:
         self.settings = settings
         self.latest_keyframe: Keyframe | None = None  # for map -> odom, where the stack tells
+        self.starts: list[Start] = []  # only ever appended to
+        self._records: Journal = {}  # since the last drain
         self._now = 0
         self._factors: list[Factor] = []
         self._arrivals: list[int] = []
-        self._notes: list[tuple[int, Refusal | str]] = []
+        self._notes: list[tuple[int, Refusal | Start | str]] = []
 
     @abstractmethod
     def topics(self) -> list[Topic]:
@@ -86,23 +99,33 @@ class Source(ABC):
         """Take one rclpy or rosbags message, which arrived at `time` if from a bag."""
         self._now = time
         self._read(topic, message)
+        if not self.starts and (first := self.latest_keyframe):  # the map is the odometry frame
+            self._begin(Start(first.key, first.stamp, np.array(first.odom_T_body, float)))
+
+    def finish(self) -> None:  # noqa: B027
+        """A bag has ended: decide what was waiting for the next message."""
 
     def drain(self) -> Update:
         """All that live messages have changed since the last drain."""
-        updates = self.drain_by_time()
-        return updates[0] if updates else Update()
+        updates, journal = self._updates(), dict(self._records)
+        self._records.clear()
+        return replace(updates[0] if updates else Update(), journal=journal)
 
     def drain_by_time(self) -> list[Update]:
         """The same for a bag: one update for each time of arrival."""
+        updates = self._updates()
+        self._records.clear()
+        return updates
+
+    def _updates(self) -> list[Update]:
         edges, rows, refusals = self._check()
         arrivals = np.array(self._arrivals, np.int64)
         # Refusals come without their rows, so they are dated by the first unsound factor.
         unsound = np.delete(arrivals, rows)
         self._notes += [(int(unsound[0]), refusal) for refusal in refusals]
-        notes = defaultdict(list)
+        changes, notes = self._changes(edges, rows), defaultdict(list)
         for time, note in self._notes:
             notes[time].append(note)
-        changes = self._changes(edges, rows)
         self._factors, self._arrivals, self._notes = [], [], []
         nothing = Update()
         return [
@@ -111,6 +134,7 @@ class Source(ABC):
                 refusals=[note for note in notes[time] if isinstance(note, Refusal)],
                 time=time,
                 warnings=list(dict.fromkeys(n for n in notes[time] if isinstance(n, str))),
+                starts=[note for note in notes[time] if isinstance(note, Start)],
             )
             for time in sorted({*changes, *notes})
         ]
@@ -121,11 +145,16 @@ class Source(ABC):
         return 0
 
     def state(self) -> dict[str, Any]:
-        """A few JSON values that, with the edges held, let a restarted node carry on."""
-        return {}
+        """A few JSON values that, with the journal and the edges, let a restarted node carry on."""
+        return {"keyframe": self.latest_keyframe.as_json()} if self.latest_keyframe else {}
 
-    def restore(self, state: dict[str, Any], held: Edges) -> None:  # noqa: B027
-        """Before the first message: take up a saved state and the edges that were saved too."""
+    def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
+        """Before the first message: take up a saved state, and what was saved with it."""
+        if "keyframe" in state:
+            self.latest_keyframe = Keyframe(*state["keyframe"])
+        for _, record in sorted(records_of(journal, "start").items()):
+            key, stamp, pose, parent = json.loads(record)
+            self.starts.append(Start(key, stamp, np.array(pose), parent))
 
     def echo_topics(self) -> list[Topic]:
         """The outputs of irrevocable mode, named relative to the node."""
@@ -149,6 +178,12 @@ class Source(ABC):
     def _add(self, factor: Factor) -> None:
         self._factors.append(factor)
         self._arrivals.append(self._now)
+
+    def _begin(self, start: Start) -> None:
+        record = [start.key, start.stamp, start.pose.tolist(), start.parent]
+        self._records["start", len(self.starts)] = json.dumps(record).encode()
+        self.starts.append(start)
+        self._notes.append((self._now, start))
 
     def _refuse(self, factor: str, cause: str) -> None:
         self._notes.append((self._now, Refusal(factor, cause)))

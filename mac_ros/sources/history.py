@@ -1,54 +1,95 @@
 """Where an odometry stream was at any past time, and which keyframe lay nearest."""
 
+import math
+import struct
 from array import array
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.graph import poses
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.sources.base import Journal
 from mac_ros.sources.fields import Pose
+from mac_ros.sources.stream import OTHER_CLOCK
 
-MAX_SAMPLES = 500_000  # besides keyframes: 36 MB, or nearly three hours at 50 Hz
+MAX_SAMPLES = 500_000  # besides keyframes: 40 MB, or nearly three hours at 50 Hz
+_WINDOWS = 100  # a thinning takes one of so many parts of the history, so that it stays short
+_SAMPLE = struct.Struct("<qQ7d")  # in the journal: stamp, keyframe, pose
 
 
 class History:
-    """Samples in order of time. Each belongs to the latest keyframe at or before it."""
+    """Samples in order of arrival. Each belongs to the latest keyframe at or before it.
 
-    def __init__(self) -> None:
+    Time rises within an epoch. Where epochs overlap, a stamp names the newest.
+    """
+
+    def __init__(self, journal: Journal) -> None:
         self.stamps = array("q")
+        self.thinned_to = 0  # the sample at which the next thinning begins
         self._poses = array("d")  # seven numbers a sample
         self._keys = array("Q")  # each sample's keyframe
+        self._numbers = array("q")  # each sample's place in the journal
+        self._epochs: list[int] = []  # the first key of each
         self._keyframes = 0
+        self._journal = journal
+        self._replayed = range(0)  # the times from the last repeat to the sample after it
 
     def append(self, stamp: int, pose: Pose, key: int) -> None:
         """The first sample with a new key is that keyframe itself."""
-        self._keyframes += not self._keys or key != self._keys[-1]
-        self.stamps.append(stamp)
-        self._poses.extend(pose)
-        self._keys.append(key)
+        number = self._numbers[-1] + 1 if self._numbers else 0
+        self._hold(number, stamp, key, *pose)
+        self._journal["sample", number] = _SAMPLE.pack(stamp, key, *pose)
         if len(self.stamps) - self._keyframes > MAX_SAMPLES:
             self._thin()
 
-    def forget_from(self, stamp: int) -> None:
-        first = bisect_left(self.stamps, stamp)
-        del self.stamps[first:], self._keys[first:], self._poses[7 * first :]
-        self._keyframes = len(set(self._keys))
+    def clear(self) -> None:
+        self._journal.update({("sample", number): None for number in self._numbers})
+        del self.stamps[:], self._poses[:], self._keys[:], self._numbers[:], self._epochs[:]
+        self._keyframes = 0
+
+    def restore(self, records: Mapping[int, bytes], thinned_to: int) -> None:
+        self.thinned_to = thinned_to
+        for number in sorted(records):
+            self._hold(number, *_SAMPLE.unpack(records[number]))
 
     def stamp_of(self, key: int) -> int:
-        """A keyframe's time, or 0 if it is forgotten."""
+        """A keyframe's time, or 0 if it is not known."""
         first = bisect_left(self._keys, key)
         return self.stamps[first] if self._keys[first : first + 1].tolist() == [key] else 0
+
+    def repeats(self, stamp: int, pose: Pose | None) -> bool:
+        """Whether a message came before, or lies in a hole of what is being played again."""
+        for first, end in self._spans():
+            sample = bisect_left(self.stamps, stamp, first, end)
+            held = sample < end and self.stamps[sample] == stamp
+            if held and pose is not None and math.dist(pose, self._pose(sample)) < 1e-9:
+                self._replayed = range(stamp + 1, self.stamps[min(sample + 1, end - 1)])
+                return True
+        return stamp in self._replayed
+
+    def snapped(self, stamp: int, slack: int) -> int:
+        """The nearest time of a sample, if there is one within `slack`; or else `stamp`."""
+        for first, end in self._spans():
+            after = bisect_left(self.stamps, stamp, first, end)
+            around = self.stamps[max(after - 1, first) : min(after + 1, end)]
+            nearest = min(around, key=lambda time: abs(time - stamp))
+            if abs(nearest - stamp) <= slack:
+                return nearest
+            if first < after < end:
+                break
+        return stamp
 
     def locate(self, stamp: int, horizon: int) -> tuple[int, FloatArray] | None:
         """The key of the keyframe nearest in time, and the pose at `stamp` in its frame.
 
         Keyframes made after `horizon` do not count, so the answer does not depend on when it is
-        asked. None where there was no odometry: before it began, or across a reset.
+        asked. None where there was no odometry: before it began, or across a break.
         """
-        before = bisect_right(self.stamps, stamp) - 1
-        if before < 0:
+        before = self._before(stamp)
+        if before is None:
             return None
         key, odom_T_body = self._keys[before], self._pose(before)
         if self.stamps[before] != stamp:
@@ -63,6 +104,37 @@ class History:
             nearest = min(nearest, following, key=lambda k: abs(self.stamps[k] - stamp))
         return self._keys[nearest], poses.between(self._pose(nearest), odom_T_body)
 
+    def _hold(self, number: int, stamp: int, key: int, *pose: float) -> None:
+        if not self.stamps or stamp <= self.stamps[-1]:
+            self._epochs.append(key)
+        self._keyframes += not self._keys or key != self._keys[-1]
+        self.stamps.append(stamp)
+        self._poses.extend(pose)
+        self._keys.append(key)
+        self._numbers.append(number)
+        self._replayed = range(0)
+
+    def _spans(self) -> Iterator[tuple[int, int]]:
+        """The samples of each epoch, newest first."""
+        end = len(self._keys)
+        for key in reversed(self._epochs):
+            first = bisect_left(self._keys, key)
+            yield first, end
+            end = first
+
+    def _before(self, stamp: int) -> int | None:
+        """The last sample up to `stamp`, in the newest epoch that runs through that time."""
+        for first, end in self._spans():
+            before = bisect_right(self.stamps, stamp, first, end) - 1
+            if before >= first and (
+                self.stamps[before] == stamp
+                or (
+                    before + 1 < end and self.stamps[before + 1] - self.stamps[before] < OTHER_CLOCK
+                )
+            ):
+                return before
+        return None
+
     def _pose(self, sample: int) -> FloatArray:
         return np.array(self._poses[7 * sample : 7 * sample + 7])
 
@@ -70,10 +142,25 @@ class History:
         return sample < len(self._keys) and self._keys[sample] >> TRACK_SHIFT == key >> TRACK_SHIFT
 
     def _thin(self) -> None:
-        """Drop every other sample, keeping keyframes and the newest quarter."""
-        keys = np.array(self._keys)
-        between = np.flatnonzero(keys[1:] == keys[:-1]) + 1
-        dropped = between[: 3 * len(between) // 4 : 2]
-        self.stamps = array("q", np.delete(self.stamps, dropped).tobytes())
-        self._keys = array("Q", np.delete(keys, dropped).tobytes())
-        self._poses = array("d", np.delete(np.reshape(self._poses, (-1, 7)), dropped, 0).tobytes())
+        """Drop every other sample of a window that sweeps the older three quarters.
+
+        Keyframes stay, and so does the end of a session.
+        """
+        first = self.thinned_to if 4 * self.thinned_to < 3 * len(self.stamps) else 0
+        end = first + MAX_SAMPLES // _WINDOWS + 2
+        keys = np.array(self._keys[first : end + 1])
+        goes_on = np.diff(keys >> np.uint64(TRACK_SHIFT))[1:] == 0
+        dropped = np.flatnonzero((keys[1:-1] == keys[:-2]) & goes_on)[::2] + 1
+        for row in dropped.tolist():
+            self._journal["sample", self._numbers[first + row]] = None
+        column: array
+        for column, width in (
+            (self.stamps, 1),
+            (self._keys, 1),
+            (self._numbers, 1),
+            (self._poses, 7),
+        ):
+            window = slice(width * first, width * end)
+            kept = np.delete(np.reshape(column[window], (-1, width)), dropped, 0)
+            column[window] = array(column.typecode, kept.tobytes())
+        self.thinned_to = end - len(dropped) - 1

@@ -1,14 +1,18 @@
 """The native input: one nav_msgs/Odometry for each factor, its two frames naming two keys."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
+from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import format_key, parse_key
 from mac_ros.graph.noise import covariance_of
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Source, Topic
+from mac_ros.sources.base import Factor, Journal, Source, Topic
 from mac_ros.sources.fields import MakeMessage, Message
+from mac_ros.sources.recounts import Recounts
+from mac_ros.sources.settings import SourceSettings
 
 ODOMETRY = "nav_msgs/msg/Odometry"
 NOT_KEYS = (
@@ -21,6 +25,14 @@ NOT_KEYS = (
 class NativeSource(Source):
     install = "install nav_msgs (sudo apt install ros-$ROS_DISTRO-nav-msgs)"
 
+    def __init__(self, settings: SourceSettings) -> None:
+        super().__init__(settings)
+        self._recounts = Recounts()
+
+    def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
+        super().restore({}, held, journal)
+        self._recounts.restore(self.starts, held)
+
     def topics(self) -> list[Topic]:
         odometry, closures = self.settings.odometry_topic, self.settings.loop_closure_topic
         return [
@@ -30,7 +42,17 @@ class NativeSource(Source):
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
         [topic] = self.echo_topics()
-        return [(topic, message) for message in encode_factors(added[added["closure"]], make)]
+        messages = encode_factors(added[added["closure"]], make, self._recounts.name)
+        return [(topic, message) for message in messages]
+
+    def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
+        edges, findings = self._recounts.renumber(edges)
+        for k, text, start in findings:
+            self._now = self._arrivals[rows[k]]
+            self._warn(text)
+            if start:
+                self._begin(start)
+        return super()._changes(edges, rows)
 
     def _read(self, topic: Topic, message: Message) -> None:
         try:

@@ -1,51 +1,48 @@
 """Plain odometry: a continuous stream made into keyframes, and closures that name two times."""
 
-import heapq
 import math
-import re
-from itertools import count
 from typing import Any
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.graph import poses
-from mac_ros.graph.edges import OFF_PLANE, Edges, index_poses
+from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, index_poses
+from mac_ros.graph.factors import ROUGH_FLOOR, check_factors
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.graph.noise import HUGE_VARIANCE, carried
+from mac_ros.graph.placement import Start
 from mac_ros.graph.spanning import chain_poses
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Keyframe, Source, Topic
+from mac_ros.sources.base import Factor, Journal, Keyframe, Source, Topic, records_of
 from mac_ros.sources.fields import SECOND, MakeMessage, Message, Pose
 from mac_ros.sources.history import History
-from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors, name_frames
+from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors
+from mac_ros.sources.pace import Sample, tilt_of
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.stream import JUMPED_BACK, MISDATED, STALE, Follower, Step
+from mac_ros.sources.timed_closures import TimedClosures
 
-MAX_WAITING = 10_000  # closures that name a time which the odometry has not reached
 _LOST = 9999.0  # the variance in x by which odometry says that it has lost track
-_SAVED_SESSIONS = 100
 _LAST_SESSION = 0xFFFF
-_TIME = re.compile(r"([0-9]{1,10})\.([0-9]{1,20})|[0-9]{1,19}")
-_NOT_TIMES = (
-    "its frames are not times. With source:=odometry a closure has the stamps of its two poses "
-    "in header.frame_id and child_frame_id, as seconds (17.25) or nanoseconds (17250000000)"
-)
+_MISSED_HEAD = 5 * SECOND  # of a bag, which may have been played before we listened
+_LEVEL = 0.25  # metres by which a height that is not measured may wander
+_UNUSABLE_STEPS = "step_covariance is set, but the steps' are unusable: the default sigmas apply"
 
 
 class OdometrySource(Source):
-    """Keys count the keyframes; their top 16 bits count the resets, each a new session."""
+    """Keys count the keyframes; their top 16 bits count the breaks, each a new session."""
 
     install = NativeSource.install
 
     def __init__(self, settings: SourceSettings) -> None:
         super().__init__(settings)
-        self._history = History()
-        self._session = -1
-        self._previous: Pose | None = None  # None while there is no session to continue
-        self._variance = math.inf  # in x, of the last good message
-        self._stride = 0.0  # metres between the last two messages
+        self._follower = Follower(settings.odometry_jump, self._warn)
+        self._history = History(self._records)
+        self._closures = TimedClosures(self._history, self._records, self._refuse, settings)
         self._covariance: FloatArray = np.zeros((6, 6))  # of the motion since the last keyframe
-        self._waiting: list[tuple[int, int, int, int, Message]] = []  # a heap by later time
-        self._tickets = count()
+        self._previous: Pose = poses.IDENTITY.tolist()
+        self._floor: float | None = None  # the height of the first message
 
     def topics(self) -> list[Topic]:
         return [
@@ -55,38 +52,33 @@ class OdometrySource(Source):
 
     @property
     def pending(self) -> int:
-        return len(self._waiting)
+        return len(self._closures)
 
     def state(self) -> dict[str, Any]:
-        if self.latest_keyframe is None:
-            return {}
-        sessions = range(self._session + 1)[-_SAVED_SESSIONS:]
-        first_keys = (session << TRACK_SHIFT for session in sessions)
-        return {
-            "keyframe": self.latest_keyframe.as_json(),
-            "tracking": self._previous is not None,
-            "starts": [[key, self._history.stamp_of(key)] for key in first_keys],  # in no edge
+        return super().state() | {
+            "follower": self._follower.state(),
+            "covariance": self._covariance.tolist(),
+            "floor": self._floor,
+            "thinned_to": self._history.thinned_to,
         }
 
-    def restore(self, state: dict[str, Any], held: Edges) -> None:
-        """Rebuild the keyframes from their edges, and go on with the last session if it fits."""
-        last = Keyframe(*state["keyframe"]) if state else None
+    def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
         odometry = held[~held["closure"]]
-        keys, i, j = index_poses(odometry)
-        self._session = max([*keys[-1:].tolist(), last.key if last else -1]) >> TRACK_SHIFT
-        if not len(keys):
+        newest = state["keyframe"][0] if "keyframe" in state else -1
+        if "follower" not in state or (len(odometry) and int(odometry["target"].max()) > newest):
+            self._records.update(dict.fromkeys(journal or ()))  # it is not these edges' journal
+            self._rebuild(state, odometry)
             return
-        placed, known = np.tile(poses.IDENTITY, (len(keys), 1)), np.zeros(len(keys), bool)
-        if last and state["tracking"] and last.key == int(keys[-1]):
-            placed[-1], known[-1] = last.odom_T_body, True
-            self.latest_keyframe, self._previous = last, last.odom_T_body
-        placed = chain_poses(placed, known, i, j, odometry["pose"])
-        stamps = dict([*state.get("starts", []), *odometry[["target", "stamp"]].tolist()])
-        for key, pose in zip(keys.tolist(), placed, strict=True):
-            if stamp := stamps.get(key):
-                if self._history.stamps and stamp <= self._history.stamps[-1]:
-                    self._history.forget_from(stamp)
-                self._history.append(stamp, pose, key)
+        super().restore(state, held, journal)
+        self._follower.restore(state["follower"])
+        self._history.restore(records_of(journal, "sample"), state["thinned_to"])
+        self._closures.restore(records_of(journal, "closure"))
+        self._covariance, self._floor = np.array(state["covariance"]), state["floor"]
+        if self.latest_keyframe:
+            self._previous = self._follower.pace.last.pose
+
+    def finish(self) -> None:
+        self._go_on(self._follower.finish())
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
         def name(key: int) -> str:
@@ -97,123 +89,134 @@ class OdometrySource(Source):
 
     def _read(self, topic: Topic, message: Message) -> None:
         if topic.role == "odometry":
-            self._read_odometry(message)
+            self._go_on(self._read_odometry(message))
         else:
-            self._read_closure(message)
-        stamps = self._history.stamps
-        while self._waiting and stamps and self._waiting[0][0] <= stamps[-1]:
-            self._attach(*heapq.heappop(self._waiting)[2:])
+            self._closures.take(message)
+            self._go_on([])
 
-    def _read_odometry(self, message: Message) -> None:
-        stamp, frame = fields.read_stamp(message.header.stamp), message.header.frame_id
+    def _read_odometry(self, message: Message) -> list[Step]:
+        follower, history = self._follower, self._history
+        covariance = np.array(message.pose.covariance, float).tolist()
         pose = fields.unit_pose(fields.read_pose(message.pose.pose))
-        variance = float(message.pose.covariance[0])
-        # A filter's variance may creep up to any size, so only a leap counts.
-        if pose is None or variance == _LOST or variance > max(_LOST, 10 * self._variance):
-            self._end_session("the odometry has lost track")
-            return
-        self._variance = variance
-        if self._history.stamps and stamp <= self._history.stamps[-1]:
-            if self._history.stamps[-1] - stamp < SECOND:
-                self._warn("skipping odometry whose header.stamp does not advance")
-                return
-            self._end_session("time has jumped back")
-            self._history.forget_from(stamp)
-            while self._waiting:
-                self._refuse(name_frames(self._waiting.pop()[-1]), "time jumped back as it waited")
-        if self._was_reset(pose, frame):
-            self._end_session("the odometry was reset")
-
-        last = self.latest_keyframe
-        if last is None or self._previous is None:
-            if self._session == _LAST_SESSION:
-                self._warn(f"ignoring odometry after {_LAST_SESSION} resets: reset the node")
-                return
-            self._session += 1
-            last = Keyframe(self._session << TRACK_SHIFT, pose, stamp, frame)
-            self._covariance, self._stride = np.zeros((6, 6)), 0.0
-        else:
-            last = self._advance(last, Keyframe(last.key + 1, pose, stamp, frame), message)
-        self.latest_keyframe, self._previous = last, pose
-        self._history.append(stamp, pose, last.key)
-
-    def _was_reset(self, pose: Pose, frame: str) -> bool:
-        """A new frame, a long jump, or a sudden return to the origin."""
-        if self._previous is None or self.latest_keyframe is None:
-            return False
-        stride = math.dist(pose[:3], self._previous[:3])
-        sudden, self._stride = stride > max(3 * self._stride, 0.1), stride
-        return (
-            frame != self.latest_keyframe.frame
-            or stride > self.settings.odometry_jump
-            or (sudden and math.hypot(*pose[:6]) < 0.02)
+        known = pose is not None and covariance[0] != _LOST
+        sample = Sample(
+            fields.read_stamp(message.header.stamp),
+            self._levelled(pose, covariance[::7]) if pose and known else [],
+            message.header.frame_id,
+            message.child_frame_id,
+            covariance[0],
+            covariance if self.settings.step_covariance else (),
         )
+        if history.repeats(sample.stamp, sample.pose or None):
+            follower.forget_branches()
+            self._warn(STALE)
+            return []
+        if not known or follower.signals_loss(sample):
+            follower.lose(sample)
+            return []
+        early = bool(history.stamps) and 0 < history.stamps[0] - sample.stamp <= _MISSED_HEAD
+        return follower.take(sample, patient=early)
 
-    def _end_session(self, reason: str) -> None:
-        if self._previous is not None:
-            self._warn(f"{reason}: a new session starts, which a loop closure can join to the old")
-        self._previous = None
+    def _levelled(self, pose: Pose, variances: list[float]) -> list[float]:
+        """Without the bumps of a floor, if the graph is 2D or they are marked as not measured."""
+        if self._floor is None:
+            self._floor = pose[2]
+        off_plane = variances[2:5]
+        marked = (
+            max(off_plane) >= HUGE_VARIANCE > min(variances[0], variances[5])
+            and all(variance == 0 or variance >= HUGE_VARIANCE for variance in off_plane)
+            and tilt_of(pose) <= ROUGH_FLOOR
+            and abs(pose[2] - self._floor) <= _LEVEL
+        )
+        if not {"2d": True, "3d": False, "auto": marked}[self.settings.dimension]:
+            return list(map(float, pose))
+        if pose[3] or pose[4]:
+            pose = poses.from_planar(poses.to_planar(np.array(pose)))
+        return list(map(float, (*pose[:2], self._floor, *pose[3:])))
 
-    def _advance(self, last: Keyframe, here: Keyframe, message: Message) -> Keyframe:
-        """Make `here` a keyframe if it is far enough from the last; return the latest of them."""
-        a, b = last.odom_T_body, here.odom_T_body
-        if self.settings.step_covariance:
-            carry = poses.adjoint(poses.between(np.array(b), np.array(self._previous)))
-            step = np.reshape(message.pose.covariance, (6, 6))
-            self._covariance = carry @ self._covariance @ carry.T + step
+    def _go_on(self, steps: list[Step]) -> None:
+        for step in steps:
+            sample, last = step.sample, self.latest_keyframe
+            if last is None or step.broke:
+                last = self._start_session(step, last)
+            else:
+                last = self._advance(step, last)
+            self.latest_keyframe, self._previous = last, sample.pose
+            self._history.append(sample.stamp, sample.pose, last.key)
+        if not self._follower.doubts_clock:
+            for closure in self._closures.due():
+                self._add(closure)
+
+    def _start_session(self, step: Step, last: Keyframe | None) -> Keyframe:
+        sample, self._covariance = step.sample, np.zeros((6, 6))
+        if last is None or step.broke == MISDATED:
+            self._history.clear()
+            start = Start(0, sample.stamp, np.array(sample.pose))
+        elif last.key >> TRACK_SHIFT == _LAST_SESSION:
+            self._warn(f"no keys are left after {_LAST_SESSION} breaks: reset the node")
+            start = Start(last.key + 1, sample.stamp, _guess(last, step), last.key)
+        else:
+            key = (last.key >> TRACK_SHIFT) + 1 << TRACK_SHIFT
+            start = Start(key, sample.stamp, _guess(last, step), last.key)
+        if step.broke == JUMPED_BACK:
+            self._closures.refuse_beyond(self._history.stamps[-1])
+        self._begin(start)
+        return Keyframe(start.key, sample.pose, sample.stamp, sample.frame)
+
+    def _advance(self, step: Step, last: Keyframe) -> Keyframe:
+        """Make the sample a keyframe if it is far enough from the last; return the latest one."""
+        sample, settings = step.sample, self.settings
+        a, b = last.odom_T_body, sample.pose
+        if settings.step_covariance:
+            b_T_previous = poses.between(np.array(b), np.array(self._previous))
+            own = carried(np.reshape(sample.covariance, (6, 6)), poses.IDENTITY, settings)
+            with np.errstate(all="ignore"):
+                self._covariance = carried(self._covariance, b_T_previous, settings)
+                self._covariance += step.strides * own
+        metres = math.dist(a[:3], b[:3])
         cosine = abs(sum(p * q for p, q in zip(a[3:], b[3:], strict=True)))
         if (
-            math.dist(a[:3], b[:3]) < self.settings.keyframe_distance - 1e-9
-            and 2 * math.acos(min(cosine, 1.0)) < self.settings.keyframe_angle - 1e-9
+            metres < settings.keyframe_distance - 1e-9
+            and 2 * math.acos(min(cosine, 1.0)) < settings.keyframe_angle - 1e-9
         ):
             return last
         motion = poses.between(np.array(a), np.array(b))
-        self._add(Factor(last.key, here.key, motion, self._covariance.ravel(), False, here.stamp))
-        self._covariance = np.zeros((6, 6))
-        return here
+        noise, self._covariance = self._covariance, np.zeros((6, 6))
+        if noise.any() and check_factors([0], [1], motion, noise, False, 0, settings)[1]:
+            self._warn(_UNUSABLE_STEPS)  # a refusal would cut the track
+            noise = np.zeros((6, 6))
+        keyframes = min(step.strides, metres / max(settings.keyframe_distance, 1e-9))
+        if keyframes >= 2 and not noise[PLANE, PLANE].any():  # so many were lost with messages
+            noise[PLANE, PLANE] = keyframes * settings.default_variances[PLANE]
+            if np.abs(motion[2:5]).max() > 1e-6:
+                noise[OFF_PLANE, OFF_PLANE] = keyframes * settings.default_variances[OFF_PLANE]
+        self._add(Factor(last.key, last.key + 1, motion, noise.ravel(), False, sample.stamp))
+        return Keyframe(last.key + 1, b, sample.stamp, sample.frame)
 
-    def _read_closure(self, message: Message) -> None:
-        first, second = parse_time(message.header.frame_id), parse_time(message.child_frame_id)
-        if first is None or second is None:
-            self._refuse(name_frames(message), _NOT_TIMES)
+    def _rebuild(self, state: dict[str, Any], odometry: Edges) -> None:
+        """From a store with no journal: the keyframes alone, and a map that began at the origin."""
+        keys, i, j = index_poses(odometry)
+        if not len(keys):
             return
-        entry = max(first, second), next(self._tickets), first, second, message
-        heapq.heappush(self._waiting, entry)
-        if len(self._waiting) > MAX_WAITING:
-            self._waiting.sort()  # still a heap; the one furthest in the future goes
-            cause = f"{MAX_WAITING} closures already wait for odometry to reach their times"
-            self._refuse(name_frames(self._waiting.pop()[-1]), cause)
-
-    def _attach(self, first: int, second: int, message: Message) -> None:
-        """Carry a closure between poses a and b over to their keyframes A and B."""
-        later = max(first, second)
-        start, end = self._history.locate(first, later), self._history.locate(second, later)
-        a_T_b = fields.unit_pose(fields.read_pose(message.pose.pose))
-        if a_T_b is None:
-            self._refuse(name_frames(message), fields.UNUSABLE_POSE)
-        elif start is None or end is None:
-            self._refuse(name_frames(message), "there was no odometry at one of its times")
-        elif start[0] == end[0]:
-            self._refuse(name_frames(message), "both its times belong to one keyframe")
-        else:
-            (source, A_T_a), (target, B_T_b) = start, end
-            A_T_B = poses.compose(poses.compose(A_T_a, np.array(a_T_b)), poses.inverse(B_T_b))
-            covariance = self._carried(np.reshape(message.pose.covariance, (6, 6)), B_T_b)
-            stamp = self._history.stamp_of(max(source, target))
-            self._add(Factor(source, target, A_T_B, covariance.ravel(), True, stamp))
-
-    def _carried(self, covariance: FloatArray, B_T_b: FloatArray) -> FloatArray:
-        """Noise in the frame of b, as noise in the frame of B."""
-        if self.settings.dimension == "2d" or not covariance[OFF_PLANE, OFF_PLANE].any():
-            B_T_b = poses.from_planar(poses.to_planar(B_T_b))  # planar noise stays planar
-        carry = poses.adjoint(B_T_b)
-        with np.errstate(all="ignore"):  # what is not finite gets refused
-            return carry @ covariance @ carry.T
+        last = Keyframe(*state["keyframe"]) if "keyframe" in state else None
+        placed, known = np.tile(poses.IDENTITY, (len(keys), 1)), np.zeros(len(keys), bool)
+        if last and last.key == int(keys[-1]):
+            placed[-1], known[-1] = last.odom_T_body, True
+        placed = chain_poses(placed, known, i, j, odometry["pose"])
+        stamps = dict([*state.get("starts", []), *odometry[["target", "stamp"]].tolist()])
+        parent = None
+        for key, pose in zip(keys.tolist(), placed.tolist(), strict=True):
+            stamp = stamps.get(key) or stamps.get(key + 1, 1) - 1
+            if parent is None or key >> TRACK_SHIFT != parent >> TRACK_SHIFT:
+                self._begin(Start(key, stamp, poses.IDENTITY, parent))
+            self._history.append(stamp, pose, key)
+            parent = key
+        self.latest_keyframe = Keyframe(key, pose, stamp, last.frame if last else "")
+        self._previous, tracking = pose, bool(known[-1] and state.get("tracking"))
+        self._follower.resume_at(
+            Sample(stamp, pose, self.latest_keyframe.frame, None), not tracking
+        )
 
 
-def parse_time(text: str) -> int | None:
-    """Nanoseconds from seconds with a decimal point, or from whole nanoseconds."""
-    match = _TIME.fullmatch(text.strip())
-    if match and match[1]:
-        return int(match[1]) * SECOND + int(match[2][:9].ljust(9, "0"))
-    return int(match[0]) if match else None
+def _guess(last: Keyframe, step: Step) -> FloatArray:
+    return poses.between(np.array(last.odom_T_body), np.array(step.old_T_body))

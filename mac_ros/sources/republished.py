@@ -11,7 +11,8 @@ import numpy as np
 from mac_ros.arrays import KeyArray
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.sources.base import Factor, Source
+from mac_ros.sources.base import Factor, Journal, Source
+from mac_ros.sources.recounts import CONTRADICTED, OdometryRecord, steps_of
 from mac_ros.sources.settings import SourceSettings
 
 REMEMBERED = 200_000  # edges recognised beyond those of the stack's latest whole graphs
@@ -48,10 +49,14 @@ class RepublishedSource(Source):
         super().__init__(settings)
         self._known: dict[Mark, list[int]] = {}  # a cell for the id, filled if the edge is sound
         self._listed: dict[Any, set[Mark]] = defaultdict(set)  # by each publisher, last time
+        self._odometry = OdometryRecord()
         # Since the last drain: time, mark, cell, and the factor's row or None for a withdrawal.
         self._journal: list[tuple[int, Mark, list[int], int | None]] = []
 
-    def restore(self, state: dict[str, Any], held: Edges) -> None:
+    def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
+        super().restore(state, held, journal)
+        for step in steps_of(held[~held["closure"]]):
+            self._odometry.add(step)
         columns = (held[name].tolist() for name in ("source", "target", "closure", "id"))
         for source, target, closure, edge_id in zip(*columns, strict=True):
             mark = Mark(min(source, target), max(source, target), closure, edge_id)
@@ -74,13 +79,20 @@ class RepublishedSource(Source):
         position, ids = {row: k for k, row in enumerate(rows)}, edges["id"].tolist()
         added: dict[int, dict[int, int]] = defaultdict(dict)
         withdrawn: dict[int, set[int]] = defaultdict(set)
+        steps = steps_of(edges)
         # What comes and goes at one time, or goes and comes, is no change.
         for time, mark, cell, row in self._journal:
             if row is None and cell:
+                if not mark.closure:
+                    self._odometry.forget(mark.earlier, mark.later)
                 if added[time].pop(cell[0], None) is None:
                     withdrawn[time].add(cell[0])
             elif row in position:
                 cell.append(ids[position[row]])
+                if not mark.closure:
+                    if self._odometry.contradicts(steps[position[row]]):
+                        self._notes.append((time, CONTRADICTED))
+                    self._odometry.add(steps[position[row]])
                 self._known.pop(mark._replace(digest=cell[0]), None)  # as restore() marked it
                 if cell[0] in withdrawn[time]:
                     withdrawn[time].remove(cell[0])

@@ -32,7 +32,9 @@ class SourceSettings(NoiseSettings):
         0.5, "odometry: radians from the last keyframe at which a new one is made.", minimum=0
     )
     odometry_jump: float = parameter(
-        5.0, "odometry: metres between two messages that count as a reset.", above=0
+        1.0,
+        "odometry: metres beyond what speed and elapsed time explain that count as a reset.",
+        above=0,
     )
     step_covariance: bool = parameter(
         False,

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.graph.placement import Start
 from mac_ros.sources import fields
-from mac_ros.sources.base import NO_NOISE, Factor, Keyframe, Source, Topic
-from mac_ros.sources.fields import MakeMessage, Message
+from mac_ros.sources.base import NO_NOISE, Factor, Journal, Keyframe, Source, Topic
+from mac_ros.sources.fields import MakeMessage, Message, Pose
+from mac_ros.sources.pace import upright
 from mac_ros.sources.settings import SourceSettings
 
 KEYFRAME_ODOM = "cslam_common_interfaces/msg/KeyframeOdom"
@@ -50,8 +53,12 @@ class SwarmSlamSource(Source):
     def state(self) -> dict[str, Any]:
         return {str(robot): last.as_json() for robot, last in self._last.items()}
 
-    def restore(self, state: dict[str, Any], held: Edges) -> None:
-        self._last = {int(robot): Keyframe(*last) for robot, last in state.items()}
+    def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
+        super().restore(state, held, journal)
+        self._last = {
+            int(robot): Keyframe(*last) for robot, last in state.items() if robot.isdecimal()
+        }
+        self.latest_keyframe = self._last[min(self._last)] if self._last else None
 
     def echo_topics(self) -> list[Topic]:
         within = [
@@ -104,6 +111,9 @@ class SwarmSlamSource(Source):
         elif last:
             key = (key + (_ROBOTS << TRACK_SHIFT)) % 2**64
             self._warn(f"robot {robot} numbers its keyframes anew: starting a new session")
+            self._begin(Start(key, stamp, _guess(last, pose), last.key))
+        else:
+            self._begin(Start(key, stamp, np.array(pose)))
         self._last[robot] = Keyframe(key, pose, stamp, odometry.header.frame_id)
         self.latest_keyframe = self._last[min(self._last)]
 
@@ -122,6 +132,13 @@ class SwarmSlamSource(Source):
     def _key(self, robot: int, index: int) -> int:
         track = self._last[robot].key >> TRACK_SHIFT if robot in self._last else robot
         return track << TRACK_SHIFT | index
+
+
+def _guess(last: Keyframe, pose: Pose) -> FloatArray:
+    """last_T_new: by the odometry, unless that has gone back to its origin with the count."""
+    old, new = np.array(last.odom_T_body), np.array(pose)
+    restarted = np.linalg.norm(new[:3]) < np.linalg.norm(new[:3] - old[:3])
+    return poses.between(old, upright(old, new) if restarted else new)
 
 
 def _split(key: int) -> tuple[int, int]:

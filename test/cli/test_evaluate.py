@@ -6,6 +6,8 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from support import drives, runs
+from support.bags import record
 from support.batch_oracle import gtsam_optimum
 from support.command import environment
 
@@ -170,3 +172,18 @@ def test_a_mistake_is_named_and_leaves_nothing_behind(graph, capsys, tmp_path, w
     assert main(["evaluate", str(graph), *words.split()]) == 1
     assert cause in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == [graph]
+
+
+@pytest.mark.parametrize("flags", [(), ("--online",)])
+def test_a_bags_trajectory_has_true_times_and_lies_in_its_odometry_frame(tmp_path, evaluate, flags):
+    ticks = [3, *range(300, 340), *range(341, 380)]
+    body = runs.matrix([0, 0, 0, 0, 0.3, 0])
+    messages = [drives.odom(k, drives.flat(max(k / 10, 29.5), 4) @ body) for k in ticks]
+    messages.insert(41, drives.lost(340))
+    bag = record(tmp_path / "bag", messages)
+    evaluate(bag, "--source", "odometry", *ONE_RUN, *flags, "-o", tmp_path / "out")
+    kept = np.array([3, *range(300, 340, 5), *range(341, 380, 5)])
+    expected = np.column_stack([kept / 10, np.maximum(kept / 10, 29.5), kept * 0 + 4, kept * 0])
+    for name in ("full", "mac_0"):
+        tum = np.loadtxt(tmp_path / f"out/runs/{name}.tum")[:, :4] - [runs.START / 1e9, 0, 0, 0]
+        np.testing.assert_allclose(tum, expected, atol=1e-5)

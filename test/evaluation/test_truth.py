@@ -6,7 +6,6 @@ from mac_ros.errors import InputError
 from mac_ros.evaluation.truth import match_truth
 from mac_ros.formats.trajectories import TrajectoryFile
 from mac_ros.graph import poses
-from mac_ros.graph.stamps import tum_stamps
 
 SECOND = 10**9
 KEYS = np.arange(10, 20, dtype=np.uint64)
@@ -44,8 +43,3 @@ def test_by_row_only_if_there_is_one_for_each_pose():
     assert (how, truth.keys.tolist()) == ("row", KEYS.tolist())
     with pytest.raises(InputError, match="11 poses match none of the graph's 10"):
         match_truth(TrajectoryFile("kitti", line(np.arange(11))), chain())
-
-
-def test_the_first_pose_is_dated_a_step_before_the_second():
-    assert tum_stamps(chain(), KEYS) is None
-    assert tum_stamps(chain(1000), KEYS).tolist() == [(1000 + k) * SECOND for k in range(10)]

@@ -5,6 +5,7 @@ import pytest
 
 pytest.importorskip("rclpy")
 
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from support.batch_oracle import farthest, gtsam_optimum
 from support.live import ERROR, decode, pairs, pose_count
@@ -138,3 +139,48 @@ def test_the_path_comes_once_a_failed_solve_succeeds(live):
     (live.folder / "fail").unlink()
     live.until(lambda: paths and live.backend["level"] != ERROR)
     assert len(paths[-1].poses) == 100
+
+
+STUCK_PATH = """
+import os, sys, time
+from mac_ros.nodes import backend_node
+
+def build(*arguments, real=backend_node.serialized_path):
+    open("built", "a").close()
+    while os.path.exists("stuck"):
+        time.sleep(0.01)
+    return real(*arguments)
+
+backend_node.serialized_path = build
+sys.exit(backend_node.main())
+"""
+
+
+def test_the_path_is_built_only_for_a_subscriber_and_holds_nothing_up(live):
+    edges = worlds.manhattan(90).edges
+    edges = edges[~edges["closure"]]
+    live.start("sparsifier_node", period=1000)
+    live.start("backend_node", script=STUCK_PATH)
+    for count in (30, 60):  # the second time, the path that was latched is out of date
+        (live.folder / "built").unlink(missing_ok=True)
+        live.send(edges[:count])
+        live.settle(edges[:count])
+        assert not (live.folder / "built").exists()
+        assert len(live.path()) == count + 1
+        live.until(lambda: not live.node.count_subscribers(f"{live.namespace}/mac_backend/path"))
+
+    (live.folder / "built").unlink()
+    (live.folder / "stuck").touch()
+    paths, newest = (
+        live.listen("mac_backend/path", Path),
+        live.listen("mac_backend/pose", PoseStamped),
+    )
+    for count in (70, 89):
+        newest.clear()
+        live.send(edges[:count])
+        live.arrived(edges[:count])
+        live.cycle()
+        live.reports("mac_backend", poses=count + 1)
+        live.until(lambda: newest and (live.folder / "built").exists())
+    (live.folder / "stuck").unlink()
+    live.until(lambda: paths and len(paths[-1].poses) == 90)

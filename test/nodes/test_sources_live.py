@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ pytest.importorskip("rclpy")
 from geometry_msgs.msg import PoseStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from scipy.spatial.transform import Rotation
-from support import runs, stacks
+from support import drives, runs, stacks
 from support.bags import assert_measures
 from support.command import environment
 from support.generated import generated_message, message_class
@@ -101,12 +102,14 @@ def native(tmp_path_factory):
     return of
 
 
-def assert_as_native(live, case, native, **options):
-    """Gives the measurements that were kept."""
+def assert_as_native(live, case, native, start=None, **options):
+    """Seen from `start`, the first pose. Gives the measurements that were kept."""
     (kept, path), (expected, reference) = outcome(live, case, **options), native(case.run)
     assert len(kept) == BUDGET
     assert kept == expected
-    np.testing.assert_allclose(path[:, :3], reference[:, :3], atol=1e-4)
+    start = np.eye(4) if start is None else start
+    expected = reference[:, :3] @ start[:3, :3].T + start[:3, 3]
+    np.testing.assert_allclose(path[:, :3], expected, atol=1e-4)
     return [m for m in case.run if not m.closure or ends_of(m) in kept]
 
 
@@ -127,6 +130,17 @@ def matrix_of(position, orientation):
     return result
 
 
+def next_transform(live, messages, frame, since):
+    """The first from `frame` that was sent after this time. They are dated 0.1 s ahead."""
+
+    def is_new(header):
+        return (
+            header.frame_id == frame and header.stamp.sec + header.stamp.nanosec / 1e9 > since + 0.1
+        )
+
+    return live.until(lambda: [t for m in messages for t in m.transforms if is_new(t.header)])[0]
+
+
 def assert_encodes(edges, run):
     """PoseGraphEdge messages are those that Kimera would send for the run."""
     expected, found = (
@@ -143,7 +157,9 @@ def assert_encodes(edges, run):
 
 @pytest.mark.parametrize("qos", [DEEP, BEST_EFFORT], ids=["reliable", "best_effort"])
 def test_plain_odometry(live, native, qos):
-    assert_as_native(live, ODOMETRY, native, odometry_qos=qos)
+    assert_as_native(
+        live, ODOMETRY, native, runs.dead_reckoning(ODOMETRY.run)[0, 0], odometry_qos=qos
+    )
     assert_holds_all(live, ODOMETRY.run)
 
 
@@ -181,19 +197,62 @@ def test_map_to_odom_carries_the_latest_keyframe_to_its_optimised_pose(live):
     live.start("backend_node", map_frame=frame)
     send(live, ODOMETRY.encode(ODOMETRY.run, generated_message))
     settle(live, ODOMETRY.run)
+    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    solved = time.time()
     pose, last = live.latest("mac_backend/pose", PoseStamped), live.path()[-1]
     map_T_body = matrix_of(pose.pose.position, pose.pose.orientation)
     np.testing.assert_allclose(map_T_body[:3, 3], last[:3], atol=1e-9)
     np.testing.assert_allclose(map_T_body[:3, :3], Rotation.from_quat(last[3:]).as_matrix())
     assert pose.header.stamp.sec * 10**9 + pose.header.stamp.nanosec == runs.stamp_of(47)
 
-    [ours, *_] = live.until(
-        lambda: [t for m in transforms for t in m.transforms if t.header.frame_id == frame]
-    )
+    ours = next_transform(live, transforms, frame, solved)
     assert ours.child_frame_id == "odom"
     map_T_odom = matrix_of(ours.transform.translation, ours.transform.rotation)
     odom_T_body = runs.dead_reckoning(ODOMETRY.run)[0, 47]
     np.testing.assert_allclose(map_T_odom @ odom_T_body, map_T_body, atol=1e-6)
+
+
+@needs("tf2_msgs")
+def test_the_map_frame_is_there_at_once_and_outlasts_a_reset_and_restarts(live):
+    """No cycle is due in this test: the first message and a break do not wait for one."""
+    transforms = live.listen("/tf", message_class("tf2_msgs/msg/TFMessage"), 100)
+    frame, newest = f"{live.namespace[1:]}_map", live.listen("mac_backend/pose", PoseStamped)
+    case, state = stacks.Case("odometry", None, None), live.folder / "state"
+
+    def drive(ticks, origin):
+        return [
+            drives.odom(k, drives.flat(k / 10 - origin, 2), make=generated_message) for k in ticks
+        ]
+
+    def x_at(tick):
+        """Of map → odom, once the pose of this tick is out."""
+        stamp = divmod(drives.stamp_of(tick), 10**9)
+        live.until(
+            lambda: (
+                newest and (newest[-1].header.stamp.sec, newest[-1].header.stamp.nanosec) >= stamp
+            )
+        )
+        return next_transform(live, transforms, frame, time.time()).transform.translation.x
+
+    nodes = [start(live, case, state_dir=state), live.start("backend_node", map_frame=frame)]
+    send(live, drive([0], 0))
+    assert x_at(0) == 0 and newest[-1].pose.position.y == 2
+    waiting = drives.closure(2, 97, drives.flat(9.5), make=generated_message)
+    send(live, [*drive(range(60), 0), waiting, *drive(range(60, 64), 6)])
+    assert x_at(60) == pytest.approx(6)
+    live.reports(pending=1)
+
+    assert [node.stop() for node in nodes] == [0, 0]
+    newest.clear()
+    start(live, case, state_dir=state), live.start("backend_node", map_frame=frame)
+    assert x_at(60) == pytest.approx(6)
+    send(live, drive(range(63, 101), 6))
+    live.reports(pending=0, loop_closures_seen=1, poses=21)
+    live.cycle()
+    assert x_at(100) == pytest.approx(6, abs=1e-3)
+    tum = np.loadtxt(live.call("mac_backend/save").message.split()[0])
+    np.testing.assert_allclose(tum[:, 0] - runs.START / 1e9, np.arange(21) / 2, atol=1e-6)
+    np.testing.assert_allclose(tum[:, 1:3], [(k / 2, 2) for k in range(21)], atol=1e-3)
 
 
 def test_a_restart_with_state_dir_carries_on_the_same_session(tmp_path):

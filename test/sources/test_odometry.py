@@ -1,12 +1,15 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import runs, stacks
 from support.bags import assert_measures, feed, source_of
+from support.drives import circle, converted, laps, lost, odom, restarted
 
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.sources import history, odometry
+from mac_ros.graph.edges import is_planar
+from mac_ros.sources import history
 
 SESSION = 2**48
 
@@ -105,18 +108,10 @@ def test_a_closure_that_cannot_be_placed_is_refused(first, second, cause):
 
 
 def test_after_time_jumps_back_closures_name_the_new_run():
-    messages = [*drive(10, 5), closure("10.0", "16.0"), *drive(10, 9), closure("10.0", "14.0")]
+    messages = [*drive(10, 5), closure("10.0", "16.0"), *drive(10, 9, x=7), closure("10.0", "14.0")]
     update = feed(source_of("odometry"), messages)
     assert ends(update)[-1] == (SESSION, SESSION + 2)
     assert (update.added["closure"].sum(), len(update.refusals)) == (1, 1)
-
-
-def test_closures_for_the_far_future_do_not_crowd_out_the_rest(monkeypatch):
-    monkeypatch.setattr(odometry, "MAX_WAITING", 3)
-    source = source_of("odometry")
-    far = [closure("10.0", f"{1000 + n}.0") for n in range(5)]
-    update = feed(source, [*far, closure("10.0", "14.0"), *drive(10, 5)])
-    assert (len(update.refusals), source.pending, ends(update)[-1]) == (3, 2, (0, 2))
 
 
 def test_a_thinned_history_still_places_old_closures(monkeypatch):
@@ -128,16 +123,75 @@ def test_a_thinned_history_still_places_old_closures(monkeypatch):
     assert (edge["source"], edge["target"], edge["pose"][0]) == (1, 20, pytest.approx(2.1))
 
 
-def test_a_restarted_node_carries_on_and_knows_the_old_keyframes():
+@pytest.mark.parametrize(
+    ("settings", "variances", "planar"),
+    [
+        ({}, [1, 1, 1e6, 1e6, 1e6, 1], True),
+        ({"step_covariance": True}, [1e-5, 0, *[np.finfo(float).max] * 3, 1e-6], True),
+        ({"dimension": "2d"}, None, True),
+        ({}, [1] * 6, False),
+    ],
+)
+def test_a_rough_floor_is_2d_and_level_if_the_stream_says_so(settings, variances, planar):
+    bumps = np.random.default_rng(0).normal(0, 0.01, (60, 6)) * [0, 0, 1, 1, 1, 0]
+    messages = [odom(k, circle(k) @ runs.matrix(bumps[k]), variances) for k in range(60)]
+    update = converted(messages, **settings)
+    assert is_planar(update.added).tolist() == [planar] * 9 and not update.warnings
+    assert update.starts[0].pose[3:5].any() != planar
+
+
+def test_an_unusable_step_covariance_does_not_cut_the_track():
+    messages = [odom(k, circle(k), [np.nan if k == 20 else 1e-4] * 6) for k in range(60)]
+    update = converted(messages, step_covariance=True)
+    assert len(update.added) == 9 and "default sigmas" in update.warnings[0]
+
+
+def test_a_restart_at_any_message_changes_nothing(monkeypatch):
+    monkeypatch.setattr(history, "MAX_SAMPLES", 100)
+    messages = laps(260)
+    messages[30], messages[50:60] = lost(30), []
+    messages[70] = odom(80, circle(80), stamp=0)
+    messages.insert(5, messages.pop(-20))  # a closure that waits
+    source, updates = source_of("odometry"), []
+    for message in messages:
+        updates.append(feed(source, [message]))
+        source = restarted(source, updates)
+    expected = converted(messages)
+    assert expected.added["closure"].sum() == 3
+    assert (
+        np.concatenate([u.added for u in updates])["id"].tolist() == expected.added["id"].tolist()
+    )
+    assert [start.key for start in source.starts] == [start.key for start in expected.starts]
+
+
+def test_a_restart_keeps_the_covariance_of_a_step_under_way():
     run = stacks.SPATIAL
     messages = list(stacks.plain_odometry(run, blank_message))
-    before, after = (source_of("odometry", **stacks.KEYFRAMES) for _ in range(2))
-    held = feed(before, messages[: 1 + 4 * 17]).added
-    after.restore(json.loads(json.dumps(before.state())), held)
-    update = feed(after, messages[1 + 4 * 17 :])
-    assert_measures(np.concatenate([held, update.added]), run)
-    [edge] = feed(after, [closure(str(runs.stamp_of(0)), str(runs.stamp_of(30)))]).added
-    assert (edge["source"], edge["target"]) == (0, 30)
+    source = source_of("odometry", **stacks.KEYFRAMES)
+    first = feed(source, messages[: 4 * 17])
+    rest = feed(restarted(source, [first]), messages[4 * 17 :])
+    assert_measures(np.concatenate([first.added, rest.added]), run)
+
+
+def test_what_is_stored_at_each_tick_does_not_grow_with_the_run():
+    source, sizes = source_of("odometry"), []
+    for k in range(3000):
+        update = feed(source, [lost(k) if k % 50 == 7 else odom(k, circle(k))])
+        sizes.append(len(json.dumps(source.state())) + sum(map(len, update.journal.values())))
+    assert max(sizes[-200:]) < 1.1 * max(sizes[200:400])
+
+
+def test_a_state_with_no_journal_carries_on_and_knows_the_old_keyframes():
+    """As format 1 first was. Its map began at the origin, and still does."""
+    source, held = source_of("odometry"), feed(source_of("odometry"), drive(10, 5, x=3)).added
+    keyframe = [2, [4.0, 0, 0, 0, 0, 0, 1], 14 * 10**9, "odom"]
+    source.restore({"keyframe": keyframe, "tracking": True, "starts": [[0, 10**10]]}, held)
+    update = feed(source, [*drive(15, 4, x=4.25), closure("10.0", "18.0")])
+    assert ends(update) == [(2, 3), (3, 4), (0, 4)]
+    assert [(s.key, s.stamp, s.pose[0]) for s in source.starts] == [(0, 10**10, 0)]
+    assert feed(
+        restarted(source, [replace(update, added=held), update]), drive(19, 2, x=5.25)
+    ).added["target"].tolist() == [5]
 
 
 def test_keys_never_clash_when_the_saved_state_lags_the_edges():

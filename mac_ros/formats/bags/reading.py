@@ -98,6 +98,7 @@ def read_updates(path: Path, settings: SourceSettings) -> Iterator[Update]:
                 raise InputError(f"{path}: {cause} ({error})") from error
             if number % _BATCH == 0:
                 yield from source.drain_by_time()
+        source.finish()
         yield from source.drain_by_time()
         if source.pending:
             warning = f"{source.pending:,} closures name a time that the odometry never reaches"

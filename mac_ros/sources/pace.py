@@ -1,0 +1,165 @@
+"""How a robot has been moving, and which next poses that explains."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median_low
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray
+from mac_ros.graph import poses
+from mac_ros.sources.fields import SECOND, Pose
+
+_MEMORY = 7  # steps whose median is the pace, so that three odd ones do not count
+_FIRST_INTERVAL = 0.4  # seconds, until one is measured
+_LATE = 2.5  # intervals after which a message is overdue: one may be missing, with jitter
+_JITTER = 0.05  # metres by which a smooth stream's poses scatter
+_ACCELERATION = 5.0  # m/s², a car's hard braking
+_BRISK = 3.0  # m/s that any robot may reach while its messages are lost
+_NEAR_ORIGIN = 0.5  # metres within which restarted odometry reports its first pose
+_COAST = 1.0  # seconds for which a robot is taken to go on through a reset
+
+
+class Sample(NamedTuple):
+    """One message of a stream."""
+
+    stamp: int
+    pose: Pose
+    frame: str
+    body: str | None  # its child_frame_id, where that is known
+    variance: float = math.inf  # in x
+    covariance: Sequence[float] = ()  # of its step, where that is used
+
+    def seconds_after(self, other: "Sample") -> float:
+        return (self.stamp - other.stamp) / SECOND
+
+    def metres_from(self, other: "Sample") -> float:
+        return math.dist(self.pose[:3], other.pose[:3])
+
+    def shares_frames(self, other: "Sample") -> bool:
+        return self.frame == other.frame and other.body in (None, self.body)
+
+
+class Pace:
+    """The latest samples of a track. `jump` is how many metres a pose may be beyond its reach."""
+
+    def __init__(self, jump: float) -> None:
+        self.recent: deque[Sample] = deque(maxlen=_MEMORY)
+        self.interval, self.stride = _FIRST_INTERVAL, 0.0  # seconds and metres between messages
+        self._steps: deque[Sequence[float]] = deque(maxlen=_MEMORY)
+        self._jump, self._top_speed = jump, 0.0
+
+    @property
+    def last(self) -> Sample:
+        return self.recent[-1]
+
+    def append(self, sample: Sample, broke: bool) -> None:
+        if broke:
+            self.recent.clear()
+        elif self.recent:
+            self._steps.append((sample.seconds_after(self.last), sample.metres_from(self.last)))
+            self._measure()
+        self.recent.append(sample._replace(covariance=()))
+
+    def state(self) -> list[Any]:
+        return [list(self.recent), list(self._steps), self._top_speed]
+
+    def restore(self, recent: list[Any], steps: list[Any], top_speed: float) -> None:
+        self.recent.extend(Sample(*values) for values in recent)
+        self._steps.extend(steps)
+        self._top_speed = top_speed
+        if steps:
+            self._measure()
+
+    def overdue(self, seconds: float) -> bool:
+        return seconds > _LATE * self.interval
+
+    def offset(self, sample: Sample) -> list[float]:
+        """From where the present velocity would put the robot at that time, to the sample."""
+        old, last = self.recent[max(len(self.recent) - 3, 0)], self.last
+        share = (sample.stamp - last.stamp) / max(last.stamp - old.stamp, 1)
+        ends = zip(old.pose[:3], last.pose[:3], sample.pose[:3], strict=True)
+        return [c - b - share * (b - a) for a, b, c in ends]
+
+    def miss(self, sample: Sample) -> float:
+        return math.hypot(*self.offset(sample))
+
+    def in_line(self, sample: Sample) -> bool:
+        """Whether the sample is where smooth motion leads."""
+        seconds, miss = sample.seconds_after(self.last), self.miss(sample)
+        coasted = min(self.stride * abs(seconds) / self.interval, sample.metres_from(self.last))
+        return miss <= min(_JITTER + coasted / 2 + _ACCELERATION * seconds**2 / 2, self._jump)
+
+    def reaches(self, metres: float, seconds: float, speed: float = 0.0) -> bool:
+        """Whether the robot can have come so far, at its own speed or at `speed`."""
+        speed = max(speed, self.stride / self.interval)
+        gain = min(_ACCELERATION * seconds / 2, max(self._top_speed, _BRISK))
+        # Stamps may come in bunches, so a few strides pass however little time has.
+        return metres <= self._jump + max((1.5 * speed + gain) * seconds, 2 * self.stride)
+
+    def restarted(self, sample: Sample, seconds: float, speed: float) -> bool:
+        """Whether the sample has landed by the origin, and the robot was not on its way there."""
+        stride = max(self.stride, speed * self.interval)
+        metres, home = sample.metres_from(self.last), math.hypot(*sample.pose[:2])
+        new, old = np.array(sample.pose), np.array(self.last.pose)
+        ahead = abs(poses.to_planar(new)[2]) < 0.3  # radians: most odometry starts along x
+        # The longer the silence, the likelier it is that the robot passes by on its own.
+        radius = _NEAR_ORIGIN if ahead or not self.overdue(seconds) else 2 * _JITTER
+        if home > radius + 2 * stride:
+            return False
+        if home >= metres / 3 or metres <= 2 * _JITTER + 1.5 * stride:
+            # A robot that has only turned on the spot shows a restart in its heading alone.
+            turn = float(np.linalg.norm(poses.rotation_vector(poses.between(old, new)[3:])))
+            fastest = 2 * math.pi * (seconds + self.interval)  # a revolution a second
+            return bool(ahead and stride < _JITTER / 5 and turn > fastest)
+        times = np.linspace(0, 1.25 * seconds, 26)
+        ways = np.concatenate([self._coasted(times, turning) for turning in (False, True)])
+        miss = np.linalg.norm(ways[:, :3] - new[:3], axis=1).min()
+        drift = min(self.stride / self.interval * seconds / 4, metres / 2)
+        return bool(miss > 2 * _JITTER + stride + drift)
+
+    def guess(self, sample: Sample) -> FloatArray:
+        """Where, in the old odometry frame, the robot is at the first sample of a new one."""
+        seconds = sample.seconds_after(self.last)
+        [old] = self._coasted(np.array([seconds if 0 < seconds <= _COAST else 0.0]), True)
+        return upright(old, np.array(sample.pose))
+
+    def _measure(self) -> None:
+        self.interval, self.stride = map(median_low, zip(*self._steps, strict=True))
+        if len(self._steps) == _MEMORY:
+            self._top_speed = max(self._top_speed, self.stride / self.interval)
+
+    def _coasted(self, seconds: FloatArray, turning: bool) -> FloatArray:
+        """The poses at these times after the last, on a line or on an arc."""
+        first, last = np.array(self.recent[0].pose), np.array(self.last.pose)
+        share = seconds[:, None] / max(self.last.seconds_after(self.recent[0]), 1e-9)
+        chord = poses.rotate(poses.conjugate(first[3:]), last[:3] - first[:3])
+        turn = poses.rotation_vector(poses.between(first, last)[3:])
+        # An arc's chord points along its middle, and is shorter than it by sinc(angle / 2).
+        velocity = poses.rotate(poses.quaternion_of(-turn / 2), chord)
+        turns = share * turn * turning
+        shorter = np.sinc(np.linalg.norm(turns, axis=1, keepdims=True) / (2 * math.pi))
+        chords = poses.rotate(poses.quaternion_of(turns / 2), share * velocity * shorter)
+        return poses.compose(last, np.hstack([chords, poses.quaternion_of(turns)]))
+
+
+def upright(old_T_body: FloatArray, new_T_body: FloatArray) -> FloatArray:
+    """A guess of old_T_body, with the tilt that keeps z up in both odometry frames."""
+    if tilt_of(new_T_body) < 0.02 and tilt_of(old_T_body) > 0.05:
+        return old_T_body  # odometry that knows no gravity starts level, however the body stands
+    old_T_new = poses.compose(old_T_body, poses.inverse(new_T_body))
+    heading = poses.from_planar(poses.to_planar(old_T_new))[3:]
+    return np.concatenate([old_T_body[:3], poses.quaternion_product(heading, new_T_body[3:])])
+
+
+def speed_of(samples: Sequence[Sample]) -> float:
+    """The usual speed along at least two samples in order of time."""
+    return median_low(b.metres_from(a) / b.seconds_after(a) for a, b in pairwise(samples))
+
+
+def tilt_of(pose: Pose) -> float:
+    """Radians between the body's z axis and the frame's."""
+    return 2 * math.asin(min(math.hypot(pose[3], pose[4]), 1.0))

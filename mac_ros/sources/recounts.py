@@ -1,0 +1,219 @@
+"""Notice a front end that has restarted and uses its keys again for other poses."""
+
+import math
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.graph import poses
+from mac_ros.graph.edges import Edges, make_edges
+from mac_ros.graph.keys import TRACK_SHIFT, format_key
+from mac_ros.graph.placement import Start
+
+CONTRADICTED = (
+    "odometry contradicts earlier odometry between the same keys, and bends the map. If the front "
+    "end has restarted and counts its keys anew, call mac_sparsifier/reset"
+)
+_RECOUNTED = (
+    "the front end counts its keys anew: a new session starts under keys of its own, "
+    "and the old map stays as it is"
+)
+_CONTRADICTION = 100.0  # χ²: ten standard deviations, since stated noise is often too small
+_LAG = 5  # keys by which a second sensor's odometry may trail the first's
+_SPARE_TRACKS = 0x8000  # and above: beyond every symbol's letter
+_INDEX = (1 << TRACK_SHIFT) - 1
+_MEASURED = struct.Struct("<q9d")  # stamp, pose, and the largest translation and rotation variance
+
+
+class Step(NamedTuple):
+    """An edge from its lower key to its higher."""
+
+    low: int
+    high: int
+    stamp: int
+    numbers: list[float]  # as in _MEASURED
+
+    def on(self, track: int) -> "Step":
+        return Step(_on(track, self.low), _on(track, self.high), self.stamp, self.numbers)
+
+
+def steps_of(edges: Edges) -> list[Step]:
+    source, target, pose = edges["source"], edges["target"], edges["pose"]
+    if (backward := source > target).any():
+        pose = np.where(backward[:, None], poses.inverse(pose), pose)
+    precision = np.einsum("nii->ni", edges["information"])
+    variance = (1 / np.where(precision > 0, precision, np.inf)).reshape(-1, 2, 3).max(axis=2)
+    numbers = np.hstack([pose, variance])
+    columns = np.minimum(source, target), np.maximum(source, target), edges["stamp"], numbers
+    return list(map(Step, *(column.tolist() for column in columns)))
+
+
+class OdometryRecord:
+    """What odometry has said about each pair of keys."""
+
+    def __init__(self) -> None:
+        self._measured: dict[int, bytes] = {}
+
+    def __contains__(self, step: Step) -> bool:
+        return step.low << 64 | step.high in self._measured
+
+    def add(self, step: Step) -> None:
+        if self.stamp_of_repeat(step) is None:
+            pair, record = step.low << 64 | step.high, _MEASURED.pack(step.stamp, *step.numbers)
+            self._measured[pair] = self._measured.get(pair, b"") + record
+
+    def forget(self, low: int, high: int) -> None:
+        self._measured.pop(low << 64 | high, None)
+
+    def stamp_of_repeat(self, step: Step) -> int | None:
+        """The stamp with which this very motion came before, if it did."""
+        return next((old[0] for old in self._of(step) if max(_apart(step, old)) < 1e-7), None)
+
+    def contradicts(self, step: Step) -> bool:
+        chi2 = []
+        for old in self._of(step):
+            metres, radians = _apart(step, old)
+            chi2.append(
+                metres**2 / (step.numbers[7] + old[8]) + radians**2 / (step.numbers[8] + old[9])
+            )
+        return min(chi2, default=0) > _CONTRADICTION
+
+    def _of(self, step: Step) -> Iterable[tuple]:
+        return _MEASURED.iter_unpack(self._measured.get(step.low << 64 | step.high, b""))
+
+
+@dataclass
+class _Count:
+    """One run of a front end through its keys."""
+
+    track: int  # on which it is held
+    first: int = 1 << 64
+    last: int = -1
+    began: int = 1 << 63
+    ended: int = 0
+
+    def cover(self, step: Step) -> None:
+        self.first, self.last = min(self.first, step.low), max(self.last, step.high)
+        self.began, self.ended = min(self.began, step.stamp), max(self.ended, step.stamp)
+
+
+class Recounts:
+    """Moves the factors of a restarted front end to a spare track, where they are a new session."""
+
+    def __init__(self) -> None:
+        self._record = OdometryRecord()
+        self._counts: dict[int, list[_Count]] = {}  # by the front end's track, oldest first
+        self._latest: dict[int, _Count] = {}  # which of them its last odometry belonged to
+        self._sent_as: dict[int, int] = {}  # by spare track
+
+    def restore(self, starts: list[Start], held: Edges) -> None:
+        for start in starts:
+            if start.parent is not None and start.key >> TRACK_SHIFT >= _SPARE_TRACKS:
+                self._recount(self._sent(start.parent), start.key >> TRACK_SHIFT)
+        for step in steps_of(held[~held["closure"]]):
+            track = step.high >> TRACK_SHIFT
+            if step.low >> TRACK_SHIFT == track:
+                self._record.add(step)
+                counts = self._counts_of(self._sent(step.high))
+                next(count for count in counts if count.track == track).cover(step)
+
+    def name(self, key: int) -> str:
+        """As the front end knows it."""
+        return format_key(_on(self._sent(key), key))
+
+    def renumber(self, edges: Edges) -> tuple[Edges, list[tuple[int, str, Start | None]]]:
+        """The edges under the keys to hold; and for some rows a warning, perhaps with a start."""
+        findings: list[tuple[int, str, Start | None]] = []
+        moved = {}
+        for row, (step, closure) in enumerate(
+            zip(steps_of(edges), edges["closure"].tolist(), strict=True)
+        ):
+            sent = step.high >> TRACK_SHIFT
+            if not closure and step.low >> TRACK_SHIFT == sent:
+                if finding := self._take(step, sent):
+                    findings.append((row, *finding))
+                ends = [_on(self._latest[sent].track, key) for key in step[:2]]
+            else:
+                ends = [self._held(key, step.stamp) for key in step[:2]]
+            if ends != [step.low, step.high]:
+                moved[row] = ends if edges["source"][row] < edges["target"][row] else ends[::-1]
+        if moved:
+            old, (source, target) = edges[list(moved)], np.array(list(moved.values()), np.uint64).T
+            columns = (old[name] for name in ("pose", "information", "closure", "stamp"))
+            edges[list(moved)] = make_edges(source, target, *columns)
+        return edges, findings
+
+    def _take(self, sent_step: Step, sent: int) -> tuple[str, Start | None] | None:
+        """Find the count that this odometry belongs to, and leave it in `_latest`."""
+        counts, record, finding = self._counts_of(sent), self._record, None
+        count, step = counts[-1], sent_step.on(counts[-1].track)
+        stamps = [record.stamp_of_repeat(sent_step.on(old.track)) for old in counts]
+        # With no stamps, a repeat is of the count being played again, or of one it cannot extend.
+        for old, stamp in reversed(list(zip(counts, stamps, strict=True))):
+            if stamp == step.stamp and (stamp or old is self._latest[sent] or step in record):
+                self._latest[sent] = old
+                return None
+        if stamps[-1] is None and step in record:
+            contradicts = record.contradicts(step)
+            spare = max(_SPARE_TRACKS - 1, *self._counts, *self._sent_as) + 1
+            if _is_recount(step, count, contradicts) and spare <= 0xFFFF:
+                parent, count = count.last, self._recount(sent, spare)
+                step = step.on(spare)
+                finding = _RECOUNTED, Start(step.low, 0, poses.IDENTITY, parent)
+            elif contradicts:
+                self._keep(step, count, sent)
+                return CONTRADICTED, None
+        self._keep(step, count, sent)
+        return finding
+
+    def _keep(self, step: Step, count: _Count, sent: int) -> None:
+        self._record.add(step)
+        count.cover(step)
+        self._latest[sent] = count
+
+    def _held(self, key: int, stamp: int) -> int:
+        """The key of a closure's end: in the count that its stamp lies in, or else the latest."""
+        if (latest := self._latest.get(key >> TRACK_SHIFT)) is None:
+            return key
+        counts = [latest, *self._counts[key >> TRACK_SHIFT]]
+        return _on(next((c for c in counts if c.began <= stamp <= c.ended), latest).track, key)
+
+    def _counts_of(self, sent: int) -> list[_Count]:
+        if sent not in self._counts:
+            self._latest[sent] = _Count(sent)
+            self._counts[sent] = [self._latest[sent]]
+        return self._counts[sent]
+
+    def _recount(self, sent: int, spare: int) -> _Count:
+        self._counts_of(sent).append(count := _Count(spare))
+        self._sent_as[spare], self._latest[sent] = sent, count
+        return count
+
+    def _sent(self, key: int) -> int:
+        return self._sent_as.get(key >> TRACK_SHIFT, key >> TRACK_SHIFT)
+
+
+def _is_recount(step: Step, count: _Count, contradicts: bool) -> bool:
+    """Whether new odometry between known keys is a restart, and not a second sensor's.
+
+    It has to go back, with two of three signs: it is later than all before, it is back at the
+    beginning, and it contradicts what is known.
+    """
+    later, at_first = step.stamp > count.ended > 0, step.low == count.first
+    if contradicts:
+        return step.high < count.last and (later or at_first)
+    return step.high + _LAG < count.last and later and at_first
+
+
+def _on(track: int, key: int) -> int:
+    return track << TRACK_SHIFT | key & _INDEX
+
+
+def _apart(step: Step, old: tuple) -> tuple[float, float]:
+    """Metres and, for small angles, radians between two motions."""
+    quaternion = step.numbers[3:7]
+    chord = min(math.dist(quaternion, old[4:8]), math.dist([-q for q in quaternion], old[4:8]))
+    return math.dist(step.numbers[:3], old[1:4]), 2 * chord

@@ -1,0 +1,312 @@
+"""Follow one odometry stream through whatever else its topic brings, and find its breaks.
+
+One message cannot tell a dropout from a stray stamp, or a reset from a second publisher. So one
+that surprises waits in a branch, with those that go on from it. If the old track resumes, the
+branch is dropped; if the branch lasts, it is the stream.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from mac_ros.sources.fields import SECOND, Pose
+from mac_ros.sources.pace import Pace, Sample, speed_of
+
+OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
+LOST, RESET = "the odometry has lost track", "the odometry was reset"
+JUMPED_BACK, MISDATED = "time has jumped back", "the first message was misdated"
+STALE = "skipping odometry whose header.stamp does not advance"
+_STRAY = "skipped an odometry message that is out of line with those around it, in time or place"
+_TWO = (
+    "two publishers seem to share the odometry topic: following one and skipping the other. "
+    "Give each a topic of its own"
+)
+_BRANCHES = 3  # a reset, a second publisher and a stray message, all at once
+_LONGEST_BRANCH = 5000  # messages, where stamps creep
+_FASTEST = 100.0  # m/s
+_CLOCK_PATIENCE = 1.0  # seconds for which time has to stay back; less is messages out of order
+_RIVAL_PATIENCE = 2.0  # seconds of silence after which a second publisher takes over
+_RIVAL_SIGHTINGS = 4  # that agree with each other, which noise does not
+
+
+Branch: TypeAlias = list[Sample]
+
+
+class Step(NamedTuple):
+    """A sample of the stream that is followed."""
+
+    sample: Sample
+    broke: str = ""  # why no edge may lead here
+    old_T_body: Pose = ()  # at a break, the best guess in the odometry frame before it
+    strides: float = 1.0  # how many messages' worth of motion it brings
+
+
+class _Rival(NamedTuple):
+    sightings: int = 0
+    stamp: int = 0  # of the followed stream, at the last of them
+    lag: float = 0.0  # seconds by which its stamps were ahead
+    offset: list[float] | None = None  # None if it is far off, in time, place or frames
+
+
+class Follower:
+    def __init__(self, jump: float, warn: Callable[[str], None]) -> None:
+        self.pace, self._warn = Pace(jump), warn
+        self.lost = False
+        self._branches: list[Branch] = []  # the one that grew last comes last
+        self._rival = _Rival()
+        self._count = 0
+
+    def state(self) -> list[Any]:
+        branches = [list(branch) for branch in self._branches]
+        return [self.pace.state(), self.lost, branches, self._rival, min(self._count, 2)]
+
+    def restore(self, state: list[Any]) -> None:
+        pace, self.lost, branches, rival, self._count = state
+        self.pace.restore(*pace)
+        self._branches = [[Sample(*values) for values in branch] for branch in branches]
+        self._rival = _Rival(*rival)
+
+    def resume_at(self, sample: Sample, lost: bool) -> None:
+        self.pace.append(sample, broke=True)
+        self.lost, self._count = lost, 2
+
+    @property
+    def doubts_clock(self) -> bool:
+        """Whether time may have jumped back, so that a stamp could name either of two moments."""
+        return any(len(b) > 1 and b[0].stamp < self.pace.last.stamp for b in self._branches)
+
+    def take(self, sample: Sample, patient: bool = False) -> list[Step]:
+        """The steps that this sample settles. If `patient`, it proves no branch."""
+        if not self.pace.recent or self._is_next(sample):
+            return [self._accept(Step(sample))]
+        if any(sample[:4] == branch[-1][:4] for branch in self._branches):
+            return []  # delivered twice
+        branch, interleaved = self._extend(sample)
+        outdone = any(self._is_better(other, branch, interleaved) for other in self._branches)
+        if len(branch) >= _LONGEST_BRANCH or (not (patient or outdone) and self._lasts(branch)):
+            return self._follow(branch)
+        return []
+
+    def signals_loss(self, sample: Sample) -> bool:
+        """Whether the variance leaps. A filter's may creep up to any size."""
+        if not (self.pace.recent and sample.shares_frames(self.pace.last)):
+            return False
+        return sample.variance > max(1e4, 10 * self.pace.last.variance)
+
+    def lose(self, sample: Sample) -> None:
+        """Take a message that says it knows no pose; the one it holds may be empty."""
+        if not self.pace.recent:
+            self._warn(f"{LOST}: waiting for its first good pose")
+            return
+        last, seconds = self.pace.last, sample.seconds_after(self.pace.last)
+        # A pose elsewhere may be another publisher's, until the followed one fails to come.
+        near = not sample.pose or self.pace.reaches(sample.metres_from(last), seconds)
+        ours = sample.shares_frames(last) or not sample.frame
+        if ours and seconds > 0 and (near or self.pace.overdue(seconds)):
+            self.lost = True
+            self._warn_of_break(LOST)
+
+    def forget_branches(self) -> None:
+        self._branches = []
+
+    def finish(self) -> list[Step]:
+        """No more will come: believe the branch that needs no break, or that has most to show."""
+        steps = []
+        while self._branches:
+            branch = max(self._branches, key=len)
+            seconds = branch[0].seconds_after(self.pace.last)
+            harmless = 0 < seconds < OTHER_CLOCK / SECOND and not self._judge(branch).broke
+            if not self._is_rivals(branch) and (harmless or len(branch) > 2):
+                steps += self._follow(branch)
+            else:
+                self._branches.remove(branch)
+        return steps
+
+    def _is_next(self, sample: Sample) -> bool:
+        pace, last = self.pace, self.pace.last
+        seconds = sample.seconds_after(last)
+        if not sample.shares_frames(last) or seconds <= 0 or pace.overdue(seconds):
+            return False
+        if self._has_rival and self._rival.offset and self._looks_like_rival(sample):
+            return False
+        # What it would overtake is dropped only if it fits much worse.
+        overtaken = (b[0] for b in self._branches if last.stamp < b[0].stamp < sample.stamp)
+        return (
+            pace.in_line(sample)
+            and all(
+                2 * pace.miss(sample) <= pace.miss(head)
+                for head in overtaken
+                if head.shares_frames(last)
+            )
+            and not (math.hypot(*sample.pose[:2]) < 1 and pace.restarted(sample, seconds, 0.0))
+        )
+
+    def _extend(self, sample: Sample) -> tuple[Branch, list[Branch]]:
+        """Add the sample to the branch that it goes on from, or to a new one.
+
+        Gives that branch, and those that have grown since it last did.
+        """
+        fitting = [branch for branch in self._branches if self._goes_on(branch, sample)]
+        branch = min(fitting, key=lambda b: sample.metres_from(b[-1]), default=[])
+        interleaved = self._branches[self._branches.index(branch) + 1 :] if branch else []
+        branch.append(sample)
+        others = [other for other in self._branches if other is not branch]
+        if len(others) == _BRANCHES:
+            others.remove(min(others, key=len))
+            if sample.stamp <= self.pace.last.stamp:
+                self._warn(STALE)
+        self._branches = [*others, branch]
+        return branch, interleaved
+
+    def _goes_on(self, branch: Branch, sample: Sample) -> bool:
+        pace, last, end = self.pace, self.pace.last, branch[-1]
+        seconds, metres = sample.seconds_after(end), sample.metres_from(end)
+        if seconds <= 0 or not sample.shares_frames(end):
+            return False
+        if len(branch) > 1 and self._is_rivals(branch):  # which the old track must not run into
+            interval, offset = end.seconds_after(branch[-2]), self._rival.offset
+            ahead = [
+                b + (b - a) * seconds / interval
+                for a, b in zip(branch[-2].pose[:3], end.pose[:3], strict=True)
+            ]
+            miss = math.dist(ahead, sample.pose[:3])
+            near = miss < math.hypot(*offset) / 2 if offset else pace.reaches(miss, 0.0)
+            return near and seconds < 2.5 * interval
+        if end.stamp <= last.stamp < sample.stamp:  # as when a clock was set back by a little
+            return len(branch) > 1 and not pace.overdue(seconds) and pace.reaches(metres, seconds)
+        could_resume = sample.stamp > last.stamp and sample.shares_frames(last)
+        if could_resume and not pace.overdue(seconds) and 2 * sample.metres_from(last) < metres:
+            return False
+        return pace.reaches(metres, seconds, speed_of(branch[-4:]) if branch[1:] else _FASTEST)
+
+    def _lasts(self, branch: Branch) -> bool:
+        """Whether the branch has gone on for long enough, while the old track stayed silent."""
+        pace, head, end = self.pace, branch[0], branch[-1]
+        span, gap = end.seconds_after(head), head.seconds_after(pace.last)
+        if len(branch) < 2 or (self._is_rivals(branch) and span < _RIVAL_PATIENCE):
+            return False
+        if end.stamp <= pace.last.stamp:
+            return len(branch) > 2 and span >= _CLOCK_PATIENCE
+        if len(branch) > 2:
+            return span >= 1.5 * pace.interval or not self._judge(branch).broke
+        return not (pace.overdue(gap) and span > gap / 2) and not self._judge(branch).broke
+
+    def _is_better(self, other: Branch, branch: Branch, interleaved: list[Branch]) -> bool:
+        """Whether another branch is alive that fits the old track better."""
+        pace, last = self.pace, self.pace.last
+        abreast = not pace.overdue(abs(branch[-1].seconds_after(other[-1])))
+        return (
+            other[0].stamp > last.stamp
+            and other[0].shares_frames(last)
+            and (abreast or other in interleaved)
+            and (not branch[0].shares_frames(last) or pace.miss(other[0]) < pace.miss(branch[0]))
+            and not self._is_rivals(other)
+        )
+
+    def _judge(self, branch: Branch) -> Step:
+        """The step to the branch's first sample."""
+        pace, last, head = self.pace, self.pace.last, branch[0]
+        seconds, metres = head.seconds_after(last), head.metres_from(last)
+        elapsed = seconds if seconds > 0 else pace.interval
+        speed = speed_of(branch[:4]) if len(branch) > 2 else 0.0
+        moved_on = (
+            head.frame == last.frame
+            and pace.reaches(metres, elapsed, speed)
+            and not pace.restarted(head, elapsed, speed)
+        )
+        if branch[-1].stamp <= last.stamp:
+            return Step(head, JUMPED_BACK, head.pose if moved_on else pace.guess(head))
+        if not (moved_on and head.shares_frames(last)):
+            return Step(head, RESET, pace.guess(head))
+        if pace.overdue(seconds) and pace.stride:
+            return Step(head, strides=max(min(seconds / pace.interval, metres / pace.stride), 1))
+        return Step(head)
+
+    def _follow(self, branch: Branch) -> list[Step]:
+        self._branches.remove(branch)
+        last, step = self.pace.last, self._judge(branch)
+        if step.broke == RESET and len(branch) > 2 and self._begins_astray(branch):
+            self._warn(_STRAY)
+            branch = branch[1:]
+            step = self._judge(branch)
+        if step.broke != JUMPED_BACK and branch[0].stamp <= last.stamp:
+            self._warn(STALE)
+            branch = [sample for sample in branch if sample.stamp > last.stamp]
+            step = step._replace(sample=branch[0])
+        gap = branch[0].stamp - last.stamp
+        if self._count == 1 and not 0 < gap < (OTHER_CLOCK if last.stamp else SECOND):
+            step = Step(branch[0], MISDATED)
+        steps = [self._accept(step)]
+        for sample in branch[1:]:
+            steps += self.take(sample)
+        return steps
+
+    def _begins_astray(self, branch: Branch) -> bool:
+        """Whether the branch is the old track, but for a first message with too early a stamp."""
+        first, second = branch[1].seconds_after(branch[0]), branch[2].seconds_after(branch[1])
+        near = branch[1].metres_from(branch[0]) <= 2 * branch[2].metres_from(branch[1])
+        fast = self.pace.stride / self.pace.interval * first > 2 * branch[1].metres_from(branch[0])
+        return first > 2 * second and near and fast and not self._judge(branch[1:]).broke
+
+    def _accept(self, step: Step) -> Step:
+        if self.lost and not step.broke:
+            step = Step(step.sample, LOST, step.sample.pose)
+        if self._branches:
+            self._drop_branches(step.sample)
+        if step.broke:
+            self._rival = _Rival()
+            self._warn_of_break(LOST if self.lost else step.broke)
+        self.pace.append(step.sample, bool(step.broke))
+        self.lost, self._count = False, self._count + 1
+        return step
+
+    def _drop_branches(self, resumed: Sample) -> None:
+        """The track has resumed: say what the branches were."""
+        pace, old = self.pace, self._rival
+        sample, self._branches = max(self._branches, key=len)[0], []
+        lag, miss = sample.seconds_after(pace.last), pace.miss(sample)
+        timely = not pace.overdue(max(-lag, sample.seconds_after(resumed)))
+        near = timely and sample.shares_frames(pace.last)
+        near &= pace.reaches(sample.metres_from(pace.last), abs(lag))
+        if sample.stamp and not (near and miss <= 1e-3 + pace.stride * (lag <= 0)):
+            offset = pace.offset(sample) if near else None
+            again = self._rival_is_about and _agree(offset, old.offset)
+            self._rival = _Rival(1 + old.sightings * again, resumed.stamp, lag, offset)
+        if self._rival is not old and self._rival.sightings >= _RIVAL_SIGHTINGS:
+            self._warn(_TWO)
+        elif lag <= 0 or not near:  # the rest is noise
+            self._warn(STALE if lag <= 0 else _STRAY)
+
+    @property
+    def _rival_is_about(self) -> bool:
+        return self.pace.last.stamp - self._rival.stamp < _RIVAL_PATIENCE * SECOND
+
+    @property
+    def _has_rival(self) -> bool:
+        return self._rival.sightings >= _RIVAL_SIGHTINGS and self._rival_is_about
+
+    def _looks_like_rival(self, sample: Sample) -> bool:
+        rival, pace = self._rival, self.pace
+        lag = sample.seconds_after(pace.last)
+        if rival.offset:
+            soon = not pace.overdue(abs(lag) - pace.interval)
+            return soon and _agree(pace.offset(sample), rival.offset)
+        return pace.overdue(abs(rival.lag)) and not pace.overdue(abs(lag - rival.lag))
+
+    def _is_rivals(self, branch: Branch) -> bool:
+        """Whether the branch is the known second publisher's, or could only replace the track."""
+        return self._has_rival and (
+            self._looks_like_rival(branch[0]) or bool(self._judge(branch).broke)
+        )
+
+    def _warn_of_break(self, reason: str) -> None:
+        if reason == MISDATED:
+            self._warn(_STRAY)
+        else:
+            self._warn(f"{reason}: a new session starts, which a loop closure can join to the old")
+
+
+def _agree(a: list[float] | None, b: list[float] | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return math.dist(a, b) < math.hypot(*a) / 3

@@ -1,0 +1,136 @@
+"""Closures that name two moments of an odometry stream, carried over to its keyframes."""
+
+import heapq
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from decimal import Context
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.graph import poses
+from mac_ros.graph.noise import NoiseSettings, carried
+from mac_ros.sources import fields
+from mac_ros.sources.base import Factor, Journal
+from mac_ros.sources.fields import SECOND, Message
+from mac_ros.sources.history import History
+from mac_ros.sources.native import name_frames
+from mac_ros.sources.stream import OTHER_CLOCK
+
+MAX_WAITING = 10_000  # closures that name a time which the odometry has not reached
+_NUMBER = re.compile(r"[0-9]{1,20}(\.(?P<decimals>[0-9]{0,30}))?(?P<exponent>[eE][-+]?[0-9]{1,2})?")
+_EXACT = Context(prec=60)
+_DOUBLE_SLACK = 2_000  # nanoseconds that a double, or six decimals, takes off a stamp
+_MILLISECOND_SLACK = 500_000 + _DOUBLE_SLACK
+_NOT_TIMES = (
+    "its frames are not times. With source:=odometry a closure has the stamps of its two poses "
+    "in header.frame_id and child_frame_id, as seconds (17.25) or nanoseconds (17250000000)"
+)
+
+
+class _Closure(NamedTuple):
+    name: str
+    times: list[list[int]]  # for each end, nanoseconds and how far off they may be
+    pose: list[float]
+    covariance: list[float]
+    due: int  # the stamp that the stream has to reach
+
+
+class TimedClosures:
+    """Holds each until the stream has reached its times."""
+
+    def __init__(
+        self,
+        history: History,
+        journal: Journal,
+        refuse: Callable[[str, str], None],
+        noise: NoiseSettings,
+    ) -> None:
+        self._history, self._journal, self._refuse, self._noise = history, journal, refuse, noise
+        self._waiting: list[tuple[int, int, bytes]] = []  # a heap: due, number, record
+        self._records: set[bytes] = set()
+        self._count = 0
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def restore(self, records: Mapping[int, bytes]) -> None:
+        for number, record in records.items():
+            heapq.heappush(self._waiting, (_read(record).due, number, record))
+        self._records, self._count = set(records.values()), max(records, default=0)
+
+    def take(self, message: Message) -> None:
+        name, history = name_frames(message), self._history
+        times = [self._time(text) for text in (message.header.frame_id, message.child_frame_id)]
+        pose = fields.unit_pose(fields.read_pose(message.pose.pose))
+        if not all(times) or pose is None:
+            self._refuse(name, fields.UNUSABLE_POSE if all(times) else _NOT_TIMES)
+            return
+        far = history.stamps[-1] + OTHER_CLOCK if history.stamps else 0
+        # A time from before the clock was set far back will not come again.
+        ahead = [t - slack for t, slack in times if t < far or not self._has_passed(t, slack)]
+        covariance = np.array(message.pose.covariance, float).tolist()
+        closure = _Closure(name, times, list(map(float, pose)), covariance, max(ahead, default=0))
+        if (record := json.dumps(closure).encode()) in self._records:
+            return
+        self._count += 1
+        self._records.add(record)
+        self._journal["closure", self._count] = record
+        heapq.heappush(self._waiting, (closure.due, self._count, record))
+        if len(self._waiting) > MAX_WAITING:
+            self._waiting.sort()  # still a heap; the one furthest in the future goes
+            cause = f"{MAX_WAITING} closures already wait for odometry to reach their times"
+            self._refuse(self._release(self._waiting.pop()).name, cause)
+
+    def refuse_beyond(self, stamp: int) -> None:
+        """Time jumps back from `stamp`, so what waits for later would be met by other poses."""
+        self._waiting.sort()
+        while self._waiting and self._waiting[-1][0] > stamp:
+            self._refuse(self._release(self._waiting.pop()).name, "time jumped back as it waited")
+
+    def due(self) -> Iterator[Factor]:
+        """Carry each closure between poses a and b over to their keyframes A and B."""
+        history = self._history
+        while self._waiting and history.stamps and self._waiting[0][0] <= history.stamps[-1]:
+            closure = self._release(heapq.heappop(self._waiting))
+            times = [history.snapped(*time) for time in closure.times]
+            start, end = (history.locate(time, max(times)) for time in times)
+            if start is None or end is None:
+                self._refuse(closure.name, "there was no odometry at one of its times")
+            elif start[0] == end[0]:
+                self._refuse(closure.name, "both its times belong to one keyframe")
+            else:
+                (source, A_T_a), (target, B_T_b) = start, end
+                A_T_b = poses.compose(A_T_a, np.array(closure.pose))
+                A_T_B = poses.compose(A_T_b, poses.inverse(B_T_b))
+                covariance = carried(np.reshape(closure.covariance, (6, 6)), B_T_b, self._noise)
+                stamp = history.stamp_of(max(source, target))
+                yield Factor(source, target, A_T_B, covariance.ravel(), True, stamp)
+
+    def _release(self, entry: tuple[int, int, bytes]) -> _Closure:
+        _, number, record = entry
+        self._records.remove(record)
+        self._journal["closure", number] = None
+        return _read(record)
+
+    def _has_passed(self, time: int, slack: int) -> bool:
+        return self._history.locate(self._history.snapped(time, slack), time) is not None
+
+    def _time(self, text: str) -> list[int]:
+        """Nanoseconds and their slack, however a float or an integer was printed; or nothing."""
+        if not (match := _NUMBER.fullmatch(text.strip())):
+            return []
+        value, stamps = _EXACT.create_decimal(match[0]), self._history.stamps
+        in_seconds = value < 10**10
+        if match["decimals"] is None and not match["exponent"] and in_seconds:
+            # Whole numbers are nanoseconds, unless only seconds fit: some printers drop the ".0".
+            in_seconds = bool(stamps) and value < max(stamps[0], _MILLISECOND_SLACK)
+            in_seconds = in_seconds and value * SECOND < stamps[-1] + OTHER_CLOCK
+        coarse = in_seconds and len(match["decimals"] or "") < 6
+        time = int(_EXACT.multiply(value, SECOND) if in_seconds else value)
+        return [time, _MILLISECOND_SLACK if coarse else _DOUBLE_SLACK]
+
+
+def _read(record: bytes) -> _Closure:
+    return _Closure(*json.loads(record))

@@ -1,0 +1,242 @@
+"""Breaks told from hiccups, through the odometry source."""
+
+import numpy as np
+import pytest
+from support import runs
+from support.bags import feed, source_of
+from support.drives import (
+    TICK,
+    circle,
+    closure,
+    converted,
+    flat,
+    laps,
+    lost,
+    matrix_of,
+    odom,
+    stamp_of,
+)
+
+from mac_ros.graph.placement import in_map
+from mac_ros.graph.poses import IDENTITY, Trajectory
+from mac_ros.graph.spanning import chain_poses
+
+
+def line(ticks, speed=1.0):
+    return [odom(tick, flat(speed * tick / 10)) for tick in ticks]
+
+
+def mapped(update):
+    """Dead reckoning in the map: the tick and the matrix of each keyframe."""
+    edges, starts = update.added[~update.added["closure"]], {s.key: s for s in update.starts}
+    keys = np.union1d(edges["source"], edges["target"])
+    i, j = (np.searchsorted(keys, edges[end]) for end in ("source", "target"))
+    origin = np.tile(IDENTITY, (len(keys), 1))
+    local = chain_poses(origin, np.zeros(len(keys), bool), i, j, edges["pose"])
+    placed = in_map(Trajectory(keys, local), edges, starts).at(edges["target"])
+    return zip((edges["stamp"] - runs.START) / TICK, map(matrix_of, placed), strict=True)
+
+
+def assert_follows(update, truth, sessions=1, metres=1e-6):
+    assert len({start.key for start in update.starts}) == sessions
+    for tick, pose in mapped(update):
+        np.testing.assert_allclose(pose, truth(tick), atol=metres)
+
+
+@pytest.mark.parametrize("speed", [0.3, 2, 15, 40])
+@pytest.mark.parametrize("missing", [1, 3, 20, 300])
+def test_lost_messages_are_no_break(speed, missing):
+    update = converted(line([*range(50), *range(50 + missing, 90 + missing)], speed))
+    assert_follows(update, lambda tick: flat(speed * tick / 10))
+    assert not update.warnings
+
+
+@pytest.mark.parametrize("missing", [2, 10, 50, 100])
+def test_a_dropout_that_ends_at_the_origin_is_no_break(missing):
+    ticks = [*range(200 - missing), *range(200, 260)]
+    assert_follows(converted([odom(tick, circle(tick)) for tick in ticks]), circle)
+
+
+def test_a_car_may_set_off_unheard():
+    def truth(tick):
+        return flat(max(tick / 10 - 2, 0) ** 2)
+
+    ticks = [*range(20), *range(120, 140)]
+    assert_follows(converted([odom(tick, truth(tick)) for tick in ticks]), truth)
+
+
+def test_an_edge_over_lost_keyframes_is_as_uncertain_as_they_would_be():
+    edges = converted(line([*range(11), *range(60, 80)])).added
+    assert (1e4 / edges["weight"][:4]).tolist() == pytest.approx([1, 1, 10, 1])
+
+
+def test_sharp_corners_and_sudden_starts_are_no_break():
+    def truth(tick):
+        side, along = divmod(max(int(tick) - 5, 0), 4)
+        corner = np.linalg.matrix_power(flat(6, 0, np.pi / 2), side)
+        return corner @ flat(1.5 * along)
+
+    update = converted([odom(tick, truth(tick)) for tick in range(60)])
+    assert_follows(update, truth)
+    assert len(update.added) >= 53 and not update.warnings
+
+
+@pytest.mark.parametrize("sigma", [0.002, 0.02, 0.05])
+def test_noisy_poses_and_stamps_raise_no_alarm(sigma):
+    rng = np.random.default_rng(0)
+    noisy = [
+        odom(k + rng.uniform(-0.4, 0.4), circle(max(k - 300, 0)) @ flat(*rng.normal(0, sigma, 2)))
+        for k in range(900)
+    ]
+    update = converted(noisy)
+    assert len(update.starts) == 1 and not update.warnings
+
+
+@pytest.mark.parametrize(("speed", "at"), [(0.2, 25), (1, 8), (1, 30), (1, 300), (15, 10)])
+@pytest.mark.parametrize("pitch", [0, 0.35])
+@pytest.mark.parametrize("first", [0, 0.04])
+def test_a_restart_is_a_break_even_nearby_or_tilted(speed, at, pitch, first):
+    def truth(tick):
+        return flat(speed * tick / 10) @ runs.matrix([0, 0, 0, 0, pitch, 0])
+
+    shift = flat(first - speed * at / 10)
+    messages = [odom(k, truth(k) if k < at else shift @ truth(k)) for k in range(at + 60)]
+    update = converted(messages)
+    assert_follows(update, truth, sessions=2)
+    assert ["was reset" in warning for warning in update.warnings] == [True]
+
+
+def test_a_restart_that_knows_no_gravity_leaves_the_map_level():
+    def truth(tick):
+        return flat(0, 0, 1) @ flat(tick / 10) @ runs.matrix([0, 0, 0, 0, 0.3, 0])
+
+    new_T_old = np.linalg.inv(truth(40))
+    messages = [odom(k, truth(k) if k < 40 else new_T_old @ truth(k)) for k in range(80)]
+    assert_follows(converted(messages), truth, sessions=2)
+
+
+def test_a_restart_after_a_silence_goes_on_from_where_the_robot_stood():
+    messages = [*line(range(41)), *(odom(80 + k, flat(k / 10)) for k in range(30))]
+    assert_follows(converted(messages), lambda k: flat(k / 10 - 4 * (k > 40)), sessions=2)
+
+
+def test_a_restart_shows_in_the_heading_of_a_robot_that_turned_on_the_spot():
+    turning = [odom(k, flat(0, 0, min(k / 10, 2))) for k in range(30)]
+    [_, start] = converted([*turning, *(odom(30 + k, flat(0)) for k in range(5))]).starts
+    assert start.stamp == stamp_of(30)
+
+
+@pytest.mark.parametrize(("jump", "sessions"), [(1.0, 2), (5.0, 1)])
+def test_odometry_jump_is_how_far_a_pose_may_leap(jump, sessions):
+    messages = [odom(k, flat(k / 10, 3 * (k > 50))) for k in range(80)]
+    assert len(converted(messages, odometry_jump=jump).starts) == sessions
+
+
+def test_lost_tracking_goes_on_in_the_same_frame():
+    messages = [lost(k) if 100 <= k < 130 else odom(k, circle(k)) for k in range(180)]
+    assert_follows(converted(messages), circle, sessions=2)
+
+
+@pytest.mark.parametrize("seconds", [None, -1e9, -100, -2, -0.5, 0.5, 2, 100, 1e8])
+@pytest.mark.parametrize("at", [1, 2, 190])
+def test_a_stray_stamp_costs_one_message(seconds, at):
+    messages = laps()
+    expected = converted(messages[:at] + messages[at + 1 :]).added
+    messages[at] = odom(at, circle(at), stamp=0 if seconds is None else stamp_of(at + 10 * seconds))
+    update = converted(messages)
+    assert_follows(update, circle)
+    assert len(update.added) == len(expected) and not update.refusals
+    assert at == 1 or update.added["id"].tolist() == expected["id"].tolist()
+
+
+@pytest.mark.parametrize("stamp", [0, 5, stamp_of(10**6), stamp_of(300)])
+def test_a_stray_first_stamp_costs_one_message(stamp):
+    update = converted([odom(0, circle(0), stamp=stamp), *laps()[1:]])
+    assert_follows(update, circle)
+    assert update.starts[-1].stamp == stamp_of(1)
+
+
+def test_one_wild_pose_costs_one_message():
+    messages = laps()
+    messages[70] = odom(70, flat(0))
+    assert_follows(converted(messages), circle)
+
+
+def test_a_run_of_stray_stamps_leaves_the_old_times_to_closures():
+    messages = laps()
+    messages[150:170] = [odom(k, circle(k), stamp=k * TICK) for k in range(150, 170)]
+    update = converted(messages)
+    assert_follows(update, circle, sessions=2)
+    assert update.added["closure"].sum() == 12  # all but the one to a misdated moment
+
+
+def test_a_clock_set_back_a_little_is_no_break():
+    messages = [odom(k - 8 * (k > 50), flat(1.5 * k)) for k in range(100)]
+    update = converted(messages)
+    assert len(update.starts) == 1
+    assert update.added["pose"][:, 0].sum() == pytest.approx(1.5 * 99)
+
+
+@pytest.mark.parametrize("heard", [slice(None), slice(25, None), slice(None, 250)])
+def test_a_bag_played_again_adds_nothing(heard):
+    bag = laps()
+    bag[90], bag[120] = lost(90), odom(120, circle(120), stamp=stamp_of(5000))
+    bag[150:180] = [odom(k, flat(9, 9) @ circle(k)) for k in range(150, 180)]
+    first = [message for k, message in enumerate(bag) if not 60 < k < 75][heard]
+    source = source_of("odometry")
+    once, twice, thrice = (feed(source, messages) for messages in (first, bag, bag))
+    assert not twice.starts and not thrice.starts
+    assert set(thrice.added["id"]) <= {*once.added["id"], *twice.added["id"]}
+    assert heard.stop or set(twice.added["id"]) <= set(once.added["id"])
+
+
+def test_doubled_messages_change_nothing():
+    messages = line([*range(30), *range(40, 70)], 15)
+    doubled = converted([message for message in messages for _ in range(2)])
+    assert doubled.added["id"].tolist() == converted(messages).added["id"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("offset", "names"),
+    [(0.3, {}), (0.8, {}), (3, {}), (50, {}), (0.01, {"frame": "vio"}), (0.01, {"body": "camera"})],
+)
+@pytest.mark.parametrize(("every", "lag"), [(1, 0), (1, 0.5), (3, 0.3), (1, -7), (1, 900)])
+def test_of_two_publishers_one_is_followed(offset, names, every, lag):
+    messages = []
+    for k in range(300):
+        if not 100 < k < 110:
+            messages.append(odom(k, circle(k)))
+        if k % every == 0:
+            messages.append(odom(k + lag, flat(0, offset) @ circle(k + lag % 1), **names))
+    update = converted(messages)
+    assert_follows(update, circle)
+    assert any("two publishers" in warning for warning in update.warnings)
+
+
+def test_a_faster_second_publisher_does_not_take_over():
+    messages = [(k, odom(k, circle(k))) for k in range(200)]
+    messages += [(k, odom(k, flat(5, 5) @ circle(k))) for k in np.arange(0.1, 200, 0.2)]
+    assert_follows(converted([message for _, message in sorted(messages)]), circle)
+
+
+def test_two_publishers_that_drift_apart_are_told_apart():
+    messages = []
+    for k in range(600):
+        messages += [odom(k, flat(k / 10)), odom(k + 0.5, flat((k + 0.5) / 10, k / 200))]
+    update = converted(messages)
+    assert len(update.starts) == 1 and "two publishers" in " ".join(update.warnings)
+    assert np.abs([runs.vector(matrix_of(p))[1] for p in update.added["pose"]]).sum() < 3.5
+
+
+def test_the_second_publisher_takes_over_when_the_first_ends():
+    messages = []
+    for k in range(150):
+        messages += [odom(k, circle(k))] * (k < 80) + [odom(k + 0.5, flat(7) @ circle(k + 0.5))]
+    assert_follows(converted(messages), circle, sessions=2, metres=0.01)
+
+
+def test_the_end_of_a_bag_settles_its_last_message():
+    source = source_of("odometry")
+    feed(source, [*line([0, 5, 10, 15, 300]), closure(0, 300)])
+    source.finish()
+    assert source.drain().added["target"].tolist() == [4, 4]

@@ -1,0 +1,76 @@
+"""A simulated robot whose odometry driver misbehaves on demand, in 4 × 4 matrices."""
+
+import json
+
+import numpy as np
+from support import runs, stacks
+from support.bags import feed, source_of
+
+from mac_ros.formats.bags.definitions import blank_message
+
+SESSION = 2**48
+TICK = 10**8  # nanoseconds between messages
+
+
+def flat(x, y=0.0, yaw=0.0):
+    return runs.matrix([x, y, 0, 0, 0, yaw])
+
+
+def circle(tick, radius=3.0):
+    """A lap from the origin every 200 ticks."""
+    angle = 2 * np.pi * tick / 200
+    return flat(radius * np.sin(angle), radius * (1 - np.cos(angle)), angle)
+
+
+def stamp_of(tick):
+    return runs.START + round(tick * TICK)
+
+
+def odom(tick, pose, variances=None, frame="odom", body="base", stamp=None, make=blank_message):
+    stamp = stamp_of(tick) if stamp is None else stamp
+    covariance = None if variances is None else np.diag(np.array(variances, float))
+    message = stacks.odometry_message(make, frame, body, stamp, pose, covariance)
+    return "odom", stacks.ODOMETRY, stamp_of(tick), message
+
+
+def lost(tick, make=blank_message):
+    entry = odom(tick, np.eye(4), make=make)
+    entry[3].pose.pose.orientation.w = 0.0
+    return entry
+
+
+def closure(first, second, pose=None, variances=None, text=str, make=blank_message):
+    """Between two ticks, whose stamps `text` prints."""
+    pose = np.eye(4) if pose is None else pose
+    names = text(stamp_of(first)), text(stamp_of(second))
+    message = odom(second, pose, variances, *names, make=make)[3]
+    return "loop_closures", stacks.ODOMETRY, stamp_of(second), message
+
+
+def laps(count=450, make=blank_message):
+    """With an exact closure to the first lap every two seconds of the others."""
+    messages = []
+    for tick in range(count):
+        messages.append(odom(tick, circle(tick), make=make))
+        if tick >= 200 and tick % 20 == 0:
+            messages.append(closure(tick % 200, tick, make=make))
+    return messages
+
+
+def converted(messages, **settings):
+    return feed(source_of("odometry", **settings), messages)
+
+
+def restarted(source, updates):
+    """A new source, from what a store would hold after these updates."""
+    journal = {key: record for update in updates for key, record in update.journal.items()}
+    fresh = type(source)(source.settings)
+    held = np.concatenate([update.added for update in updates])
+    fresh.restore(json.loads(json.dumps(source.state())), held, journal)
+    return fresh
+
+
+def matrix_of(pose):
+    result = np.eye(4)
+    result[:3, :3], result[:3, 3] = runs.Rotation.from_quat(pose[3:]).as_matrix(), pose[:3]
+    return result
