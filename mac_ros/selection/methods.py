@@ -83,6 +83,7 @@ class Selection:
     lambda2: float  # of the fixed and the selected edges; 0 if they fall into several components
     upper_bound: float  # no selection of this size has a higher λ₂
     component_lambda2: tuple[float, ...]  # in order of the components' lowest nodes
+    heading_sigma: float | None = None  # radians, where a target for it was given
 
     @property
     def components(self) -> int:

@@ -41,7 +41,7 @@ class Search:
             self.effort = self.effort._replace(
                 exchange_rounds=3 * self.effort.exchange_rounds + 2 * settings.effort
             )
-        self.rng = np.random.default_rng(settings.seed)
+        self.seed, self.rng = settings.seed, np.random.default_rng(settings.seed)
         self._deadline = time.perf_counter() + (settings.time_limit or math.inf)
 
     @property

@@ -1,5 +1,7 @@
 """The public way in: arrays of edges in, a Selection out."""
 
+import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,8 +10,8 @@ from numpy.typing import ArrayLike
 from mac_ros.arrays import IndexArray
 from mac_ros.errors import InputError
 from mac_ros.parameters import Parameter
-from mac_ros.selection.fewest import fewest
-from mac_ros.selection.methods import Selection, choose, report
+from mac_ros.selection.fewest import fewest, fewest_for_sigma
+from mac_ros.selection.methods import Outcome, Selection, choose, report
 from mac_ros.selection.problem import EdgeArrays, Problem
 from mac_ros.selection.search import Search
 from mac_ros.selection.settings import SelectionSettings
@@ -51,17 +53,29 @@ def select_edges(
 def fewest_edges(
     fixed: EdgeArrays,
     candidates: EdgeArrays,
-    connectivity: float,
+    connectivity: float | None = None,
     seed: int = _DEFAULT.seed,
     *,
+    heading_sigma: float | None = None,
     effort: int = _DEFAULT.effort,
     time_limit: float | None = None,
 ) -> Selection:
-    """As few candidates as keep λ₂ at `connectivity` (0 to 1) times the full graph's, or above.
+    """As few candidates as meet one of two targets. That no fewer could is not guaranteed.
 
-    The share is guaranteed; that no smaller selection reaches it is not. Where the full graph
-    has several components, the share is that of the weakest.
+    `connectivity` (0 to 1) keeps λ₂ at that share of the full graph's, or above. Where the full
+    graph has several components, the share is that of the weakest.
+
+    `heading_sigma` keeps the root-mean-square uncertainty of the headings, √(tr L⁺ / n), at so
+    many radians or below, for weights that are precisions. If even all candidates miss it, a
+    RuntimeWarning says what they reach, and the result comes within 2% of that. Either way the
+    Selection's `heading_sigma` is its own.
     """
+    if (connectivity is None) == (heading_sigma is None):
+        raise InputError("fewest_edges needs exactly one target: connectivity or heading_sigma")
+    if heading_sigma is not None:
+        search = _search("mac", seed, "trace", effort, time_limit)
+        sigma = Parameter(1.0, "", above=0).checked("heading_sigma", heading_sigma)
+        return _fewest_for_sigma(Problem.from_arrays(fixed, candidates), sigma, search)
     search = _search("mac", seed, "lambda2", effort, time_limit)
     share = Parameter(1.0, "", minimum=0, maximum=1).checked("connectivity", connectivity)
     problem = Problem.from_arrays(fixed, candidates)
@@ -69,6 +83,34 @@ def fewest_edges(
         solve = partial(choose, problem, search=search)
         outcome = fewest(problem, share, search, solve, least=problem.joins_needed)
         return report(problem, outcome, search)
+
+
+def _fewest_for_sigma(problem: Problem, sigma: float, search: Search) -> Selection:
+    last: Outcome | None = None
+
+    def solve(budget: int) -> Outcome:
+        """Each starts from the one before, so that a lucky selection is not lost."""
+        nonlocal last
+        last = choose(problem, budget, search, last.chosen if last else None)
+        return last
+
+    with one_blas_thread():
+        found = fewest_for_sigma(problem, sigma, search, solve, problem.joins_needed)
+        while found.reached and not search.expired:  # budgets that fell short lacked this start
+            last, size = found.outcome, len(found.outcome.chosen)
+            again = fewest_for_sigma(problem, sigma, search, solve, problem.joins_needed, size - 1)
+            if len(again.outcome.chosen) >= size or not again.reached:
+                break
+            found = again
+        selection = report(problem, found.outcome, search)
+    if not found.reached:
+        warnings.warn(
+            f"a heading_sigma of {sigma:g} rad is out of reach: all {problem.size:,} candidates "
+            f"give {found.best:.3g}, and the {len(selection.indices):,} chosen {found.sigma:.3g}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return replace(selection, heading_sigma=found.sigma)
 
 
 def _search(method: str, seed: int, objective: str, effort: int, limit: float | None) -> Search:
