@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
 from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import (
     HUGE_VARIANCE,
+    LEAST_VARIANCE,
     NoiseSettings,
     bounded,
     invert_noise,
@@ -71,10 +72,7 @@ def check_factors(
     motion[:, 3:] /= np.linalg.norm(motion[:, 3:], axis=1, keepdims=True)
 
     planar = _read_as_planar(motion, matrix, noise.dimension)
-    # Stores of format 1 hold these as 3D factors, and must know them when they come again.
-    rough = np.flatnonzero(planar & ~_is_flat(motion) & (noise.dimension == "auto"))
-    rough = rough[is_positive_definite(matrix[rough])]
-    in_3d = motion[rough], invert_noise(matrix[rough], np.zeros(len(rough), bool))
+    kept, ids = _ids_as_stated(sources, targets, motion, matrix, closure, planar, noise)
     motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
     matrix = _filled(matrix, planar, noise.default_variances)
     refuse(~(np.abs(matrix).max(axis=(1, 2)) < 1e100), "its covariance holds NaN or infinity")
@@ -84,9 +82,7 @@ def check_factors(
     refuse(~is_positive_definite(matrix), "its covariance is not positive definite")
 
     edges = make_edges(sources, targets, motion, invert_noise(matrix, planar), closure, stamp)
-    if len(rough):
-        kinds = edges["closure"][rough]
-        edges["id"][rough] = make_edges(sources[rough], targets[rough], *in_3d, kinds)["id"]
+    edges["id"][kept] = ids
     return edges[sound], refusals
 
 
@@ -139,11 +135,44 @@ def _is_flat(motion: FloatArray) -> BoolArray:
     return np.abs(motion[:, 2:5]).max(axis=1) < _FLAT
 
 
-def _filled(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> FloatArray:
-    """With default variances for what a factor leaves unsaid or its dimension ignores."""
+def _ids_as_stated(
+    source: KeyArray,
+    target: KeyArray,
+    motion: FloatArray,
+    covariance: FloatArray,
+    closure: ArrayLike,
+    planar: BoolArray,
+    noise: NoiseSettings,
+) -> tuple[IndexArray, KeyArray]:
+    """The rows that we flatten or floor although they are sound as stated, and their ids as stated.
+
+    Stores of format 1 hold them so, and must know them when they come again.
+    """
+    flat = planar & (_is_flat(motion) | (noise.dimension == "2d"))
+    variance = np.einsum("nii->ni", covariance)
+    tiny = ((variance > 0) & (variance < LEAST_VARIANCE)).any(axis=1)
+    rows = np.flatnonzero(tiny | (planar & ~flat))
+    if not len(rows):
+        return rows, source[rows]
+    flat, motion, stated = flat[rows], motion[rows], _masked(covariance[rows], flat[rows])
+    motion[flat] = poses.from_planar(poses.to_planar(motion[flat]))
+    unstated = np.flatnonzero(~stated[:, OFF_PLANE, OFF_PLANE].any(axis=1))
+    stated[unstated[:, None], OFF_PLANE, OFF_PLANE] = noise.default_variances[OFF_PLANE]
+    sound = is_positive_definite(stated)
+    rows, information = rows[sound], invert_noise(stated[sound], flat[sound])
+    kinds = np.broadcast_to(closure, len(source))[rows]
+    return rows, make_edges(source[rows], target[rows], motion[sound], information, kinds)["id"]
+
+
+def _masked(covariance: FloatArray, planar: BoolArray) -> FloatArray:
     in_plane = np.zeros((6, 6), bool)
     in_plane[np.ix_(PLANE, PLANE)] = True
-    covariance = bounded(np.where(in_plane | ~planar[:, None, None], covariance, 0.0), defaults)
+    return np.where(in_plane | ~planar[:, None, None], covariance, 0.0)
+
+
+def _filled(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> FloatArray:
+    """With default variances for what a factor leaves unsaid or its dimension ignores."""
+    covariance = bounded(_masked(covariance, planar), defaults)
     variance = np.einsum("nii->ni", covariance)  # a view
     variance[:] = np.where(variance == 0, defaults, variance)
     return covariance

@@ -10,6 +10,7 @@ from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, is_planar, make_edges
 from mac_ros.parameters import Settings, parameter
 
 HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
+LEAST_VARIANCE = 1e-12  # a micrometre or a microradian: more precision only breaks solves
 _NO_VARIANCE = 1e-100  # and below: too small to invert
 
 
@@ -60,9 +61,11 @@ def bounded(covariances: FloatArray, defaults: FloatArray) -> FloatArray:
         floor[:, axes] *= ~zero[:, axes].all(axis=1, keepdims=True)
     cap = 1e6 * least.min(axis=1, keepdims=True).clip(1, 1e12)
     shrink = np.sqrt(cap / np.where(variance > cap, variance, cap))
+    variance = np.where(zero, floor, np.minimum(variance, cap))
+    variance = np.where(variance > 0, np.maximum(variance, LEAST_VARIANCE), variance)
     with np.errstate(invalid="ignore"):  # infinity times zero
         result = covariances * shrink[:, :, None] * shrink[:, None, :]
-    np.einsum("nii->ni", result)[:] = np.where(zero, floor, np.minimum(variance, cap))
+    np.einsum("nii->ni", result)[:] = variance
     return result
 
 

@@ -83,9 +83,16 @@ def test_unmeasured_axes_make_rough_motion_planar_but_not_a_climb(huge):
     assert 0 < climb["information"][2, 2] <= 1e-3
 
 
-def test_rough_motion_keeps_the_id_that_it_has_in_stores_of_format_1():
-    [edge], _ = check(ROUGH, [0.01, 0.01, 1e6, 1e6, 1e12, 0.25])
-    assert edge["id"] == 11740610637852821671
+@pytest.mark.parametrize(
+    ("pose", "variances", "stored"),
+    [
+        (ROUGH, [0.01, 0.01, 1e6, 1e6, 1e12, 0.25], 11740610637852821671),
+        (STEP, [1e-17, 0.01, 0, 0, 0, 1e-30], 9173491104864309096),
+        (TILTED, [1, 1e50, 1, 1e-20, 1, 1], 9598750781058571793),
+    ],
+)
+def test_a_factor_keeps_the_id_that_it_has_in_stores_of_format_1(pose, variances, stored):
+    assert check(pose, variances)[0]["id"].tolist() == [stored]
 
 
 @pytest.mark.parametrize(
@@ -95,11 +102,12 @@ def test_rough_motion_keeps_the_id_that_it_has_in_stores_of_format_1():
         ([1, 1, 0, 0, 0, 0], [1, 1, 0, 0, 0, 1e-4]),
         ([1, 1e-300, 0, 0, 0, 1], [1, 0.01, 0, 0, 0, 1]),
         ([1, 1, 0, 1e-6, 0, 1], [1, 1, 0.01, 1e-6, 1e-6, 1]),
+        ([1, 1e-30, 0, 0, 0, 1], [1, 1e-12, 0, 0, 0, 1]),
         ([1, np.inf, 0, 0, 0, 1], [1, 1e6, 0, 0, 0, 1]),
     ],
 )
 def test_a_variance_gets_a_floor_and_a_cap(stated, taken):
-    assert np.diag(covariance_of(check(variances=stated)[0])[0]) == pytest.approx(taken)
+    assert np.diag(covariance_of(check(variances=stated)[0])[0]) == pytest.approx(taken, abs=0)
 
 
 @pytest.mark.filterwarnings("error")
