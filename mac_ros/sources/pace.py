@@ -20,6 +20,7 @@ _JITTER = 0.05  # metres by which a smooth stream's poses scatter
 _ACCELERATION = 5.0  # m/s², a car's hard braking
 _BRISK = 3.0  # m/s that any robot may reach while its messages are lost
 _NEAR_ORIGIN = 0.5  # metres within which restarted odometry reports its first pose
+_FORESIGHT = 15.0  # seconds beyond which the last motion says nothing about the way
 _COAST = 1.0  # seconds for which a robot is taken to go on through a reset
 
 
@@ -115,7 +116,8 @@ class Pace:
             turn = float(np.linalg.norm(poses.rotation_vector(poses.between(old, new)[3:])))
             fastest = 2 * math.pi * (seconds + self.interval)  # a revolution a second
             return bool(ahead and stride < _JITTER / 5 and turn > fastest)
-        times = np.linspace(0, 1.25 * seconds, 26)
+        # It may have stood, or gone on at much the same speed.
+        times = np.append(np.linspace(0.6, 1.25, 14) * seconds * (seconds < _FORESIGHT), 0)
         ways = np.concatenate([self._coasted(times, turning) for turning in (False, True)])
         miss = np.linalg.norm(ways[:, :3] - new[:3], axis=1).min()
         drift = min(self.stride / self.interval * seconds / 4, metres / 2)

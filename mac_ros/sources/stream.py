@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from mac_ros.sources.fields import SECOND, Pose
 from mac_ros.sources.pace import Pace, Sample, speed_of
+from mac_ros.sources.rival import PATIENCE, Rival
 
 OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
 LOST, RESET = "the odometry has lost track", "the odometry was reset"
@@ -25,8 +26,6 @@ _BRANCHES = 3  # a reset, a second publisher and a stray message, all at once
 _LONGEST_BRANCH = 5000  # messages, where stamps creep
 _FASTEST = 100.0  # m/s
 _CLOCK_PATIENCE = 1.0  # seconds for which time has to stay back; less is messages out of order
-_RIVAL_PATIENCE = 2.0  # seconds of silence after which a second publisher takes over
-_RIVAL_SIGHTINGS = 4  # that agree with each other, which noise does not
 
 
 Branch: TypeAlias = list[Sample]
@@ -41,19 +40,12 @@ class Step(NamedTuple):
     strides: float = 1.0  # how many messages' worth of motion it brings
 
 
-class _Rival(NamedTuple):
-    sightings: int = 0
-    stamp: int = 0  # of the followed stream, at the last of them
-    lag: float = 0.0  # seconds by which its stamps were ahead
-    offset: list[float] | None = None  # None if it is far off, in time, place or frames
-
-
 class Follower:
     def __init__(self, jump: float, warn: Callable[[str], None]) -> None:
         self.pace, self._warn = Pace(jump), warn
         self.lost = False
         self._branches: list[Branch] = []  # the one that grew last comes last
-        self._rival = _Rival()
+        self._rival = Rival()
         self._count = 0
 
     def state(self) -> list[Any]:
@@ -64,7 +56,7 @@ class Follower:
         pace, self.lost, branches, rival, self._count = state
         self.pace.restore(*pace)
         self._branches = [[Sample(*values) for values in branch] for branch in branches]
-        self._rival = _Rival(*rival)
+        self._rival = Rival(*rival)
 
     def resume_at(self, sample: Sample, lost: bool) -> None:
         self.pace.append(sample, broke=True)
@@ -127,7 +119,11 @@ class Follower:
         seconds = sample.seconds_after(last)
         if not sample.shares_frames(last) or seconds <= 0 or pace.overdue(seconds):
             return False
-        if self._has_rival and self._rival.offset and self._looks_like_rival(sample):
+        if (
+            self._rival.offset
+            and self._rival.is_known(pace)
+            and self._rival.resembles(sample, pace)
+        ):
             return False
         # What it would overtake is dropped only if it fits much worse.
         overtaken = (b[0] for b in self._branches if last.stamp < b[0].stamp < sample.stamp)
@@ -164,14 +160,7 @@ class Follower:
         if seconds <= 0 or not sample.shares_frames(end):
             return False
         if len(branch) > 1 and self._is_rivals(branch):  # which the old track must not run into
-            interval, offset = end.seconds_after(branch[-2]), self._rival.offset
-            ahead = [
-                b + (b - a) * seconds / interval
-                for a, b in zip(branch[-2].pose[:3], end.pose[:3], strict=True)
-            ]
-            miss = math.dist(ahead, sample.pose[:3])
-            near = miss < math.hypot(*offset) / 2 if offset else pace.reaches(miss, 0.0)
-            return near and seconds < 2.5 * interval
+            return self._rival.goes_on(branch, sample, pace)
         if end.stamp <= last.stamp < sample.stamp:  # as when a clock was set back by a little
             return len(branch) > 1 and not pace.overdue(seconds) and pace.reaches(metres, seconds)
         could_resume = sample.stamp > last.stamp and sample.shares_frames(last)
@@ -183,7 +172,7 @@ class Follower:
         """Whether the branch has gone on for long enough, while the old track stayed silent."""
         pace, head, end = self.pace, branch[0], branch[-1]
         span, gap = end.seconds_after(head), head.seconds_after(pace.last)
-        if len(branch) < 2 or (self._is_rivals(branch) and span < _RIVAL_PATIENCE):
+        if len(branch) < 2 or (self._is_rivals(branch) and span < PATIENCE):
             return False
         if end.stamp <= pace.last.stamp:
             return len(branch) > 2 and span >= _CLOCK_PATIENCE
@@ -254,7 +243,7 @@ class Follower:
         if self._branches:
             self._drop_branches(step.sample)
         if step.broke:
-            self._rival = _Rival()
+            self._rival = Rival()
             self._warn_of_break(LOST if self.lost else step.broke)
         self.pace.append(step.sample, bool(step.broke))
         self.lost, self._count = False, self._count + 1
@@ -269,34 +258,17 @@ class Follower:
         near = timely and sample.shares_frames(pace.last)
         near &= pace.reaches(sample.metres_from(pace.last), abs(lag))
         if sample.stamp and not (near and miss <= 1e-3 + pace.stride * (lag <= 0)):
-            offset = pace.offset(sample) if near else None
-            again = self._rival_is_about and _agree(offset, old.offset)
-            self._rival = _Rival(1 + old.sightings * again, resumed.stamp, lag, offset)
-        if self._rival is not old and self._rival.sightings >= _RIVAL_SIGHTINGS:
+            self._rival = old.sighted(sample, near, pace, resumed.stamp)
+        if self._rival is not old and self._rival.is_known(pace):
             self._warn(_TWO)
         elif lag <= 0 or not near:  # the rest is noise
             self._warn(STALE if lag <= 0 else _STRAY)
 
-    @property
-    def _rival_is_about(self) -> bool:
-        return self.pace.last.stamp - self._rival.stamp < _RIVAL_PATIENCE * SECOND
-
-    @property
-    def _has_rival(self) -> bool:
-        return self._rival.sightings >= _RIVAL_SIGHTINGS and self._rival_is_about
-
-    def _looks_like_rival(self, sample: Sample) -> bool:
-        rival, pace = self._rival, self.pace
-        lag = sample.seconds_after(pace.last)
-        if rival.offset:
-            soon = not pace.overdue(abs(lag) - pace.interval)
-            return soon and _agree(pace.offset(sample), rival.offset)
-        return pace.overdue(abs(rival.lag)) and not pace.overdue(abs(lag - rival.lag))
-
     def _is_rivals(self, branch: Branch) -> bool:
         """Whether the branch is the known second publisher's, or could only replace the track."""
-        return self._has_rival and (
-            self._looks_like_rival(branch[0]) or bool(self._judge(branch).broke)
+        rival = self._rival
+        return rival.is_known(self.pace) and (
+            rival.resembles(branch[0], self.pace) or bool(self._judge(branch).broke)
         )
 
     def _warn_of_break(self, reason: str) -> None:
@@ -304,9 +276,3 @@ class Follower:
             self._warn(_STRAY)
         else:
             self._warn(f"{reason}: a new session starts, which a loop closure can join to the old")
-
-
-def _agree(a: list[float] | None, b: list[float] | None) -> bool:
-    if a is None or b is None:
-        return a is b
-    return math.dist(a, b) < math.hypot(*a) / 3

@@ -120,6 +120,12 @@ def test_a_restart_after_a_silence_goes_on_from_where_the_robot_stood():
     assert_follows(converted(messages), lambda k: flat(k / 10 - 4 * (k > 40)), sessions=2)
 
 
+@pytest.mark.parametrize("silence", [30, 1000, 10**6])
+def test_a_restart_on_a_course_that_leads_home_later_is_a_break(silence):
+    messages = [odom(k + silence * (k >= 130), circle(k % 130)) for k in range(160)]
+    assert len(converted(messages).starts) == 2
+
+
 def test_a_restart_shows_in_the_heading_of_a_robot_that_turned_on_the_spot():
     turning = [odom(k, flat(0, 0, min(k / 10, 2))) for k in range(30)]
     [_, start] = converted([*turning, *(odom(30 + k, flat(0)) for k in range(5))]).starts

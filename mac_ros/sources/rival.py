@@ -1,0 +1,54 @@
+"""Recognise a second publisher on an odometry topic, by how its messages differ from ours."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mac_ros.sources.fields import SECOND
+from mac_ros.sources.pace import Pace, Sample
+
+PATIENCE = 2.0  # seconds for which either publisher may be silent and still count
+_SIGHTINGS = 4  # that agree with each other, which noise does not
+
+
+class Rival(NamedTuple):
+    """What the messages that were skipped lately have in common. `pace` is the followed track's."""
+
+    sightings: int = 0
+    stamp: int = 0  # of the followed track, at the last of them
+    lag: float = 0.0  # seconds by which they were ahead of it
+    offset: list[float] | None = None  # from it; None if they are far off in time, place or frames
+
+    def sighted(self, sample: Sample, near: bool, pace: Pace, now: int) -> "Rival":
+        offset = pace.offset(sample) if near else None
+        again = self._is_about(pace) and _agree(offset, self.offset)
+        return Rival(1 + self.sightings * again, now, sample.seconds_after(pace.last), offset)
+
+    def is_known(self, pace: Pace) -> bool:
+        return self.sightings >= _SIGHTINGS and self._is_about(pace)
+
+    def resembles(self, sample: Sample, pace: Pace) -> bool:
+        """Whether the sample is beside the followed track, or on another clock, as these were."""
+        lag = sample.seconds_after(pace.last)
+        if self.offset:
+            soon = not pace.overdue(abs(lag) - pace.interval)
+            return soon and _agree(pace.offset(sample), self.offset)
+        return pace.overdue(abs(self.lag)) and not pace.overdue(abs(lag - self.lag))
+
+    def goes_on(self, own: Sequence[Sample], sample: Sample, pace: Pace) -> bool:
+        """Whether the sample is in line with the rival's `own` last two."""
+        old, last = own[-2:]
+        share = sample.seconds_after(last) / last.seconds_after(old)
+        ahead = [b + share * (b - a) for a, b in zip(old.pose[:3], last.pose[:3], strict=True)]
+        miss = math.dist(ahead, sample.pose[:3])
+        near = miss < math.hypot(*self.offset) / 2 if self.offset else pace.reaches(miss, 0.0)
+        return near and not pace.overdue(share * pace.interval)
+
+    def _is_about(self, pace: Pace) -> bool:
+        return pace.last.stamp - self.stamp < PATIENCE * SECOND
+
+
+def _agree(a: list[float] | None, b: list[float] | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return math.dist(a, b) < math.hypot(*a) / 3
