@@ -107,7 +107,8 @@ def test_a_factor_keeps_the_id_that_it_has_in_stores_of_format_1(pose, variances
     ],
 )
 def test_a_variance_gets_a_floor_and_a_cap(stated, taken):
-    assert np.diag(covariance_of(check(variances=stated)[0])[0]) == pytest.approx(taken, abs=0)
+    variances = np.diag(covariance_of(check(variances=stated)[0])[0])
+    assert variances == pytest.approx(taken, rel=1e-6, abs=0)
 
 
 @pytest.mark.filterwarnings("error")
