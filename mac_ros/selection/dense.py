@@ -1,11 +1,11 @@
 """Small graphs, where trying selections outright is quicker and surer than estimating."""
 
-from itertools import combinations, islice
-from math import comb
+from itertools import islice
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.selection.offers import padded
 from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.search import Search
 
@@ -17,44 +17,46 @@ _TIE_BREAK = 1e-6  # weight of the trace beside λ₂
 _ZERO = 1e-300  # stands in for the eigenvalue of a graph in pieces, to keep its logarithm finite
 
 
-def polish_small(problem: Problem, chosen: IndexArray, search: Search) -> IndexArray | None:
+def polish_small(
+    problem: Problem, chosen: IndexArray, budget: float, search: Search
+) -> IndexArray | None:
     """The optimum where all selections can be tried, else the end of steepest single swaps.
 
     None if the graph is too large for either.
     """
     trials = search.effort.dense_trials * _TRIAL_NODES**2 // max(problem.nodes, _TRIAL_NODES) ** 2
-    budget, size = len(chosen), problem.size
-    if problem.nodes > _MOST_NODES or size > _MOST_CANDIDATES or budget * (size - budget) > trials:
+    offers, size, edges = problem.offers, problem.size, len(problem.candidates.i)
+    swaps = max(len(chosen) * (size - len(chosen)), 1)
+    if problem.nodes > _MOST_NODES or max(size, edges) > _MOST_CANDIDATES or swaps > trials:
         return None
     fixed = _matrices(problem.fixed, problem.nodes).sum(axis=0)
-    each = _matrices(problem.candidates, problem.nodes).reshape(size, -1)
+    each = _matrices(problem.candidates, problem.nodes).reshape(edges, -1)
     if problem.mass is not None:
         scale = np.outer(problem.mass, problem.mass) ** -0.5
         fixed, each = fixed * scale, each * scale.ravel()
 
     def best_of(subsets: IndexArray) -> IndexArray:
-        member = np.zeros((len(subsets), size))
-        np.put_along_axis(member, subsets, 1.0, axis=1)
+        member = np.zeros((len(subsets), size), bool)
+        np.put_along_axis(member, subsets, True, axis=1)
+        member = offers.cover(member).astype(float)
         spectra = np.linalg.eigvalsh(fixed + (member @ each).reshape(-1, *fixed.shape))
         values = np.maximum(spectra[:, problem.components.count :], _ZERO)
         merit = -np.log((1 / values).sum(axis=1))
         if search.wants_lambda2:
             merit = np.log(values[:, 0]) + _TIE_BREAK * merit
-        return subsets[np.argmax(merit)]
+        best = subsets[np.argmax(merit)]
+        return best[: len(set(best))]  # without its padding
 
-    if comb(size, budget) <= trials:
-        subsets = combinations(range(size), budget)
+    if (subsets := offers.selections(budget, trials)) is not None:
         while (batch := list(islice(subsets, _BATCH))) and not search.expired:
-            chosen = best_of(np.array([chosen, *batch]))
-        return problem.connected(chosen)
-    for _ in range(trials // (budget * (size - budget))):
+            chosen = best_of(padded([chosen, *batch]))
+        return problem.connected(chosen, budget)
+    for _ in range(trials // swaps):
         others = np.flatnonzero(~problem.mask(chosen))
-        swaps = np.tile(chosen, (budget, len(others), 1))
-        swaps[np.arange(budget), :, np.arange(budget)] = others
-        before, chosen = chosen, best_of(np.vstack([chosen, swaps.reshape(-1, budget)]))
-        if (chosen == before).all() or search.expired:
+        before, chosen = chosen, best_of(offers.swaps(chosen, others, budget))
+        if np.array_equal(chosen, before) or search.expired:
             break
-    return problem.connected(chosen)
+    return problem.connected(chosen, budget)
 
 
 def _matrices(links: Links, nodes: int) -> FloatArray:

@@ -1,7 +1,8 @@
 """Improve a selection by trading whole edges: add a batch, refactor, drop a batch.
 
 A whole edge saturates. With R its effective resistance, adding it gains about
-slope / (1 + w R), and dropping it loses about slope / (1 − w R).
+slope / (1 + w R), and dropping it loses about slope / (1 − w R). A group of edges
+is scored in the same way, for its cost.
 """
 
 import math
@@ -11,11 +12,12 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.selection.merit import Probe, settled_probe
+from mac_ros.selection.offers import Offers, Singles
 from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.rounding import largest
 from mac_ros.selection.search import Search
 from mac_ros.spectral.eigen import fiedler
-from mac_ros.spectral.laplacian import Laplacian
+from mac_ros.spectral.laplacian import Laplacian, differences
 from mac_ros.spectral.resistance import ResistanceSketch
 
 _SAMPLES = 8  # random solves for the resistances: each is off by half, which a batch averages out
@@ -43,7 +45,7 @@ _FINALISTS = 3  # each costs an exact λ₂
 
 
 class Choice:
-    """Chosen candidates, with their graph factored and probed."""
+    """Chosen offers, with their graph factored and probed."""
 
     def __init__(
         self,
@@ -82,17 +84,34 @@ class Choice:
     def is_far_below(self, bound: float, exactly: bool = False) -> bool:
         return bool((self.lambda2 if exactly else self.probe.modes.values[0]) < _FAR * bound)
 
-    def resized(self, budget: int) -> "Choice":
+    def resized(self, budget: float) -> "Choice":
         """Cut down to the budget, or grown to it a fifth at a time."""
-        choice = self
-        while (size := len(choice.chosen)) != budget:
-            step = (
-                budget
-                if self._search.expired
-                else max(size // _GROWTH_PARTS, budget // _BUDGET_PARTS, 1)
+        choice, offers = self, self.problem.offers
+        goal = offers.cost(self.chosen)
+        while goal != budget:
+            step = max(
+                goal // (_GROWTH_PARTS * offers.unit), budget // (_BUDGET_PARTS * offers.unit), 1
             )
-            goal = min(size + step, budget)
-            choice = choice.traded(choice.best_others(2 * (goal - size)), goal)
+            goal = budget if self._search.expired else min(goal + step * offers.unit, budget)
+            missing = math.ceil((goal - offers.cost(choice.chosen)) / offers.unit)
+            choice = choice.traded(choice.best_others(2 * missing), goal)
+        return choice.filled(budget)
+
+    def filled(self, budget: float) -> "Choice":
+        """With the best groups that fit into what unequal costs have left of the budget."""
+        choice, problem, search = self, self.problem, self._search
+        while groups := problem.groups:
+            chosen = groups.needed(choice.chosen)
+            fits = (groups.costs <= budget - groups.cost(chosen)) & groups.novel(chosen)
+            if not fits.any():
+                break
+            count = math.ceil((budget - groups.cost(chosen)) / groups.costs[fits].mean())
+            gains = np.where(fits, choice.gains, -np.inf)
+            best = _spread(gains, groups, problem.candidates, count, _ADDING_CELLS, problem, search)
+            more = groups.within(np.concatenate([chosen, best]), budget)
+            if len(more) <= len(chosen):
+                break
+            choice = choice.sibling(more)
         return choice
 
     @cached_property
@@ -101,58 +120,71 @@ class Choice:
 
     @cached_property
     def gains(self) -> FloatArray:
-        """What each candidate would add to the merit; −∞ for the chosen."""
-        links = self.problem.candidates
+        """What each offer would add to the merit, for its cost; −∞ if it brings nothing new."""
+        links, groups = self.problem.candidates, self.problem.groups
         sketch = ResistanceSketch(self._laplacian, _SAMPLES, self._search.rng)
-        saturation = 1 + links.weight * sketch.resistance(links.i, links.j)
-        gains = self.probe.slope(links, _SHARPNESS) / saturation
-        gains[self.chosen] = -np.inf
-        return gains
+        if groups is None:
+            saturation = 1 + links.weight * sketch.resistance(links.i, links.j)
+            gains = self.probe.slope(links, _SHARPNESS) / saturation
+            gains[self.chosen] = -np.inf
+            return gains
+        flows = self.probe.flows(links, _SHARPNESS) * (groups.times(self.chosen) == 0)
+        drops = differences(sketch.potentials, links.i, links.j) * np.sqrt(links.weight)
+        slope, load = groups.pooled(flows, drops)
+        return np.where(groups.novel(self.chosen), slope / (1 + load) / groups.costs, -np.inf)
 
     def best_others(self, count: int) -> IndexArray:
-        """The `count` most promising of the candidates not chosen, spread over the graph."""
-        count = min(count, self.problem.size - len(self.chosen))
+        """The `count` most promising of the offers not chosen, spread over the graph."""
+        problem, count = self.problem, min(count, self.problem.size - len(self.chosen))
         if count <= 0:
             return self.chosen[:0]
-        links = self.problem.candidates
-        return _spread(self.gains, links, count, _ADDING_CELLS, self.problem, self._search)
+        offers, links = problem.offers, problem.candidates
+        return _spread(self.gains, offers, links, count, _ADDING_CELLS, problem, self._search)
 
     def traded(
         self,
         newcomers: IndexArray,
-        budget: int,
+        budget: float,
         favour: FloatArray | None = None,
     ) -> "Choice":
         """Add `newcomers`, then drop down to `budget`. A candidate's loss counts `favour`-fold."""
         problem, search, noise = self.problem, self._search, self.probe.noise
         pool = np.concatenate([self.chosen, newcomers])
-        links, laplacian = problem.candidates.take(pool), problem.laplacian(pool)
+        offers, edges = problem.offers.take(pool)
+        links, laplacian = problem.candidates.take(edges), problem.laplacian(edges)
         kept = np.ones(len(pool), bool)
+        # Groups fall back on these joins where better ones would cost more than the budget.
+        joins = problem.joins(self.chosen) if problem.groups else pool[:0]
         laplacian.factor(problem.weights(links.weight))
         probe = Probe(laplacian, self.probe.vectors, search, noise)
-        while (size := int(kept.sum())) > budget:
-            count = min(size - budget, math.ceil(_LARGEST_DROP * size))
+        while (excess := problem.offers.cost(pool[kept]) - budget) > 0:
             sketch = ResistanceSketch(laplacian, _SAMPLES, search.rng)
-            redundancy = sketch.redundancy(slice(len(problem.fixed.i), None))
-            loss = probe.slope(links, _SHARPNESS) / (redundancy + _BRIDGE)
+            loss = _losses(offers, links, kept, probe, sketch, slice(len(problem.fixed.i), None))
+            loss /= np.minimum(offers.costs, excess)  # to save more than the excess is no gain
             if favour is not None:
                 loss = (loss + _NO_LOSS) * favour[pool]
-            loss[~_droppable(problem, pool, kept, loss, budget)] = np.inf
-            kept[_spread(-loss, links, count, _DROPPING_CELLS, problem, search)] = False
-            laplacian.factor(problem.weights(links.weight * kept))
+            if problem.joins_needed:
+                best = problem.joins(pool[kept][np.argsort(-loss[kept])])
+                affordable = problem.offers.within(best, budget)
+                joins = joins if problem.groups and len(affordable) < len(best) else affordable
+            loss[~kept | problem.mask(joins)[pool]] = np.inf
+            count = math.ceil(min(excess / offers.costs[kept].mean(), _LARGEST_DROP * kept.sum()))
+            batch = _spread(-loss, offers, links, count, _DROPPING_CELLS, problem, search)
+            kept[batch[: np.searchsorted(np.cumsum(offers.costs[batch]), excess) + 1]] = False
+            laplacian.factor(problem.weights(links.weight * offers.cover(kept)))
             probe = Probe(laplacian, probe.vectors, search, noise)
         return Choice(problem, pool[kept], laplacian, probe, search)
 
 
-def exchange(start: Choice, bound: float, search: Search) -> Choice:
+def exchange(start: Choice, budget: float, bound: float, search: Search) -> Choice:
     """The best choice met in rounds of trades that shrink.
 
     Far below the bound, whole edges are nothing like their fractions. There the trades go on
     for as long as they pay.
     """
     best = current = start
-    budget, rounds = len(start.chosen), search.effort.exchange_rounds
-    movable = min(budget, start.problem.size - budget)
+    size, rounds = len(start.chosen), search.effort.exchange_rounds
+    movable = min(size, start.problem.size - size)
     if rounds and (movable < _FEW or start.is_far_below(bound)):
         rounds += _HARD_CASE_ROUNDS
     shares = [
@@ -163,43 +195,58 @@ def exchange(start: Choice, bound: float, search: Search) -> Choice:
     for count, share in enumerate(shares):
         if search.expired or count >= max(rounds, paid_in + 1 + _EARNED_ROUNDS):
             break
-        current = current.traded(current.best_others(max(2, int(share * movable))), budget)
+        newcomers = current.best_others(max(2, int(share * movable)))
+        current = current.traded(newcomers, budget).filled(budget)
         gain = current.probe.merit - best.probe.merit
         best = current if gain > 0 else best
         paid_in = count if gain > _WORTHWHILE else paid_in
     return best
 
 
-def refine(start: Choice, search: Search) -> list[Choice]:
+def refine(start: Choice, budget: float, search: Search) -> list[Choice]:
     """The best few choices met in many small trades, for graphs of many revisits.
 
     There the low eigenvalues crowd together. A large trade brings up more new low modes than a
     probe can follow, and so the probe flatters it. Even a small one may be flattered, so the
     caller gets several to measure.
     """
-    current, budget = start.settled(), len(start.chosen)
+    current, size = start.settled(), len(start.chosen)
     best = [current]
-    rounds = (_FINE_ROUNDS + search.effort.exchange_rounds) * math.log2(start.problem.size / budget)
+    rounds = (_FINE_ROUNDS + search.effort.exchange_rounds) * math.log2(start.problem.size / size)
     for _ in range(math.ceil(rounds)):
         if search.expired:
             break
-        newcomers = current.best_others(max(2, int(_FINE_SHARE * budget)))
-        current = current.traded(newcomers, budget).settled()
+        newcomers = current.best_others(max(2, int(_FINE_SHARE * size)))
+        current = current.traded(newcomers, budget).filled(budget).settled()
         best = sorted([*best, current], key=lambda choice: -choice.probe.merit)[:_FINALISTS]
     return best
 
 
-def _droppable(
-    problem: Problem, pool: IndexArray, kept: BoolArray, loss: FloatArray, budget: int
-) -> BoolArray:
-    if problem.joins_needed == 0:
-        return kept
-    ranking = pool[kept][np.argsort(-loss[kept])]
-    return kept & ~problem.mask(problem.joins(ranking)[:budget])[pool]
+def _losses(
+    offers: Offers,
+    links: Links,
+    kept: BoolArray,
+    probe: Probe,
+    sketch: ResistanceSketch,
+    edges: slice,
+) -> FloatArray:
+    """What dropping each offer would take from the merit. `edges` are the links in the sketch."""
+    if isinstance(offers, Singles):
+        slope, redundancy = probe.slope(links, _SHARPNESS), sketch.redundancy(edges)
+    else:
+        flows = probe.flows(links, _SHARPNESS) * (offers.times(np.flatnonzero(kept)) == 1)
+        slope, redundancy = offers.pooled(flows, sketch.residuals(edges))
+    return slope / (redundancy + _BRIDGE)
 
 
 def _spread(
-    score: FloatArray, links: Links, count: int, cells: int, problem: Problem, search: Search
+    score: FloatArray,
+    offers: Offers,
+    links: Links,
+    count: int,
+    cells: int,
+    problem: Problem,
+    search: Search,
 ) -> IndexArray:
     """`count` high scores, first those that lead in the stretch of poses at one of their ends.
 
@@ -208,7 +255,8 @@ def _spread(
     top = largest(score, min(_SHORTLIST * count, int(np.count_nonzero(score > -np.inf))))
     top = top[np.argsort(-score[top])]
     width = max(1, problem.nodes // (cells * count))
-    ends = (np.column_stack([links.i[top], links.j[top]]) + search.rng.integers(width)) // width
+    i, j, _ = links.take(offers.first_edges(top))
+    ends = (np.column_stack([i, j]) + search.rng.integers(width)) // width
     leads = np.zeros(len(top), bool)
     leads[np.unique(ends, return_index=True)[1] // 2] = True
-    return np.concatenate([top[leads], top[~leads]])[:count]
+    return offers.apart(np.concatenate([top[leads], top[~leads]]))[:count]

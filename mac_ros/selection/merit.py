@@ -9,7 +9,7 @@ from mac_ros.arrays import FloatArray
 from mac_ros.selection.problem import Links
 from mac_ros.selection.search import Search
 from mac_ros.spectral.eigen import random_vectors, rayleigh_ritz
-from mac_ros.spectral.laplacian import ROUGH, Laplacian
+from mac_ros.spectral.laplacian import ROUGH, Laplacian, differences
 
 MODES = 4  # CHOLMOD solves four right-hand sides for little more than one
 _MERIT_SHARPNESS = 24.0  # four equal modes then count 6% less than one alone: nearly λ₂ itself
@@ -51,10 +51,18 @@ class Probe:
 
     def slope(self, links: Links, sharpness: float) -> FloatArray:
         """d merit / d x for edges of weight x·w: λ moves by w (aᵀv)², tr(L⁺) by −w |L⁺a|²."""
+        return links.energy(self._rows, self._shares(sharpness))
+
+    def flows(self, links: Links, sharpness: float) -> FloatArray:
+        """Rows of signed values on the edges, whose squares add up to the slope."""
+        across = differences(self._rows, links.i, links.j)
+        return across * np.sqrt(self._shares(sharpness)[:, None] * links.weight)
+
+    def _shares(self, sharpness: float) -> FloatArray:
         values, per_trace = self.modes.values, self._accuracy / self.trace
         low = (1 - self._accuracy) * self.modes.shares(sharpness) / values + per_trace / values**2
         rest = np.full(len(self.noise), per_trace / max(len(self.noise), 1))
-        return links.energy(self._rows, np.concatenate([low, rest]))
+        return np.concatenate([low, rest])
 
 
 def settled_probe(

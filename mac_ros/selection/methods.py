@@ -10,7 +10,7 @@ from mac_ros.selection.frank_wolfe import frank_wolfe
 from mac_ros.selection.greedy_esp import greedy_esp
 from mac_ros.selection.mac import mac
 from mac_ros.selection.problem import Problem
-from mac_ros.selection.rounding import evenly_spaced, madow_round, nearest_round
+from mac_ros.selection.rounding import evenly_spaced, likeliest
 from mac_ros.selection.search import Search
 from mac_ros.spectral.components import Components
 from mac_ros.spectral.eigen import Modes, fiedler
@@ -30,46 +30,57 @@ class Outcome:
 
 
 def choose(
-    problem: Problem, budget: int, search: Search, warm_start: IndexArray | None = None
+    problem: Problem, budget: float, search: Search, warm_start: IndexArray | None = None
 ) -> Outcome:
-    budget = min(budget, problem.size)
-    heaviest = np.argsort(-problem.candidates.weight, kind="stable")
-    if budget < problem.joins_needed or problem.nodes == 0:
-        return Outcome(problem.connected(heaviest[:budget]), 0.0, 0.0)
-    if budget in (0, problem.size):  # no choice, so the value is its own bound
-        value, vector = fiedler(problem.factored(heaviest[:budget]), None, search.rng)
-        return Outcome(heaviest[:budget], value, value, vector[None])
+    """With groups, their cheap_joins must be within the budget."""
+    offers, heaviest = problem.offers, problem.heaviest()
+    budget = min(budget, offers.cost(heaviest))
+    if problem.nodes == problem.components.count or (
+        budget < problem.joins_needed and not problem.groups
+    ):
+        return Outcome(problem.connected(offers.within(heaviest, budget)), 0.0, 0.0)
+    if budget in (0, offers.cost(heaviest)):  # no choice, so the value is its own bound
+        chosen = heaviest if budget else heaviest[:0]
+        value, vector = fiedler(problem.factored(chosen), None, search.rng)
+        return Outcome(chosen, value, value, vector[None])
     if search.method == "mac":
         best, bound = mac(problem, budget, search, warm_start)
         return Outcome(best.chosen, best.lambda2, bound, best.probe.vectors)
 
     bound = np.inf
     if search.method == "naive":
-        chosen = heaviest[:budget]
+        chosen = offers.within(heaviest, budget)
     elif search.method == "even":
-        chosen = evenly_spaced(problem.size, budget)
+        chosen = evenly_spaced(problem.size, max(int(budget / offers.unit), 1))
     elif search.method == "greedy_esp":
-        chosen = greedy_esp(problem, budget, search)
+        chosen = greedy_esp(problem, int(budget), search)
     else:
         inclusion, bound = frank_wolfe(problem, budget, search)
         if search.method == "nearest":
-            chosen = nearest_round(inclusion, problem.candidates.weight, budget)
+            chosen = offers.within(
+                likeliest(inclusion, offers.per_cost(problem.candidates.weight)), budget
+            )
         else:
-            chosen = madow_round(inclusion, search.rng)
+            chosen = offers.draw(inclusion, search.rng)
             chosen = chosen[np.argsort(-inclusion[chosen], kind="stable")]
-    return measured(problem, problem.connected(chosen), search, bound)
+    return measured(problem, problem.connected(chosen, budget), search, bound, budget)
 
 
 def measured(
-    problem: Problem, chosen: IndexArray, search: Search, bound: float = np.inf
+    problem: Problem,
+    chosen: IndexArray,
+    search: Search,
+    bound: float = np.inf,
+    budget: float | None = None,
 ) -> Outcome:
-    """The outcome of a selection that has all its joins."""
+    """The outcome of a selection that has all its joins. The budget is its cost, unless given."""
+    budget = problem.offers.cost(chosen) if budget is None else budget
     value, vector = fiedler(problem.factored(chosen), None, search.rng)
     modes = Modes(np.array([value]), vector[None])
-    return Outcome(chosen, value, min(bound, bound_at(problem, len(chosen), modes, search)))
+    return Outcome(chosen, value, min(bound, bound_at(problem, budget, modes, search)))
 
 
-def bound_at(problem: Problem, budget: int, modes: Modes, search: Search) -> float:
+def bound_at(problem: Problem, budget: float, modes: Modes, search: Search) -> float:
     """A bound without a relaxation: from a selection's own modes, and from the full graph."""
     full = full_lambda2(problem, modes.vectors[0], search.rng)
     return min(full, modal_bound(problem, budget, modes, _BOUND_SHARPNESS))
@@ -81,9 +92,10 @@ class Selection:
 
     indices: IndexArray  # into the candidates, ascending
     lambda2: float  # of the fixed and the selected edges; 0 if they fall into several components
-    upper_bound: float  # no selection of this size has a higher λ₂
+    upper_bound: float  # no selection within the budget has a higher λ₂
     component_lambda2: tuple[float, ...]  # in order of the components' lowest nodes
     heading_sigma: float | None = None  # radians, where a target for it was given
+    groups: IndexArray | None = None  # those chosen, ascending, where groups were given
 
     @property
     def components(self) -> int:
@@ -91,7 +103,7 @@ class Selection:
 
 
 def report(problem: Problem, outcome: Outcome, search: Search) -> Selection:
-    indices = np.sort(outcome.chosen)
+    indices = np.sort(problem.offers.edges(outcome.chosen))
     if problem.components.count == 1 and outcome.value > 0:
         value = outcome.value * problem.scale
         return Selection(indices, value, max(outcome.bound * problem.scale, value), (value,))
@@ -110,4 +122,5 @@ def report(problem: Problem, outcome: Outcome, search: Search) -> Selection:
             laplacian = Laplacian(Components(len(nodes), i, j, mass), i, j).factor(weight)
             value = fiedler(laplacian, None, search.rng)[0]
         values.append(value * problem.scale)
-    return Selection(indices, 0.0, 0.0, tuple(values))
+    bound = outcome.bound * problem.scale if problem.components.count == 1 else 0.0
+    return Selection(indices, 0.0, bound, tuple(values))

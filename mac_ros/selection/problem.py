@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
+from mac_ros.selection.offers import Groups, Offers, Singles
 from mac_ros.spectral.components import Components, spanning_forest
 from mac_ros.spectral.laplacian import Laplacian, differences, shared_order
 
@@ -41,7 +42,11 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Fixed edges and candidates over `nodes` nodes. Eigenvalues come out in units of `scale`."""
+    """Fixed edges and candidates over `nodes` nodes. Eigenvalues come out in units of `scale`.
+
+    A selection is an array of indices into the `offers`, which are the candidates themselves
+    unless there are `groups`.
+    """
 
     nodes: int
     fixed: Links
@@ -50,6 +55,7 @@ class Problem:
     join_depth: int = 1  # closures that a join between pieces rests on, where there are as many
     whole: Laplacian | None = None  # factored with every candidate in, if the caller has it
     mass: FloatArray | None = None  # poses that each node stands for; one each if None
+    groups: Groups | None = None
     _found: dict[str, bool] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -66,9 +72,17 @@ class Problem:
             scale,
         )
 
+    @cached_property
+    def offers(self) -> Offers:
+        return self.groups or Singles(len(self.candidates.i))
+
     @property
     def size(self) -> int:
-        return len(self.candidates.i)
+        return self.offers.count
+
+    def heaviest(self) -> IndexArray:
+        """All offers, by weight for their cost."""
+        return np.argsort(-self.offers.per_cost(self.candidates.weight), kind="stable")
 
     @cached_property
     def pieces(self) -> Components:
@@ -108,32 +122,42 @@ class Problem:
         return np.concatenate([self.fixed.weight, candidate_weights])
 
     def factored(self, chosen: IndexArray) -> Laplacian:
-        return self.laplacian(chosen).factor(self.weights(self.candidates.weight[chosen]))
+        edges = self.offers.edges(chosen)
+        return self.laplacian(edges).factor(self.weights(self.candidates.weight[edges]))
 
     def joins(self, ranking: IndexArray) -> IndexArray:
-        """The candidates that join the pieces: `join_depth` disjoint forests, one after another.
+        """The offers that join the pieces: `join_depth` disjoint forests, one after another.
 
         d such forests cross every cut d times, or as often as the candidates do.
         """
         joins, piece = ranking[:0], self.pieces.labels
         for _ in range(self.join_depth if self.joins_needed else 0):
             rest = ranking[~self.mask(joins)[ranking]]
-            a, b = piece[self.candidates.i[rest]], piece[self.candidates.j[rest]]
-            joins = np.concatenate([joins, rest[spanning_forest(self.pieces.count, a, b)]])
+            i, j, _ = self.candidates.take(self.offers.edges(rest))
+            forest = spanning_forest(self.pieces.count, piece[i], piece[j])
+            joins = np.concatenate([joins, self.offers.bringing(rest, forest)])
         return joins
 
-    def with_joins(self, chosen: IndexArray) -> IndexArray:
-        """`chosen` and the heaviest joins that it lacks, all joins first."""
+    def with_joins(self, chosen: IndexArray, budget: float = np.inf) -> IndexArray:
+        """`chosen` and the heaviest joins that it lacks, all joins first.
+
+        Groups whose joins would cost more than `budget` get cheaper ones.
+        """
         if self.joins_needed == 0:
             return chosen
         others = np.flatnonzero(~self.mask(chosen))
-        others = others[np.argsort(-self.candidates.weight[others], kind="stable")]
+        others = others[
+            np.argsort(-self.offers.per_cost(self.candidates.weight)[others], kind="stable")
+        ]
         joins = self.joins(np.concatenate([chosen, others]))
+        if self.groups and self.groups.cost(joins) > budget:
+            joins = self.groups.cheap_joins
         return np.concatenate([joins, chosen[~self.mask(joins)[chosen]]])
 
-    def connected(self, chosen: IndexArray) -> IndexArray:
-        """`chosen`, with its last members traded for the joins that it lacks."""
-        return self.with_joins(chosen)[: len(chosen)]
+    def connected(self, chosen: IndexArray, budget: float | None = None) -> IndexArray:
+        """`chosen` and the joins that it lacks, cut from its end to `budget` or its own cost."""
+        budget = self.offers.cost(chosen) if budget is None else budget
+        return self.offers.within(self.with_joins(chosen, budget), budget)
 
     def given(self, kept: IndexArray) -> tuple["Problem", IndexArray]:
         """The problem with `kept` fixed, and which of our candidates its own are."""

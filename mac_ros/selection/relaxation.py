@@ -1,6 +1,7 @@
 """Fractional selections: solve the convex relaxation, then harden it to zeros and ones.
 
-Both take multiplicative steps, x ← min(1, c · x · slope^η) with momentum, where c keeps Σx.
+Both take multiplicative steps, x ← min(1, c · x · slope^η) with momentum, where c keeps the
+cost. An x belongs to an offer, and its slope is for a unit of cost.
 The step sizes were fitted together, on four public graphs and four simulated worlds.
 """
 
@@ -12,7 +13,6 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.selection.bound import full_lambda2, modal_bound
 from mac_ros.selection.merit import Probe, settled_probe
 from mac_ros.selection.problem import Problem
-from mac_ros.selection.rounding import madow_round
 from mac_ros.selection.search import Search
 from mac_ros.spectral.laplacian import Laplacian
 
@@ -50,24 +50,27 @@ class Relaxation(NamedTuple):
     laplacian: Laplacian
 
 
-def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
+def relax(problem: Problem, budget: float, search: Search) -> Relaxation:
     """Climb from the uniform selection, sharpening the soft minimum towards λ₂ itself."""
     links, laplacian, steps = problem.candidates, problem.laplacian(), search.effort.relax_steps
-    inclusion = np.full(problem.size, budget / problem.size)
-    probe = settled_probe(laplacian.factor(problem.weights(links.weight * inclusion)), None, search)
+    offers = problem.offers
+    inclusion = np.full(problem.size, budget / offers.costs.sum())
+    laplacian.factor(problem.weights(links.weight * offers.cover(inclusion)))
+    probe = settled_probe(laplacian, None, search)
     full = full_lambda2(problem, probe.vectors[0], search.rng, laplacian)
     duals, rate, step = [np.inf], _RATE, np.zeros(problem.size)
     for count in range(_OVERTIME * steps + 1):
         sharpness = min(_FIRST_SHARPNESS * _SHARPENING**count, _LAST_SHARPNESS)
         if count:
             before = probe.modes.soft_minimum(sharpness)
-            laplacian.factor(problem.weights(links.weight * inclusion))
+            laplacian.factor(problem.weights(links.weight * offers.cover(inclusion)))
             probe = Probe(laplacian, probe.vectors, search, noise=probe.noise[:0])
             if count > 1 and probe.modes.soft_minimum(sharpness) < _OVERSHOT * before:
                 rate, step = rate / 2, 0 * step
             duals.append(min(duals[-1], modal_bound(problem, budget, probe.modes, sharpness)))
-        step = rate * _log_relative(probe.slope(links, sharpness), inclusion) + _MOMENTUM * step
-        inclusion = _scaled_to(budget, inclusion * np.exp(step))
+        slope = offers.per_cost(probe.slope(links, sharpness), inclusion)
+        step = rate * _log_relative(slope, inclusion) + _MOMENTUM * step
+        inclusion = _scaled_to(budget, inclusion * np.exp(step), offers.costs)
         bound = min(full, duals[-1])
         gap = bound / probe.modes.values[0] - 1
         closing = gap < _CLOSABLE_GAP and duals[-1] < (1 - _CLOSING) * duals[-3:][0]
@@ -77,7 +80,7 @@ def relax(problem: Problem, budget: int, search: Search) -> Relaxation:
 
 
 def harden(
-    problem: Problem, budget: int, relaxation: Relaxation, search: Search
+    problem: Problem, budget: float, relaxation: Relaxation, search: Search
 ) -> tuple[IndexArray, FloatArray]:
     """Round by letting the strong grow stronger; return the choice and its low modes.
 
@@ -87,27 +90,34 @@ def harden(
     """
     inclusion, _, vectors, laplacian = relaxation
     alive, links, step = np.arange(problem.size), problem.candidates, np.zeros(problem.size)
-    uniform, steps = budget / problem.size, search.effort.harden_steps
+    offers = problem.offers
+    uniform, steps = budget / offers.costs.sum(), search.effort.harden_steps
     jitter = np.exp(_JITTER * search.rng.standard_normal(problem.size))
-    inclusion = _scaled_to(budget, (inclusion + _SECOND_CHANCE * uniform) * jitter)
+    inclusion = _scaled_to(budget, (inclusion + _SECOND_CHANCE * uniform) * jitter, offers.costs)
     for count, progress in enumerate(np.linspace(0, 1, steps)):
         if search.expired:
             break
         keep = inclusion > _HOPELESS * uniform
-        if budget < keep.sum() < _WORTH_PRUNING * len(keep) and steps - count > _STEPS_TO_REPAY:
+        worth_it = keep.sum() < _WORTH_PRUNING * len(keep) and steps - count > _STEPS_TO_REPAY
+        if worth_it and offers.costs[keep].sum() > budget:
             keep |= problem.mask(problem.joins(alive[np.argsort(-inclusion)]))[alive]
-            alive, inclusion, step = alive[keep], _scaled_to(budget, inclusion[keep]), step[keep]
-            links, laplacian = problem.candidates.take(alive), problem.laplacian(alive)
-        probe = Probe(laplacian.factor(problem.weights(links.weight * inclusion)), vectors, search)
+            alive, step = alive[keep], step[keep]
+            offers, edges = problem.offers.take(alive)
+            inclusion = _scaled_to(budget, inclusion[keep], offers.costs)
+            links, laplacian = problem.candidates.take(edges), problem.laplacian(edges)
+        laplacian.factor(problem.weights(links.weight * offers.cover(inclusion)))
+        probe = Probe(laplacian, vectors, search)
         vectors = probe.vectors
         power = _FIRST_POWER + _POWER_RISE * progress**_LATENESS
-        pull = probe.slope(links, _SHARPNESS - _SOFTENING * progress) * inclusion**power
+        slope = probe.slope(links, _SHARPNESS - _SOFTENING * progress)
+        pull = offers.per_cost(slope, inclusion) * inclusion**power
         pull *= np.exp(_LAST_STRETCH * inclusion)
         step = _HARD_RATE * _log_relative(pull, inclusion) + _HARD_MOMENTUM * step
-        moved = _scaled_to(budget, inclusion * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)))
+        moved = inclusion * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP))
+        moved = _scaled_to(budget, moved, offers.costs)
         inclusion, step = moved, np.log(moved / inclusion)
-    chosen = madow_round(inclusion, search.rng)
-    return problem.connected(alive[chosen[np.argsort(-inclusion[chosen])]]), vectors
+    chosen = offers.draw(inclusion, search.rng)
+    return problem.connected(alive[chosen[np.argsort(-inclusion[chosen])]], budget), vectors
 
 
 def _log_relative(slope: FloatArray, inclusion: FloatArray) -> FloatArray:
@@ -116,10 +126,13 @@ def _log_relative(slope: FloatArray, inclusion: FloatArray) -> FloatArray:
     return np.log(slope / (slope @ undecided / undecided.sum() + _NO_MEAN) + _NO_SLOPE)
 
 
-def _scaled_to(total: int, values: FloatArray) -> FloatArray:
-    """min(1, c · values), with c such that the sum is `total`."""
+def _scaled_to(total: float, values: FloatArray, costs: FloatArray) -> FloatArray:
+    """min(1, c · values), with c such that they cost `total`."""
     values = np.maximum(values, _LEAST)
-    factor, free = total / values.sum(), values
-    while len(below := free[free * factor < 1]) not in (0, len(free)):
-        free, factor = below, (total - len(values) + len(below)) / below.sum()
+    free, spending, left = values, values * costs, total
+    factor = left / spending.sum()
+    while (full := free * factor >= 1).any() and not full.all():
+        left, below = left - costs @ full, np.flatnonzero(~full)
+        free, spending, costs = free[below], spending[below], costs[below]
+        factor = left / spending.sum()
     return np.clip(values * factor, _LEAST_SCALED, 1.0)

@@ -19,9 +19,9 @@ def evenly_spaced(size: int, count: int) -> IndexArray:
     return (2 * np.arange(count) + 1) * size // max(2 * count, 1)
 
 
-def nearest_round(inclusion: FloatArray, weight: FloatArray, count: int) -> IndexArray:
-    """The likeliest items first; the heavier wins a tie."""
-    return np.lexsort((-weight, -inclusion.round(_DECIMALS)))[:count]
+def likeliest(inclusion: FloatArray, weight: FloatArray) -> IndexArray:
+    """All items, the likeliest first; the heavier wins a tie."""
+    return np.lexsort((-weight, -inclusion.round(_DECIMALS)))
 
 
 def madow_round(inclusion: FloatArray, rng: np.random.Generator) -> IndexArray:

@@ -1,6 +1,7 @@
 """The public way in: arrays of edges in, a Selection out."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from mac_ros.errors import InputError
 from mac_ros.parameters import Parameter
 from mac_ros.selection.fewest import fewest, fewest_for_sigma
 from mac_ros.selection.methods import Outcome, Selection, choose, report
+from mac_ros.selection.priced import checked_groups, checked_indices, select_groups
 from mac_ros.selection.problem import EdgeArrays, Problem
 from mac_ros.selection.search import Search
 from mac_ros.selection.settings import SelectionSettings
@@ -23,7 +25,7 @@ _DEFAULT = SelectionSettings()
 def select_edges(
     fixed: EdgeArrays,
     candidates: EdgeArrays,
-    budget: int,
+    budget: float,
     method: str = _DEFAULT.method,
     seed: int = _DEFAULT.seed,
     *,
@@ -31,6 +33,8 @@ def select_edges(
     effort: int = _DEFAULT.effort,
     time_limit: float | None = None,
     warm_start: Selection | ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    groups: Sequence[ArrayLike] | None = None,
 ) -> Selection:
     """Choose min(budget, m) of the m candidates so that the graph's λ₂ is as high as can be.
 
@@ -38,16 +42,30 @@ def select_edges(
     64-bit integers, best numbered along the trajectory. Candidates that join separate pieces
     of the fixed graph are taken first.
 
-    `objective`, `effort` (0 to 5) and `warm_start` (an earlier Selection, or its indices) apply
-    to the method `mac`. After `time_limit` seconds the best selection so far is measured and
-    returned. Without a time limit, the same arguments always give the same result.
+    `groups` are index arrays into the candidates, and may overlap. Whole groups are then chosen,
+    and an edge counts once. `costs` are positive, one for each group or else for each candidate,
+    and 1 by default. With either, `budget` is the total cost allowed.
+
+    `objective`, `effort` (0 to 5) and `warm_start` (an earlier Selection, or its indices or
+    groups) apply to the method `mac`. After `time_limit` seconds the best selection so far is
+    measured and returned. Without a time limit, the same arguments always give the same result.
     """
     search = _search(method, seed, objective, effort, time_limit)
-    budget = Parameter(0, "", minimum=0).checked("budget", budget)
+    priced, grouped = costs is not None or groups is not None, groups is not None
+    budget = Parameter(0.0 if priced else 0, "", minimum=0).checked("budget", budget)
     problem = Problem.from_arrays(fixed, candidates)
-    start = None if warm_start is None else _indices(warm_start, problem.size)
+    offers = checked_groups(problem.size, costs, groups) if priced else None
+    start = _start(warm_start, offers.count if offers else problem.size, grouped)
+    if offers and not grouped and len(np.unique(offers.costs)) <= 1:  # a budget of edges after all
+        budget = len(offers.within(np.arange(offers.count), budget))
+        offers = None
     with one_blas_thread():
-        return report(problem, choose(problem, budget, search, start), search)
+        if offers is None:
+            return report(problem, choose(problem, budget, search, start), search)
+        if method == "greedy_esp":
+            raise InputError("greedy_esp takes single edges of one cost: use another method")
+        selection = select_groups(problem, offers, budget, search, start)
+    return selection if grouped else replace(selection, groups=None)
 
 
 def fewest_edges(
@@ -121,8 +139,13 @@ def _search(method: str, seed: int, objective: str, effort: int, limit: float | 
     )
 
 
-def _indices(start: Selection | ArrayLike, size: int) -> IndexArray:
-    indices = np.unique(start.indices if isinstance(start, Selection) else start)
-    if len(indices) and (indices.dtype.kind not in "iu" or indices[0] < 0 or indices[-1] >= size):
-        raise InputError(f"warm_start must hold indices of candidates, from 0 to {size - 1}")
-    return indices.astype(np.intp)
+def _start(start: Selection | ArrayLike | None, count: int, grouped: bool) -> IndexArray | None:
+    if start is None:
+        return None
+    if isinstance(start, Selection):
+        start = start.groups if grouped else start.indices
+        if start is None:
+            raise InputError("with groups, warm_start must be a selection of groups too")
+    return checked_indices(
+        np.unique(start), count, "warm_start", "groups" if grouped else "candidates"
+    )

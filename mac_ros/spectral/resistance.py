@@ -24,9 +24,13 @@ class ResistanceSketch:
 
         Taken from the residual, since subtracting a sketched w R would drown it in noise.
         """
+        return mean_square(self.residuals(edges))
+
+    def residuals(self, edges: slice) -> FloatArray:
+        """The noise on each edge that the potentials leave unexplained, (samples, edges)."""
         graph = self._laplacian
         fitted = differences(self.potentials, graph.i[edges], graph.j[edges])
-        return mean_square(self._noise[:, edges] - fitted * np.sqrt(graph.weights[edges]))
+        return self._noise[:, edges] - fitted * np.sqrt(graph.weights[edges])
 
 
 def unit_responses(laplacian: Laplacian, i: IndexArray, j: IndexArray) -> FloatArray:
