@@ -54,7 +54,7 @@ for key in range(1, 3 * LAP):
     odometry.publish(factor(key - 1, key, *step))
     if key >= LAP:
         closures.publish(factor(key - LAP, key, 0.0, 0.0, 0.0))
-    if key % 250 == 0:  # publish() raises once 5,000 are unacknowledged
+    if key % 4000 == 0:  # publish() raises once 5,000 are unacknowledged
         wait_for_arrival()
 
 wait_for_arrival()

@@ -36,6 +36,9 @@ S = TypeVar("S", bound=OutputSettings)
 _LOG_INTERVAL = 30.0  # seconds between two log lines about the same thing
 _GRACE = 4.0  # seconds to wait for a solve at exit; ros2 launch loses patience after five
 
+# Fast DDS reads its profile once, for a process's first node, which may be an embedding program's.
+use_shipped_profile()
+
 
 class WorkerNode(Node, Generic[S]):
     """Callbacks stay short. All that takes time runs, one job after another, on one thread."""
@@ -162,7 +165,6 @@ def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
     signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
-    use_shipped_profile()
     rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
     try:
         node, executor = make_node(), SingleThreadedExecutor()

@@ -19,11 +19,22 @@ _ASK_EVERY = 0.01  # seconds: about the time in which Fast DDS answers and resen
 _RETRY = 0.5  # seconds; an attempt that fails holds the whole process up for 0.1 s
 
 
+def published(publisher: Publisher, message: Any, seconds: float) -> bool:
+    """Wait for room in the queue."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(PublishError):
+            publisher.publish(message)
+            return True
+        acknowledged(publisher, _ASK_EVERY)
+    return False
+
+
 def acknowledged(publisher: Publisher, seconds: float) -> bool:
     """Wait until all that was published has arrived.
 
-    By asking again and again: rclpy's own wait holds up all threads and Ctrl-C, and at each
-    question Fast DDS sends the heartbeat that a subscriber needs to ask for what it missed.
+    By asking again and again: rclpy's own wait holds up all threads and Ctrl-C. From 2.14.6 on,
+    Fast DDS also asks the subscribers at each question, and not only every 3 s.
     """
     deadline = time.monotonic() + seconds
     while not publisher.wait_for_all_acked(Duration()):

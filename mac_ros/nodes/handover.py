@@ -19,7 +19,7 @@ from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.graph.placement import Start
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import from_cloud, table_of, to_cloud
-from mac_ros.nodes.delivery import PublishError, acknowledged
+from mac_ros.nodes.delivery import PublishError
 from mac_ros.sources.base import Keyframe
 
 _ROW = np.dtype(
@@ -38,7 +38,6 @@ _ROW = np.dtype(
 )
 PIECE = 2500  # rows: just under 1 MB. A message of exactly this many is continued by the next
 _PACE = 0.1  # seconds between pieces, so that a back end's queue of 100 outlasts a 10 s solve
-_PATIENCE = 1.0  # seconds for which a slow link or a stuck subscriber may hold up a piece
 
 
 class Action(IntEnum):
@@ -56,6 +55,7 @@ class Handover(NamedTuple):
     removed: KeyArray
     keyframe: Keyframe | None
     starts: list[Start]
+    continued: bool = False  # by the next message
 
 
 class Sender:
@@ -93,7 +93,6 @@ class Sender:
             for start in range(0, len(rows) + 1, PIECE):  # the last is short, if need be empty
                 if start:
                     time.sleep(_PACE)
-                    acknowledged(self._publisher, _PATIENCE)
                 self._number += 1
                 piece = rows[start : start + PIECE]
                 self._publish("change" if start else kind, piece, keyframe)
@@ -126,18 +125,18 @@ class Pieces:
             self._held = []
         if piece.kind != "idle":
             self._held.append(piece)
-        rows = len(piece.added) + len(piece.removed) + len(piece.starts) + bool(piece.keyframe)
-        if rows == PIECE or not self._held:
+        if piece.continued or not self._held:
             return None
         pieces, self._held = self._held, []
         if len(pieces) == 1:
-            return pieces[0]
+            return pieces[0]._replace(continued=False)
         added = [p.added for p in pieces]
         for k, later in enumerate(pieces):
             if len(later.removed):
                 added[:k] = [edges[~np.isin(edges["id"], later.removed)] for edges in added[:k]]
         return pieces[-1]._replace(
             kind=pieces[0].kind,
+            continued=False,
             added=np.concatenate(added),
             removed=np.concatenate([p.removed for p in pieces]),
             keyframe=next((p.keyframe for p in pieces[::-1] if p.keyframe), None),
@@ -160,4 +159,5 @@ def read_handover(cloud: PointCloud2) -> Handover:
     for row in rows[rows["action"] == Action.START]:
         key, parent, pose = int(row["to"]), int(row["from"]), row["pose"].copy()
         starts.append(Start(key, int(row["stamp"]), pose, None if parent == key else parent))
-    return Handover(words[0], int(words[1]), words[2], added, removed, keyframe, starts)
+    continued = len(rows) == PIECE
+    return Handover(words[0], int(words[1]), words[2], added, removed, keyframe, starts, continued)

@@ -19,12 +19,11 @@ from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, arrival_order
 from mac_ros.nodes import qos
 from mac_ros.nodes.dds_profile import use_shipped_profile
-from mac_ros.nodes.delivery import acknowledged, unconfirming_middleware
+from mac_ros.nodes.delivery import acknowledged, published, unconfirming_middleware
 from mac_ros.sources.native import encode_factors
 
 DEFAULT_RATE = 1000.0  # factors a second, for a file
 _PATIENCE = 60.0  # seconds to wait for the sparsifier
-_WINDOW = 256  # factors under way at most: what a DDS reader can ask for again in one go
 
 
 @contextmanager
@@ -68,19 +67,18 @@ def play(
     """
     publishers = [node.create_publisher(Odometry, topic, qos.LOSSLESS) for topic in topics]
     audiences = [_first_subscribers(node, publisher, progress) for publisher in publishers]
-    start, sent = time.monotonic(), [0, 0]
+    start = time.monotonic()
     messages = encode_factors(edges, lambda _: Odometry())
     for message, closure, due in zip(messages, edges["closure"].tolist(), seconds, strict=True):
         if (early := start + due - time.monotonic()) > 0:
             time.sleep(early)
-        publishers[closure].publish(message)
+        if not published(publishers[closure], message, _PATIENCE):
+            raise _stuck(publishers[closure])
         progress(1)
-        sent[closure] += 1
-        if sent[closure] % _WINDOW == 0:
-            _wait_for_arrival(publishers[closure])
     doubt = unconfirming_middleware()
     for publisher, audience in zip(publishers, audiences, strict=True):
-        _wait_for_arrival(publisher)  # which also succeeds once nobody is left
+        if not acknowledged(publisher, _PATIENCE):  # which is also true once nobody is left
+            raise _stuck(publisher)
         stayed = [kind for who, kind in _subscribers(node, publisher).items() if who in audience]
         if not stayed:
             raise MacRosError(
@@ -115,9 +113,8 @@ def _subscribers(node: Node, publisher: Publisher) -> dict[bytes, ReliabilityPol
     return {bytes(each.endpoint_gid): each.qos_profile.reliability for each in found}
 
 
-def _wait_for_arrival(publisher: Publisher) -> None:
-    if not acknowledged(publisher, _PATIENCE):
-        raise MacRosError(
-            f"a subscriber of {publisher.topic_name} has not taken what was sent "
-            f"within {_PATIENCE:.0f} s"
-        )
+def _stuck(publisher: Publisher) -> MacRosError:
+    return MacRosError(
+        f"a subscriber of {publisher.topic_name} has not taken what was sent "
+        f"within {_PATIENCE:.0f} s"
+    )

@@ -55,10 +55,7 @@ def test_nothing_is_lost_to_packet_loss_or_a_partition(live):
     if reason := obstacle():
         pytest.skip(reason)
     with Network(["robot0", "robot1", "sparsifier", "backend"], loss_percent=5) as network:
-        profile, manual = live.folder / "lossy.xml", (ROOT / "docs/interfaces.md").read_text()
-        profile.write_text(manual.split("```xml\n")[1].split("```")[0])
         env = network.environment
-        env |= {f"{name}_DEFAULT_PROFILES_FILE": str(profile) for name in ("FASTRTPS", "FASTDDS")}
 
         def play(host, role):
             command = [*network.prefix(host), sys.executable, __file__, live.namespace, role]

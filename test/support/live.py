@@ -16,6 +16,7 @@ import time
 import uuid
 from collections import defaultdict
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import rclpy
@@ -28,6 +29,8 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2, PointField
 from std_srvs.srv import Trigger
+
+from mac_ros.nodes.dds_profile import shipped_profile, use_shipped_profile
 
 from .command import environment
 
@@ -120,7 +123,9 @@ class Live:
         self.context = rclpy.Context()
         rclpy.init(args=[], context=self.context, signal_handler_options=SignalHandlerOptions.NO)
         name = f"client_{uuid.uuid4().hex[:8]}"
-        self.node = rclpy.create_node(name, namespace=self.namespace, context=self.context)
+        with mock.patch.dict(os.environ):  # as a front end is told to; the nodes find their own
+            use_shipped_profile()
+            self.node = rclpy.create_node(name, namespace=self.namespace, context=self.context)
         self._executor = SingleThreadedExecutor(context=self.context)
         self._executor.add_node(self.node)
         self._client = cache(self.node.create_client)
@@ -148,7 +153,9 @@ class Live:
     def run(self, command, env=None, **options):
         """Any process, ended with this object. `env` adds to the environment."""
         log_path = self.folder / f"{self.namespace.strip('/')}_{len(self.processes)}.log"
-        options.update(env=environment() | (env or {}), cwd=self.folder)
+        # Importing a node here names the shipped profile, which each process must find by itself.
+        inherited = {k: v for k, v in environment().items() if v != str(shipped_profile())}
+        options.update(env=inherited | (env or {}), cwd=self.folder)
         self.processes.append(Process(list(map(str, command)), log_path, **options))
         return self.processes[-1]
 

@@ -1,0 +1,51 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from mac_ros.nodes import dds_profile
+
+PROFILE = Path(__file__).resolve().parents[2] / "config/fastdds.xml"
+VARIABLES = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
+
+
+@pytest.fixture
+def environment(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(dds_profile, "os", SimpleNamespace(environ={}, path=os.path))
+    return dds_profile.os.environ
+
+
+def test_both_versions_of_fast_dds_get_the_profile(environment):
+    dds_profile.use_shipped_profile()
+    assert environment == dict.fromkeys(VARIABLES, str(PROFILE))
+
+
+@pytest.mark.parametrize("variable", VARIABLES)
+def test_a_profile_that_the_user_named_stands(environment, variable):
+    environment[variable] = "mine.xml"
+    dds_profile.use_shipped_profile()
+    assert environment == {variable: "mine.xml"}
+
+
+def test_so_does_one_in_the_working_folder(environment):
+    Path("DEFAULT_FASTRTPS_PROFILES.xml").touch()
+    dds_profile.use_shipped_profile()
+    assert not environment
+
+
+@pytest.mark.parametrize(
+    "lib", ["lib/python3.12/site-packages", "local/lib/python3.10/dist-packages"]
+)
+def test_an_installed_copy_finds_its_own(tmp_path, lib):
+    module, profile = tmp_path / lib / "mac_ros/nodes", tmp_path / "share/mac_ros/config"
+    for source, folder in ((dds_profile.__file__, module), (PROFILE, profile)):
+        folder.mkdir(parents=True)
+        shutil.copy(source, folder)
+    script = "import dds_profile; print(dds_profile.shipped_profile())"
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=module, text=True)
+    assert Path(found.strip()) == profile.resolve() / PROFILE.name

@@ -1,0 +1,92 @@
+"""A large graph goes over in pieces, which read as the documented protocol."""
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+from nav_msgs.msg import Path
+from support.live import decode
+
+from mac_ros.evaluation import worlds
+from mac_ros.nodes.handover import PIECE, Pieces, Sender, read_handover
+from mac_ros.sources.base import Keyframe
+
+EDGES = worlds.manhattan(4000, closures=3600).edges
+KEYFRAME = Keyframe(7, np.array([1.0, 2, 0, 0, 0, 0, 1]), 5, "wheel odom")
+
+
+def sent(live, *handovers):
+    """The messages for these calls of send(), as a subscriber with the usual queue gets them."""
+    sender = Sender(live.node)
+    clouds = live.listen("~/graph", qos=100)
+    live.until(lambda: sender.heartbeat() or clouds)
+    for handover in handovers:
+        sender.send(*handover)
+    live.until(lambda: clouds[-1].header.frame_id.startswith(sender.position + " "))
+    return [cloud for cloud in clouds if " idle" not in cloud.header.frame_id]
+
+
+def test_a_back_end_that_knows_no_pieces_ends_with_the_graph(live):
+    first, later = EDGES[:6000], EDGES[6000:]
+    gone = first[first["closure"]]
+    clouds = sent(live, ("whole", first, first[:0], None), ("change", later, gone, KEYFRAME))
+    held = {}
+    for number, cloud in enumerate(clouds, 1):
+        assert len(cloud.data) < 10**6
+        kind = "whole" if number == 1 else "change"
+        assert cloud.header.frame_id.split()[1:3] == [str(number), kind]
+        rows = decode(cloud)
+        for id_ in rows["id"][rows["action"] == 1]:
+            del held[id_]
+        held |= {row["id"]: row for row in rows[rows["action"] == 0]}
+        ends = [set(), set()]  # of odometry and of closures
+        for row in held.values():
+            ends[row["closure"]] |= {row["from"], row["to"]}
+        assert ends[1] <= ends[0]
+    assert set(held) == set(EDGES["id"]) - set(gone["id"])
+
+
+@pytest.mark.parametrize("rows", [1, PIECE - 1, PIECE, PIECE + 1, 2 * PIECE])
+def test_only_the_last_piece_completes_a_hand_over(live, rows):
+    added, removed = EDGES[: rows // 2], EDGES[rows // 2 : rows - 1]
+    clouds = sent(live, ("change", added, removed, KEYFRAME))
+    *early, last = map(Pieces().join, map(read_handover, clouds))
+    assert early == [None] * (rows // PIECE)
+    assert (last.kind, last.number) == ("change", len(clouds))
+    assert sorted(last.added["id"]) == sorted(added["id"])
+    assert last.removed.tolist() == removed["id"].tolist()
+    assert last.keyframe.as_json() == KEYFRAME.as_json()
+
+
+def test_a_whole_graph_ends_one_that_broke_off(live):
+    handovers = ("whole", EDGES, EDGES[:0], None), ("whole", EDGES[:10], EDGES[:0], None)
+    first, *_, last = map(read_handover, sent(live, *handovers))
+    pieces = Pieces()
+    assert pieces.join(first) is None
+    assert pieces.join(last).added["id"].tolist() == EDGES["id"][:10].tolist()
+
+
+def test_a_full_message_from_a_sender_without_pieces_is_completed_by_its_next(live):
+    full, *_ = map(read_handover, sent(live, ("whole", EDGES, EDGES[:0], None)))
+    idle = full._replace(kind="idle", added=EDGES[:0], continued=False)
+    change = idle._replace(kind="change", removed=full.added["id"][:5])
+    for following, count in ((idle, PIECE), (change, PIECE - 5)):
+        first, second, third = map(Pieces().join, (full, following, idle))
+        assert first is None and third is None
+        assert (second.kind, len(second.added)) == ("whole", count)
+
+
+def test_the_back_end_publishes_no_path_from_half_a_graph(live):
+    edges = worlds.manhattan(6000, closures=20).edges
+    live.start("sparsifier_node", period=1000)
+    live.start("backend_node")
+    paths = []
+    live.node.create_subscription(Path, "mac_backend/path", paths.append, 100, raw=True)
+    live.until(lambda: live.node.count_publishers(f"{live.namespace}/mac_backend/path"))
+    live.send(edges)
+    live.settle(edges)
+    assert live.call("mac_sparsifier/resend_graph").success
+    live.settle(edges)
+    assert len(live.path()) == 6000
+    assert paths and len(set(map(len, paths))) == 1
