@@ -13,7 +13,6 @@ from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
 from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import (
     HUGE_VARIANCE,
-    LEAST_VARIANCE,
     NoiseSettings,
     bounded,
     invert_noise,
@@ -23,6 +22,7 @@ from mac_ros.graph.noise import (
 ROUGH_FLOOR = 0.1  # radians of tilt, and metres of height a metre, that bumps and noise explain
 _FLAT = 1e-6  # height or tilt that is rounding error
 _FARTHEST = 1e9  # metres
+_WIDEST_RATIO = 1e12  # of one factor's variances, so that a solve keeps four of its sixteen digits
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,10 @@ def check_factors(
     motion[:, 3:] /= np.linalg.norm(motion[:, 3:], axis=1, keepdims=True)
 
     planar = _read_as_planar(motion, matrix, noise.dimension)
-    kept, ids = _ids_as_stated(sources, targets, motion, matrix, closure, planar, noise)
+    grounded = _on_a_floor(motion) & ~np.asarray(closure, bool) & (noise.dimension == "auto")
+    stated, matrix = matrix, _filled(matrix, planar, grounded, noise.default_variances)
+    kept, ids = _ids_as_stated(sources, targets, motion, (stated, matrix), closure, planar, noise)
     motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
-    matrix = _filled(matrix, planar, noise.default_variances)
     refuse(~(np.abs(matrix).max(axis=(1, 2)) < 1e100), "its covariance holds NaN or infinity")
     sigma = np.sqrt(np.abs(np.einsum("nii->ni", matrix)))
     skew = np.abs(matrix - matrix.transpose(0, 2, 1)) > 1e-3 * sigma[:, :, None] * sigma[:, None]
@@ -125,10 +126,14 @@ def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) 
         return np.full(len(motion), dimension == "2d")
     variance = covariance[:, OFF_PLANE, OFF_PLANE]
     huge = variance >= HUGE_VARIANCE
+    rough = huge.any(axis=1) & _on_a_floor(motion)
+    return (huge | (variance == 0)).all(axis=1) & (rough | _is_flat(motion))
+
+
+def _on_a_floor(motion: FloatArray) -> BoolArray:
     length = np.maximum(np.hypot(motion[:, 0], motion[:, 1]), 1)
     tilt = 2 * np.hypot(motion[:, 3], motion[:, 4])
-    on_a_floor = huge.any(axis=1) & (np.maximum(abs(motion[:, 2]) / length, tilt) <= ROUGH_FLOOR)
-    return (huge | (variance == 0)).all(axis=1) & (on_a_floor | _is_flat(motion))
+    return np.maximum(abs(motion[:, 2]) / length, tilt) <= ROUGH_FLOOR
 
 
 def _is_flat(motion: FloatArray) -> BoolArray:
@@ -139,22 +144,23 @@ def _ids_as_stated(
     source: KeyArray,
     target: KeyArray,
     motion: FloatArray,
-    covariance: FloatArray,
+    covariances: tuple[FloatArray, FloatArray],  # as stated, and as taken
     closure: ArrayLike,
     planar: BoolArray,
     noise: NoiseSettings,
 ) -> tuple[IndexArray, KeyArray]:
-    """The rows that we flatten or floor although they are sound as stated, and their ids as stated.
+    """The rows that we flatten or bound although they are sound as stated, and their ids as stated.
 
     Stores of format 1 hold them so, and must know them when they come again.
     """
     flat = planar & (_is_flat(motion) | (noise.dimension == "2d"))
-    variance = np.einsum("nii->ni", covariance)
-    tiny = ((variance > 0) & (variance < LEAST_VARIANCE)).any(axis=1)
-    rows = np.flatnonzero(tiny | (planar & ~flat))
+    variance, taken = (np.einsum("nii->ni", covariance) for covariance in covariances)
+    altered = np.where(variance == 0, noise.default_variances, variance) != taken
+    altered[np.ix_(planar, OFF_PLANE)] = False
+    rows = np.flatnonzero(altered.any(axis=1) | (planar & ~flat))
     if not len(rows):
         return rows, source[rows]
-    flat, motion, stated = flat[rows], motion[rows], _masked(covariance[rows], flat[rows])
+    flat, motion, stated = flat[rows], motion[rows], _masked(covariances[0][rows], flat[rows])
     motion[flat] = poses.from_planar(poses.to_planar(motion[flat]))
     unstated = np.flatnonzero(~stated[:, OFF_PLANE, OFF_PLANE].any(axis=1))
     stated[unstated[:, None], OFF_PLANE, OFF_PLANE] = noise.default_variances[OFF_PLANE]
@@ -170,9 +176,21 @@ def _masked(covariance: FloatArray, planar: BoolArray) -> FloatArray:
     return np.where(in_plane | ~planar[:, None, None], covariance, 0.0)
 
 
-def _filled(covariance: FloatArray, planar: BoolArray, defaults: FloatArray) -> FloatArray:
-    """With default variances for what a factor leaves unsaid or its dimension ignores."""
-    covariance = bounded(_masked(covariance, planar), defaults)
+def _filled(
+    covariance: FloatArray, planar: BoolArray, grounded: BoolArray, defaults: FloatArray
+) -> FloatArray:
+    """With default variances for what a factor leaves unsaid or its dimension ignores.
+
+    `grounded` odometry that measures only some of z, roll and pitch gets them for the others too,
+    or nothing would hold the robot on its floor.
+    """
+    covariance = _masked(covariance, planar)
+    free = np.einsum("nii->ni", covariance) >= HUGE_VARIANCE
+    free[:, PLANE] = free[~grounded] = False
+    covariance = bounded(covariance, defaults)
+    covariance[free[:, :, None] | free[:, None, :]] = 0
     variance = np.einsum("nii->ni", covariance)  # a view
     variance[:] = np.where(variance == 0, defaults, variance)
+    least = variance.max(axis=1, keepdims=True) / _WIDEST_RATIO
+    variance[:] = np.where((variance > 0) & (variance < least), least, variance)
     return covariance

@@ -84,10 +84,26 @@ def test_unmeasured_axes_make_rough_motion_planar_but_not_a_climb(huge):
 
 
 @pytest.mark.parametrize(
+    ("stated", "taken"),
+    [([1e6, 1e-5, 1e-5], [0.01, 1e-5, 1e-5]), ([1e-3, 1e300, 1e300], [1e-3, 1e-4, 1e-4])],
+    ids=["wheels and an IMU", "height alone"],
+)
+def test_odometry_that_measures_some_axes_off_the_plane_stays_on_its_floor(stated, taken):
+    covariances = [np.diag([1, 1, *stated, 1])] * 2
+    edges, _ = check_factors(
+        [0, 0], [1, 2], [ROUGH] * 2, covariances, [False, True], 0, NoiseSettings()
+    )
+    odometry, closure = (np.diag(covariance)[2:5] for covariance in covariance_of(edges))
+    assert odometry == pytest.approx(taken)
+    assert closure == pytest.approx(np.minimum(stated, 1e6))
+
+
+@pytest.mark.parametrize(
     ("pose", "variances", "stored"),
     [
         (ROUGH, [0.01, 0.01, 1e6, 1e6, 1e12, 0.25], 11740610637852821671),
         (STEP, [1e-17, 0.01, 0, 0, 0, 1e-30], 9173491104864309096),
+        (TILTED, [1e6, 1e6, 0, 0, 0, 1e9], 3007554978979380231),
         (TILTED, [1, 1e50, 1, 1e-20, 1, 1], 9598750781058571793),
     ],
 )
@@ -104,6 +120,7 @@ def test_a_factor_keeps_the_id_that_it_has_in_stores_of_format_1(pose, variances
         ([1, 1, 0, 1e-6, 0, 1], [1, 1, 0.01, 1e-6, 1e-6, 1]),
         ([1, 1e-30, 0, 0, 0, 1], [1, 1e-12, 0, 0, 0, 1]),
         ([1, np.inf, 0, 0, 0, 1], [1, 1e6, 0, 0, 0, 1]),
+        ([1e-11, 1e9, 0, 0, 0, 1], [1e-6, 1e6, 0, 0, 0, 1]),
     ],
 )
 def test_a_variance_gets_a_floor_and_a_cap(stated, taken):
