@@ -136,12 +136,19 @@ class MapFrame:
                 pinned.add(anchor)
         return self._place() if self._pins else placement
 
+    def _reckoned(self) -> Keyframe | None:
+        """The newest pose by odometry alone, from its track's start if the source gave one."""
+        parents = (start.parent for start in self._given.values())
+        keyframe = self._tracks.newest({p >> TRACK_SHIFT for p in parents if p is not None})
+        start = self._given.get(self._tracks.first(keyframe.key)) if keyframe else None
+        if keyframe and start and start.parent is None:
+            odom_T_body = poses.compose(start.pose, np.array(keyframe.odom_T_body))
+            return keyframe._replace(odom_T_body=odom_T_body)
+        return keyframe
+
     def _correct(self, placement: Placement) -> None:
         """At the source's latest keyframe. Factors alone name none, so they are dead-reckoned."""
-        keyframe, last = self._keyframe, self.correction
-        if keyframe is None:
-            parents = (start.parent for start in self._given.values())
-            keyframe = self._tracks.newest({p >> TRACK_SHIFT for p in parents if p is not None})
+        keyframe, last = self._keyframe or self._reckoned(), self.correction
         if keyframe is None:
             self.correction = last if self._tracks else None
             return

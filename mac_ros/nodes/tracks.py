@@ -35,6 +35,10 @@ class Tracks:
     def ends(self, ids: Iterable[int]) -> set[int]:
         return {key for edge_id in ids for key in _EDGE.unpack(self._edges[edge_id])[:2]}
 
+    def first(self, key: int) -> int:
+        """The lowest key on this one's track."""
+        return self._keys[key >> TRACK_SHIFT][0]
+
     def before(self, key: int) -> int | None:
         keys = self._keys.get(key >> TRACK_SHIFT, [])
         row = bisect_left(keys, key)

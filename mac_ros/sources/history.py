@@ -17,6 +17,7 @@ from mac_ros.sources.stream import OTHER_CLOCK
 
 MAX_SAMPLES = 500_000  # besides keyframes: 40 MB, or nearly three hours at 50 Hz
 _WINDOWS = 100  # a thinning takes one of so many parts of the history, so that it stays short
+_WALL_CLOCK = 10**18  # nanoseconds; a simulation uses lower stamps again, for other poses
 _SAMPLE = struct.Struct("<qQ7d")  # in the journal: stamp, keyframe, pose
 
 
@@ -29,6 +30,7 @@ class History:
     def __init__(self, journal: Journal) -> None:
         self.stamps = array("q")
         self.thinned_to = 0  # the sample at which the next thinning begins
+        self.rebuilt = 0  # how many of the first samples have poses in a frame that is guessed
         self._poses = array("d")  # seven numbers a sample
         self._keys = array("Q")  # each sample's keyframe
         self._numbers = array("q")  # each sample's place in the journal
@@ -50,8 +52,8 @@ class History:
         del self.stamps[:], self._poses[:], self._keys[:], self._numbers[:], self._epochs[:]
         self._keyframes = 0
 
-    def restore(self, records: Mapping[int, bytes], thinned_to: int) -> None:
-        self.thinned_to = thinned_to
+    def restore(self, records: Mapping[int, bytes], thinned_to: int, rebuilt: int) -> None:
+        self.thinned_to, self.rebuilt = thinned_to, rebuilt
         for number in sorted(records):
             self._hold(number, *_SAMPLE.unpack(records[number]))
 
@@ -64,8 +66,10 @@ class History:
         """Whether a message came before, or lies in a hole of what is being played again."""
         for first, end in self._spans():
             sample = bisect_left(self.stamps, stamp, first, end)
-            held = sample < end and self.stamps[sample] == stamp
-            if held and pose is not None and math.dist(pose, self._pose(sample)) < 1e-9:
+            if sample == end or self.stamps[sample] != stamp or pose is None:
+                continue
+            stamp_is_enough = sample < self.rebuilt and stamp > _WALL_CLOCK
+            if stamp_is_enough or math.dist(pose, self._pose(sample)) < 1e-9:
                 self._replayed = range(stamp + 1, self.stamps[min(sample + 1, end - 1)])
                 return True
         return stamp in self._replayed

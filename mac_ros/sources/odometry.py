@@ -60,6 +60,7 @@ class OdometrySource(Source):
             "covariance": self._covariance.tolist(),
             "floor": self._floor,
             "thinned_to": self._history.thinned_to,
+            "rebuilt": self._history.rebuilt,
         }
 
     def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
@@ -71,7 +72,9 @@ class OdometrySource(Source):
             return
         super().restore(state, held, journal)
         self._follower.restore(state["follower"])
-        self._history.restore(records_of(journal, "sample"), state["thinned_to"])
+        self._history.restore(
+            records_of(journal, "sample"), state["thinned_to"], state.get("rebuilt", 0)
+        )
         self._closures.restore(records_of(journal, "closure"))
         self._covariance, self._floor = np.array(state["covariance"]), state["floor"]
         if self.latest_keyframe:
@@ -211,6 +214,7 @@ class OdometrySource(Source):
                 self._begin(Start(key, stamp, poses.IDENTITY, parent))
             self._history.append(stamp, pose, key)
             parent = key
+        self._history.rebuilt = len(keys)
         self.latest_keyframe = Keyframe(key, pose, stamp, last.frame if last else "")
         self._previous, tracking = pose, bool(known[-1] and state.get("tracking"))
         self._follower.resume_at(

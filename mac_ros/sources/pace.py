@@ -20,6 +20,8 @@ _JITTER = 0.05  # metres by which a smooth stream's poses scatter
 _ACCELERATION = 5.0  # m/s², a car's hard braking
 _BRISK = 3.0  # m/s that any robot may reach while its messages are lost
 _NEAR_ORIGIN = 0.5  # metres within which restarted odometry reports its first pose
+_ARM = 0.5  # metres that a radian counts for, where poses are compared
+_ALONG_X = 0.3  # radians within which most odometry starts
 _FORESIGHT = 15.0  # seconds beyond which the last motion says nothing about the way
 _COAST = 1.0  # seconds for which a robot is taken to go on through a reset
 
@@ -39,6 +41,16 @@ class Sample(NamedTuple):
 
     def metres_from(self, other: "Sample") -> float:
         return math.dist(self.pose[:3], other.pose[:3])
+
+    @property
+    def place(self) -> list[float]:
+        """Its position, then its heading as an arm along the body's x axis."""
+        x, y, z, w = self.pose[3:]
+        axis = 1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)
+        return [*self.pose[:3], *(_ARM * part for part in axis)]
+
+    def apart_from(self, other: "Sample") -> float:
+        return math.dist(self.place, other.place)
 
     def shares_frames(self, other: "Sample") -> bool:
         return self.frame == other.frame and other.body in (None, self.body)
@@ -78,11 +90,15 @@ class Pace:
     def overdue(self, seconds: float) -> bool:
         return seconds > _LATE * self.interval
 
+    def missed_one(self, seconds: float) -> bool:
+        """Whether the track's next message should have come by now."""
+        return seconds >= (1.5 * self.interval if self._steps else _FIRST_INTERVAL / 2)
+
     def offset(self, sample: Sample) -> list[float]:
         """From where the present velocity would put the robot at that time, to the sample."""
         old, last = self.recent[max(len(self.recent) - 3, 0)], self.last
         share = (sample.stamp - last.stamp) / max(last.stamp - old.stamp, 1)
-        ends = zip(old.pose[:3], last.pose[:3], sample.pose[:3], strict=True)
+        ends = zip(old.place, last.place, sample.place, strict=True)
         return [c - b - share * (b - a) for a, b, c in ends]
 
     def miss(self, sample: Sample) -> float:
@@ -106,7 +122,7 @@ class Pace:
         stride = max(self.stride, speed * self.interval)
         metres, home = sample.metres_from(self.last), math.hypot(*sample.pose[:2])
         new, old = np.array(sample.pose), np.array(self.last.pose)
-        ahead = abs(poses.to_planar(new)[2]) < 0.3  # radians: most odometry starts along x
+        ahead = abs(poses.to_planar(new)[2]) < _ALONG_X
         # The longer the silence, the likelier it is that the robot passes by on its own.
         radius = _NEAR_ORIGIN if ahead or not self.overdue(seconds) else 2 * _JITTER
         if home > radius + 2 * stride:
@@ -115,7 +131,7 @@ class Pace:
             # A robot that has only turned on the spot shows a restart in its heading alone.
             turn = float(np.linalg.norm(poses.rotation_vector(poses.between(old, new)[3:])))
             fastest = 2 * math.pi * (seconds + self.interval)  # a revolution a second
-            return bool(ahead and stride < _JITTER / 5 and turn > fastest)
+            return bool(ahead and stride < _JITTER / 5 and turn > max(fastest, _ALONG_X))
         # It may have stood, or gone on at much the same speed.
         times = np.append(np.linspace(0.6, 1.25, 14) * seconds * (seconds < _FORESIGHT), 0)
         ways = np.concatenate([self._coasted(times, turning) for turning in (False, True)])

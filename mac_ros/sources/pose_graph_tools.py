@@ -9,7 +9,8 @@ from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
 from mac_ros.graph.factors import HUGE_VARIANCE
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.noise import covariance_of
-from mac_ros.graph.poses import Trajectory
+from mac_ros.graph.placement import Start
+from mac_ros.graph.poses import IDENTITY, Trajectory
 from mac_ros.sources import fields
 from mac_ros.sources.base import Factor, Topic
 from mac_ros.sources.fields import MakeMessage, Message
@@ -78,9 +79,23 @@ class PoseGraphToolsSource(RepublishedSource):
         if "incremental" not in topic.name:
             offered = self._follow_whole_graph(topic, offered, nodes)
         self._offer(offered)
+        self._start_tracks(offered, nodes)
         self._nodes.update(nodes)
         if len(self._nodes) > 2 * max(_RECENT_NODES, len(nodes)):
             self._nodes = dict(list(self._nodes.items())[-_RECENT_NODES:])
+
+    def _start_tracks(self, offered: dict[Mark, Factor], nodes: dict[int, Message]) -> None:
+        """A robot's map is the frame of its first node's pose, so that gravity stays down."""
+        begun = {*self._counts, *(start.key >> TRACK_SHIFT for start in self.starts)}
+        firsts = (m.earlier for m in offered if not m.closure)
+        for key in sorted(key for key in firsts if key >> TRACK_SHIFT not in begun):
+            if key >> TRACK_SHIFT not in begun and key in nodes:
+                pose = fields.unit_pose(fields.read_pose(nodes[key].pose))
+                # The identity is also what a node holds whose pose was never filled in.
+                if pose and (key % (1 << TRACK_SHIFT) == 0 or not np.array_equal(pose, IDENTITY)):
+                    stamp = fields.read_stamp(nodes[key].header.stamp)
+                    self._begin(Start(key, stamp, np.array(pose)))
+            begun.add(key >> TRACK_SHIFT)
 
     def _follow_whole_graph(
         self, topic: Topic, offered: dict[Mark, Factor], nodes: dict[int, Message]

@@ -86,7 +86,7 @@ class OdometryRecord:
 
 
 @dataclass
-class _Count:
+class Count:
     """One run of a front end through its keys."""
 
     track: int  # on which it is held
@@ -99,14 +99,19 @@ class _Count:
         self.first, self.last = min(self.first, step.low), max(self.last, step.high)
         self.began, self.ended = min(self.began, step.stamp), max(self.ended, step.stamp)
 
+    def begins_again(self, step: Step) -> bool:
+        """Whether the step is later than all before it, and yet back at the first key."""
+        back = step.low <= self.first and step.high + _LAG < self.last
+        return back and step.stamp > self.ended > 0
+
 
 class Recounts:
     """Moves the factors of a restarted front end to a spare track, where they are a new session."""
 
     def __init__(self) -> None:
         self._record = OdometryRecord()
-        self._counts: dict[int, list[_Count]] = {}  # by the front end's track, oldest first
-        self._latest: dict[int, _Count] = {}  # which of them its last odometry belonged to
+        self._counts: dict[int, list[Count]] = {}  # by the front end's track, oldest first
+        self._latest: dict[int, Count] = {}  # which of them its last odometry belonged to
         self._sent_as: dict[int, int] = {}  # by spare track
 
     def restore(self, starts: list[Start], held: Edges) -> None:
@@ -169,7 +174,7 @@ class Recounts:
         self._keep(step, count, sent)
         return finding
 
-    def _keep(self, step: Step, count: _Count, sent: int) -> None:
+    def _keep(self, step: Step, count: Count, sent: int) -> None:
         self._record.add(step)
         count.cover(step)
         self._latest[sent] = count
@@ -181,14 +186,14 @@ class Recounts:
         counts = [latest, *self._counts[key >> TRACK_SHIFT]]
         return _on(next((c for c in counts if c.began <= stamp <= c.ended), latest).track, key)
 
-    def _counts_of(self, sent: int) -> list[_Count]:
+    def _counts_of(self, sent: int) -> list[Count]:
         if sent not in self._counts:
-            self._latest[sent] = _Count(sent)
+            self._latest[sent] = Count(sent)
             self._counts[sent] = [self._latest[sent]]
         return self._counts[sent]
 
-    def _recount(self, sent: int, spare: int) -> _Count:
-        self._counts_of(sent).append(count := _Count(spare))
+    def _recount(self, sent: int, spare: int) -> Count:
+        self._counts_of(sent).append(count := Count(spare))
         self._sent_as[spare], self._latest[sent] = sent, count
         return count
 
@@ -196,7 +201,7 @@ class Recounts:
         return self._sent_as.get(key >> TRACK_SHIFT, key >> TRACK_SHIFT)
 
 
-def _is_recount(step: Step, count: _Count, contradicts: bool) -> bool:
+def _is_recount(step: Step, count: Count, contradicts: bool) -> bool:
     """Whether new odometry between known keys is a restart, and not a second sensor's.
 
     It has to go back, with two of three signs: it is later than all before, it is back at the
@@ -205,7 +210,7 @@ def _is_recount(step: Step, count: _Count, contradicts: bool) -> bool:
     later, at_first = step.stamp > count.ended > 0, step.low == count.first
     if contradicts:
         return step.high < count.last and (later or at_first)
-    return step.high + _LAG < count.last and later and at_first
+    return count.begins_again(step)
 
 
 def _on(track: int, key: int) -> int:

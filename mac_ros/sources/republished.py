@@ -12,10 +12,14 @@ from mac_ros.arrays import KeyArray
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.base import Factor, Journal, Source
-from mac_ros.sources.recounts import CONTRADICTED, OdometryRecord, steps_of
+from mac_ros.sources.recounts import CONTRADICTED, Count, OdometryRecord, Step, steps_of
 from mac_ros.sources.settings import SourceSettings
 
 REMEMBERED = 200_000  # edges recognised beyond those of the stack's latest whole graphs
+_RECOUNTED = (
+    "the stack counts its keys anew, so its new poses replace or bend the old ones: "
+    "call mac_sparsifier/reset"
+)
 
 
 class Mark(NamedTuple):
@@ -50,13 +54,14 @@ class RepublishedSource(Source):
         self._known: dict[Mark, list[int]] = {}  # a cell for the id, filled if the edge is sound
         self._listed: dict[Any, set[Mark]] = defaultdict(set)  # by each publisher, last time
         self._odometry = OdometryRecord()
+        self._counts: dict[int, Count] = {}  # by track
         # Since the last drain: time, mark, cell, and the factor's row or None for a withdrawal.
         self._journal: list[tuple[int, Mark, list[int], int | None]] = []
 
     def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
         super().restore(state, held, journal)
         for step in steps_of(held[~held["closure"]]):
-            self._odometry.add(step)
+            self._record(step)
         columns = (held[name].tolist() for name in ("source", "target", "closure", "id"))
         for source, target, closure, edge_id in zip(*columns, strict=True):
             mark = Mark(min(source, target), max(source, target), closure, edge_id)
@@ -89,10 +94,8 @@ class RepublishedSource(Source):
                     withdrawn[time].add(cell[0])
             elif row in position:
                 cell.append(ids[position[row]])
-                if not mark.closure:
-                    if self._odometry.contradicts(steps[position[row]]):
-                        self._notes.append((time, CONTRADICTED))
-                    self._odometry.add(steps[position[row]])
+                if not mark.closure and (warning := self._record(steps[position[row]])):
+                    self._notes.append((time, warning))
                 self._known.pop(mark._replace(digest=cell[0]), None)  # as restore() marked it
                 if cell[0] in withdrawn[time]:
                     withdrawn[time].remove(cell[0])
@@ -104,6 +107,19 @@ class RepublishedSource(Source):
             time: (edges[list(added[time].values())], np.array(sorted(withdrawn[time]), np.uint64))
             for time in {*added, *withdrawn}
         }
+
+    def _record(self, step: Step) -> str:
+        """Take note of odometry, and say what is amiss with it, if anything."""
+        track = step.high >> TRACK_SHIFT
+        count, warning = self._counts.get(track) or Count(track), ""
+        if count.begins_again(step) and self._odometry.stamp_of_repeat(step) is None:
+            count, warning = Count(track), _RECOUNTED
+        elif self._odometry.contradicts(step):
+            warning = CONTRADICTED
+        count.cover(step)
+        self._counts[track] = count
+        self._odometry.add(step)
+        return warning
 
     def _forget_oldest(self) -> None:
         lists = self._listed.values()

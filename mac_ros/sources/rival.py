@@ -39,8 +39,8 @@ class Rival(NamedTuple):
         """Whether the sample is in line with the rival's `own` last two."""
         old, last = own[-2:]
         share = sample.seconds_after(last) / last.seconds_after(old)
-        ahead = [b + share * (b - a) for a, b in zip(old.pose[:3], last.pose[:3], strict=True)]
-        miss = math.dist(ahead, sample.pose[:3])
+        ahead = [b + share * (b - a) for a, b in zip(old.place, last.place, strict=True)]
+        miss = math.dist(ahead, sample.place)
         near = miss < math.hypot(*self.offset) / 2 if self.offset else pace.reaches(miss, 0.0)
         return near and not pace.overdue(share * pace.interval)
 

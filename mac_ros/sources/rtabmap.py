@@ -1,5 +1,7 @@
 """RTAB-Map: rtabmap_msgs/MapGraph, the whole working graph in every message."""
 
+from typing import Any
+
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray
@@ -7,7 +9,7 @@ from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
 from mac_ros.graph.noise import invert_noise, is_positive_definite
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Keyframe, Topic
+from mac_ros.sources.base import Factor, Journal, Keyframe, Topic
 from mac_ros.sources.fields import MakeMessage, Message
 from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes
 
@@ -21,6 +23,15 @@ _FLAT = 1e-6  # height or tilt that single precision leaves in a 2D map
 
 class RtabmapSource(RepublishedSource):
     install = "install rtabmap_msgs (sudo apt install ros-$ROS_DISTRO-rtabmap-msgs)"
+    _flattens = True  # whether a flat map is read as 2D, whatever its variances say
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"flattens": self._flattens}
+
+    def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
+        super().restore(state, held, journal)
+        # A store that does not say holds its links as stated. Flattened, they would be others.
+        self._flattens = state.get("flattens", not len(held))
 
     def topics(self) -> list[Topic]:
         name = self.settings.loop_closure_topic or self.settings.odometry_topic or "mapGraph"
@@ -56,7 +67,8 @@ class RtabmapSource(RepublishedSource):
             for link in message.links
             if link.type in IS_CLOSURE and min(link.from_id, link.to_id) >= 0
         ]
-        offered = _marked(among_nodes(factors, nodes), self.settings.dimension)
+        flatten = self._flattens and self.settings.dimension == "auto"
+        offered = _marked(among_nodes(factors, nodes), flatten)
         self._withdraw(self._known.keys() - offered.keys())
         self._offer(offered)
         self._listed[topic.name] = set(offered)
@@ -104,7 +116,7 @@ def flattened(noise: FloatArray) -> FloatArray:
     return np.where(_is_unknown(noise)[:, None], noise, information.reshape(-1, 36))
 
 
-def _marked(factors: list[Factor], dimension: str) -> dict[Mark, Factor]:
+def _marked(factors: list[Factor], flatten: bool) -> dict[Mark, Factor]:
     """The links that measure something, under marks that do not depend on their direction.
 
     RTAB-Map turns a link round by inverting its pose, in single precision, and keeps the matrix.
@@ -113,7 +125,7 @@ def _marked(factors: list[Factor], dimension: str) -> dict[Mark, Factor]:
     pose = np.array([factor.pose for factor in factors]).reshape(-1, 7)
     noise = np.array([factor.noise for factor in factors]).reshape(-1, 36)
     measured = measures(noise)
-    if dimension == "auto" and is_flat(pose[measured]):
+    if flatten and is_flat(pose[measured]):
         noise = flattened(noise)
     backward = np.array([factor.source > factor.target for factor in factors], bool)
     with np.errstate(all="ignore"):

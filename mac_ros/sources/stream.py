@@ -143,7 +143,7 @@ class Follower:
         Gives that branch, and those that have grown since it last did.
         """
         fitting = [branch for branch in self._branches if self._goes_on(branch, sample)]
-        branch = min(fitting, key=lambda b: sample.metres_from(b[-1]), default=[])
+        branch = min(fitting, key=lambda b: sample.apart_from(b[-1]), default=[])
         interleaved = self._branches[self._branches.index(branch) + 1 :] if branch else []
         branch.append(sample)
         others = [other for other in self._branches if other is not branch]
@@ -164,7 +164,8 @@ class Follower:
         if end.stamp <= last.stamp < sample.stamp:  # as when a clock was set back by a little
             return len(branch) > 1 and not pace.overdue(seconds) and pace.reaches(metres, seconds)
         could_resume = sample.stamp > last.stamp and sample.shares_frames(last)
-        if could_resume and not pace.overdue(seconds) and 2 * sample.metres_from(last) < metres:
+        nearer = 2 * sample.apart_from(last) < sample.apart_from(end)
+        if could_resume and nearer and not pace.overdue(seconds):
             return False
         return pace.reaches(metres, seconds, speed_of(branch[-4:]) if branch[1:] else _FASTEST)
 
@@ -176,6 +177,8 @@ class Follower:
             return False
         if end.stamp <= pace.last.stamp:
             return len(branch) > 2 and span >= _CLOCK_PATIENCE
+        if gap > 0 and not pace.missed_one(end.seconds_after(pace.last)):
+            return False
         if len(branch) > 2:
             return span >= 1.5 * pace.interval or not self._judge(branch).broke
         return not (pace.overdue(gap) and span > gap / 2) and not self._judge(branch).broke

@@ -68,6 +68,12 @@ def test_factors_start_at_the_origin_and_go_on_over_a_gap_until_it_is_filled():
         same(backend.map_T_odom, np.eye(4))
 
 
+def test_factors_with_a_start_are_reckoned_from_it():
+    backend, tilted = Backend(), runs.matrix([4, 1, 2, 0, 0.3, 0])
+    same(backend.take([chain(0, 5)], starts=[Start(0, 1, runs.row(tilted))]), tilted @ along(5))
+    same(backend.map_T_odom, np.eye(4))
+
+
 def test_a_robot_whose_only_closure_goes_stays_put_and_the_first_never_moves():
     backend, joint = Backend(), link(0, B, 7)
     same(backend.take([chain(0, 3), chain(B, B + 2)]), along(2))

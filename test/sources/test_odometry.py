@@ -194,6 +194,18 @@ def test_a_state_with_no_journal_carries_on_and_knows_the_old_keyframes():
     ).added["target"].tolist() == [5]
 
 
+def test_a_bag_played_again_adds_nothing_to_a_store_with_no_journal():
+    bag = [lost(k) if k == 100 else odom(k, circle(k + 30)) for k in range(200)]
+    before, source = source_of("odometry"), source_of("odometry")
+    stored = feed(before, bag)
+    starts = [[start.key, start.stamp] for start in stored.starts]
+    state = {"keyframe": before.latest_keyframe.as_json(), "tracking": True, "starts": starts}
+    source.restore(state, stored.added)
+    resumed = restarted(source, [replace(source.drain(), added=stored.added)])
+    for update in (feed(source, bag), feed(resumed, bag)):
+        assert not len(update.added) and not update.starts
+
+
 def test_keys_never_clash_when_the_saved_state_lags_the_edges():
     before, after = source_of("odometry"), source_of("odometry")
     held = feed(before, drive(10, 3)).added

@@ -1,8 +1,9 @@
 import gtsam
 import numpy as np
 import pytest
-from support import stacks
+from support import runs, stacks
 from support.bags import feed, source_of
+from support.drives import restarted
 
 from mac_ros.evaluation import worlds
 from mac_ros.formats.bags.definitions import blank_message
@@ -93,3 +94,16 @@ def test_an_admitted_closure_follows_its_odometry_and_carries_its_nodes(restarte
         ends = [(edge.robot_from, edge.key_from), (edge.robot_to, edge.key_to)]
         assert [(node.robot_id, node.key) for node in message.nodes] == ends
         assert restarted or all(any(node is n for n in graph.nodes) for node in message.nodes)
+
+
+def test_the_map_starts_in_the_frame_of_the_first_node():
+    messages = list(stacks.kimera_incremental(stacks.SPATIAL[:4], blank_message))
+    tilted = runs.matrix([1, 2, 3, 0, 1.5, 0])
+    for node in (node for *_, message in messages for node in message.nodes):
+        stacks.put(node.pose, tilted @ runs.matrix([node.key - 1, 0, 0, 0, 0, 0]))
+    source = source_of("pose_graph_tools")
+    first = feed(source, messages[1:2])
+    [start] = first.starts
+    assert (start.key, start.stamp) == (1, runs.stamp_of(1))
+    np.testing.assert_allclose(start.pose, runs.row(tilted))
+    assert not feed(restarted(source, [first]), messages[2:]).starts

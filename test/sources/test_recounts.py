@@ -76,3 +76,20 @@ def test_a_stack_that_counts_anew_is_warned_of():
     source = source_of("pose_graph_tools")
     assert not feed(source, messages(flat(1))).warnings
     assert "counts its keys anew" in feed(source, messages(TURN)).warnings[0]
+
+
+@pytest.mark.parametrize("case", ["kimera_incremental", "slam_toolbox", "rtabmap"])
+def test_a_stack_that_begins_again_much_as_before_is_warned_of_once(case):
+    def messages(motion, later):
+        steps = [
+            runs.Measurement((0, k), (0, k + 1), motion, np.eye(6), False) for k in range(1, 13)
+        ]
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(runs, "START", runs.START + later * 10**9)
+            graphs = [steps[:n] for n in range(1, 13)] if case == "rtabmap" else [steps]
+            return [m for run in graphs for m in stacks.CASES[case].encode(run, blank_message)]
+
+    source = source_of(stacks.CASES[case].source)
+    assert not feed(source, messages(flat(1), 0)).warnings
+    warnings = [w for m in messages(flat(1.1), 100) for w in feed(source, [m]).warnings]
+    assert ["counts its keys anew" in warning for warning in warnings] == [True]

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 from support import runs, stacks
 from support.bags import assert_measures, feed, source_of
+from support.drives import restarted
 
 from mac_ros import Sparsifier
 from mac_ros.formats.bags.definitions import blank_message
@@ -87,3 +88,19 @@ def test_a_map_that_leaves_the_plane_is_read_anew():
         assert sorted(sparsifier.graph()["id"]) == sorted(update.added["id"])
     assert sorted(update.withdrawn) == sorted(flat["id"])
     assert len(update.added) == len(flat) and not is_planar(update.added).any()
+
+
+def test_a_flat_map_that_was_stored_as_stated_stays_so_over_restarts():
+    """As the first stores of format 1 hold it. Other ids would bring back what was rejected."""
+    stored = feed(source_of("rtabmap", dimension="3d"), floor_map())
+    source = source_of("rtabmap")
+    source.restore({}, stored.added)
+    for resumed in (source, restarted(source, [stored])):
+        update = feed(resumed, floor_map())
+        assert len(update.added) == len(update.withdrawn) == 0
+
+
+def test_a_restart_leaves_a_flat_map_flat():
+    source = source_of("rtabmap")
+    update = feed(restarted(source, [feed(source, floor_map())]), floor_map())
+    assert len(update.added) == len(update.withdrawn) == 0

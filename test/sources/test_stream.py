@@ -246,3 +246,26 @@ def test_the_end_of_a_bag_settles_its_last_message():
     feed(source, [*line([0, 5, 10, 15, 300]), closure(0, 300)])
     source.finish()
     assert source.drain().added["target"].tolist() == [4, 4]
+
+
+@pytest.mark.parametrize("begins", [0, 30])
+@pytest.mark.parametrize("speed", [0, 0.5])
+def test_two_publishers_that_differ_in_heading_alone_are_not_zipped(begins, speed):
+    def truth(tick):
+        return flat(speed * tick / 10)
+
+    messages = []
+    for k in range(100):
+        messages += [odom(k, truth(k))] + [odom(k + 0.3, truth(k + 0.3) @ flat(0, 0, 0.6))] * (
+            k >= begins
+        )
+    update = converted(messages)
+    assert_follows(update, truth)
+    assert len(update.added) == int(speed * 9.9 / 0.5)
+    assert "two publishers" in " ".join(update.warnings)
+
+
+def test_a_faster_publisher_that_comes_later_and_nearby_does_not_take_over():
+    messages = [(k, odom(k, circle(k))) for k in range(200)]
+    messages += [(k, odom(k, flat(0, 0.4) @ circle(k))) for k in np.arange(50.1, 200, 0.2)]
+    assert_follows(converted([message for _, message in sorted(messages)]), circle)
