@@ -1,6 +1,7 @@
 """Find the shipped Fast DDS profile, and have this process use it."""
 
 import os
+from importlib import metadata
 from pathlib import Path
 
 _VERSIONS = "FASTRTPS", "FASTDDS"  # what Fast DDS 2 and 3 call themselves
@@ -13,7 +14,9 @@ def use_shipped_profile() -> None:
     if any(map(os.environ.get, variables)) or any(in_working_folder):
         return
     if profile := shipped_profile():
-        os.environ.update(dict.fromkeys(variables, str(profile)))
+        # Fast DDS 2 ignores the new name, but beside 3 the old one draws a warning.
+        wanted = variables[1:] if _from_kilted_on() else variables
+        os.environ.update(dict.fromkeys(wanted, str(profile)))
 
 
 def shipped_profile() -> Path | None:
@@ -22,3 +25,11 @@ def shipped_profile() -> Path | None:
     checkout = [above[0]] if (above[0] / "package.xml").exists() else []
     homes = *checkout, *(prefix / "share/mac_ros" for prefix in above)
     return next(filter(os.path.isfile, (home / "config/fastdds.xml" for home in homes)), None)
+
+
+def _from_kilted_on() -> bool:
+    """By rclpy's version, since the wheels set no ROS_DISTRO."""
+    try:
+        return int(metadata.version("rclpy").split(".")[0]) >= 9
+    except metadata.PackageNotFoundError:
+        return False

@@ -20,9 +20,17 @@ def environment(monkeypatch, tmp_path):
     return dds_profile.os.environ
 
 
-def test_both_versions_of_fast_dds_get_the_profile(environment):
+@pytest.mark.parametrize(
+    ("rclpy", "variables"), [("3.3.16", VARIABLES), ("7.1.5", VARIABLES), ("9.1.2", VARIABLES[1:])]
+)
+def test_each_fast_dds_gets_the_profile_and_no_deprecated_name(
+    environment, monkeypatch, tmp_path, rclpy, variables
+):
+    (info := tmp_path / "rclpy.egg-info").mkdir()
+    (info / "PKG-INFO").write_text(f"Name: rclpy\nVersion: {rclpy}\n")
+    monkeypatch.syspath_prepend(tmp_path)
     dds_profile.use_shipped_profile()
-    assert environment == dict.fromkeys(VARIABLES, str(PROFILE))
+    assert environment == dict.fromkeys(variables, str(PROFILE))
 
 
 @pytest.mark.parametrize("variable", VARIABLES)
