@@ -38,6 +38,8 @@ def ctrl_c_between_imports() -> Iterator[None]:
         for repeat in repeats:
             repeat.cancel()
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        if repeats:  # even if the command has ended since, or failed as its children were stopped
+            raise KeyboardInterrupt
 
 
 def _import_depth(frame: FrameType | None) -> int:

@@ -33,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         return status
     except KeyboardInterrupt:
+        if words[:1] == ["replay"]:  # its usual end, which ros2 launch should not call a failure
+            return 0
         return _fail("interrupted", 128 + signal.SIGINT)
     except BrokenPipeError:
         _discard_output()

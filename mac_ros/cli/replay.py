@@ -33,17 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.rate is not None:
         Parameter(0.0, "", minimum=0).checked("--rate", args.rate)
-    try:
-        with needing_ros():
-            from mac_ros.nodes import player
-        edges, seconds = player.schedule(flags.read_input(args), args.rate)
-        with (
-            player.ros_node("mac_replay", args.namespace) as node,
-            output.progress(len(edges), "replay", "factor") as bar,
-        ):
-            doubt = player.play(node, args.topics, edges, seconds, bar.update)
-    except KeyboardInterrupt:  # the usual way to stop, which ros2 launch should not call a failure
-        return 0
+    with needing_ros():
+        from mac_ros.nodes import player
+    edges, seconds = player.schedule(flags.read_input(args), args.rate)
+    with (
+        player.ros_node("mac_replay", args.namespace) as node,
+        output.progress(len(edges), "replay", "factor") as bar,
+    ):
+        doubt = player.play(node, args.topics, edges, seconds, bar.update)
     closures = int(edges["closure"].sum())
     print(f"published {len(edges) - closures:,} odometry factors and {closures:,} loop closures")
     if doubt:

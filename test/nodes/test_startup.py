@@ -67,6 +67,14 @@ def test_ctrl_c_ends_a_starting_command_in_one_line(form):
     assert (result.returncode, result.stderr) == (130, "mac_ros: interrupted\n")
 
 
+@pytest.mark.parametrize(("command", "status"), [("replay", 0), ("sparsify", 130)])
+def test_a_ctrl_c_that_was_put_off_is_not_lost_to_an_early_end(command, status):
+    prelude = SIGNALLED.format(number=int(signal.SIGINT))
+    prelude += "import mac_ros.cli.interrupts as i; i._LOOK_AGAIN = 30\n"
+    result = run(prelude, "mac_ros", "executable", command, "missing.g2o")
+    assert result.returncode == status and "Traceback" not in result.stderr
+
+
 def test_gtsam_4_2_beside_numpy_2_is_one_line_where_gtsam_is_needed(tmp_path):
     pytest.importorskip("numpy", minversion="2")
     pytest.importorskip("rclpy")
