@@ -85,7 +85,10 @@ def missing(wanted: list[Requirement]) -> list[Requirement]:
 def trouble(requirement: Requirement) -> str:
     version = installed().get(canonicalize_name(requirement.name))
     if version is None:
-        return f"{requirement} cannot be installed beside what is there: see pip's words above"
+        return (
+            f"{requirement} cannot be installed beside what is there: replace what pip names "
+            "above yourself, or run make deps in a virtual environment"
+        )
     if not requirement.specifier.contains(version, prereleases=True):
         return (
             f"mac_ros needs {requirement}, and {version} was left as it is: replace it yourself, "

@@ -27,9 +27,13 @@ jobs:
         shell: bash
     steps:
       - uses: actions/checkout@v4
-      - name: Build with colcon
+      - name: Install as the README says
         run: |
           source "/opt/ros/$ROS_DISTRO/setup.bash"
+          apt-get update -qq
+          rosdep update --rosdistro "$ROS_DISTRO"
+          rosdep install --from-paths . --ignore-src -y
+          make deps
           colcon build
           source install/setup.bash
           ros2 pkg executables mac_ros | grep sparsifier_node
