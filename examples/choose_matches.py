@@ -1,13 +1,14 @@
-"""Choose which place matches are worth verifying, from their scores alone, as Swarm-SLAM does.
+"""Choose which keyframes two robots send each other to verify their matches, within a bandwidth.
 
-Two robots drive the same road. Verifying a match costs bandwidth, and we can afford 20.
+They drove the same road, and know of matches only a similarity score, as in Swarm-SLAM.
+Sending a keyframe verifies every match that it is part of.
 """
 
 import numpy as np
 
 import mac_ros
 
-KEYFRAMES, MATCHES, BUDGET = 500, 400, 20
+KEYFRAMES, MATCHES, KILOBYTES = 500, 800, 600
 SECOND_ROBOT = 1 << 48  # a key's top 16 bits name the robot
 rng = np.random.default_rng(0)
 
@@ -15,13 +16,23 @@ rng = np.random.default_rng(0)
 steps = np.concatenate([np.arange(KEYFRAMES - 1), SECOND_ROBOT + np.arange(KEYFRAMES - 1)])
 fixed = steps, steps + 1, np.ones(len(steps))
 
-# A match has no pose yet, only a similarity. These are highest around one landmark.
-place = np.sort(rng.choice(KEYFRAMES, MATCHES, replace=False))
-score = rng.uniform(0.5, 0.7, MATCHES) + 0.3 * np.exp(-(((place - 100) / 40) ** 2))
-matches = place, SECOND_ROBOT + place, score
+# A match pairs keyframes from about the same place. One landmark has the most, and the best.
+place = np.append(rng.integers(2, KEYFRAMES - 2, MATCHES - 300), rng.integers(70, 130, 300))
+first, second = np.unique([place, SECOND_ROBOT + place + rng.integers(-2, 3, MATCHES)], axis=1)
+score = rng.uniform(0.5, 0.7, len(first)) + 0.3 * np.exp(-(((first - 100) / 40) ** 2))
+matches = first, second, score
 
-chosen = mac_ros.select_edges(fixed, matches, BUDGET)
-best_scores = mac_ros.select_edges(fixed, matches, BUDGET, method="naive")
-print("verify the matches at keyframes:", *place[chosen.indices])
+# A group for each keyframe: its matches. So each match is in two groups, and either will do.
+keyframes = np.unique([first, second])
+groups = [np.flatnonzero((first == key) | (second == key)) for key in keyframes]
+kilobytes = rng.uniform(30, 120, len(keyframes))
+
+chosen = mac_ros.select_edges(fixed, matches, KILOBYTES, costs=kilobytes, groups=groups)
+naive = mac_ros.select_edges(fixed, matches, KILOBYTES, "naive", costs=kilobytes, groups=groups)
+sent = keyframes[chosen.groups]
+print("the first robot sends keyframes:", *sent[sent < SECOND_ROBOT])
+print("the second robot sends keyframes:", *sent[sent >= SECOND_ROBOT] - SECOND_ROBOT)
+print(f"kilobytes: {kilobytes[chosen.groups].sum():.1f} of {KILOBYTES}")
+print(f"matches verified: {len(chosen.indices)}")
 print(f"lambda2 with these: {chosen.lambda2:.3g}")
-print(f"lambda2 with the best scores: {best_scores.lambda2:.3g}")
+print(f"lambda2 with the best scores: {naive.lambda2:.3g}")

@@ -37,11 +37,13 @@ def test_the_gtsam_loop_holds_the_odometry_and_the_budget():
     assert float(printed["mean position error"][0]) < 0.5
 
 
-def test_the_chosen_matches_cover_the_road_and_beat_the_best_scores():
+def test_the_chosen_keyframes_fit_cover_the_road_and_beat_the_best_scores():
     printed = printed_without_ros("choose_matches.py")
-    places = list(map(int, printed["verify the matches at keyframes"]))
-    assert len(places) == 20
+    sent = (printed[f"the {robot} robot sends keyframes"] for robot in ("first", "second"))
+    places = sorted(int(place) for each in sent for place in each)
     assert places[0] < 100 and places[-1] > 400
+    assert 570 < float(printed["kilobytes"][0]) <= 600
+    assert int(printed["matches verified"][0]) > len(places)
     ours, naive = (float(printed[f"lambda2 with {s}"][0]) for s in ("these", "the best scores"))
     assert ours > 2 * naive
 

@@ -9,6 +9,7 @@ from mac_ros.selection.methods import Outcome, choose
 from mac_ros.selection.problem import TIE, Problem
 from mac_ros.selection.search import Search
 from mac_ros.selection.uncertainty import heading_sigma
+from mac_ros.spectral.trace import STANDARD_ERROR
 
 _SLACK = 0.005  # share of the budget to which it is found: finer than selection's own scatter
 _FIRST_PART = 8  # without a guess, start from this part of the candidates: a usual answer
@@ -16,6 +17,9 @@ _LONGEST_STRIDE = 4.0  # so that the search overshoots into no needlessly large 
 # Where a sigma is out of reach, this much of the best is given up to spare the last candidates.
 # With the error of its estimate, that stays within the 2% to which any target is met.
 _CONCESSION = 0.015
+# Where sigma levels off, 0.4% of it can be a tenth of the budget. So a sigma that is within its
+# error of the target is measured again, to an error of so many times the slack.
+_CLOSE, _FLAT = 1.5 * STANDARD_ERROR, 0.3
 
 
 class SigmaOutcome(NamedTuple):
@@ -70,9 +74,10 @@ def fewest_for_sigma(
     def sigma_at(budget: int) -> float:
         if budget not in tried:
             outcome = solve(budget) if budget < problem.size else choose(problem, budget, search)
-            tried[budget] = SigmaOutcome(
-                outcome, heading_sigma(problem, outcome.chosen, search.seed)
-            )
+            value, error = heading_sigma(problem, outcome.chosen, search.seed), _FLAT * slack
+            if error < STANDARD_ERROR and abs(value / sigma - 1) < _CLOSE:
+                value = heading_sigma(problem, outcome.chosen, search.seed, error)
+            tried[budget] = SigmaOutcome(outcome, value)
         return tried[budget].sigma
 
     def looks_out_of_reach() -> bool:

@@ -18,6 +18,7 @@ from mac_ros.selection.rounding import largest, madow_round
 from mac_ros.spectral.resistance import mean_square
 
 _ALMOST = 1 - 1e-12  # an inclusion that still leaves a logarithm of the rest
+_ROUNDING = 1e-10  # share by which the order of a million terms can change their sum
 _PARTIAL_PER_FULL = 16  # selections with room left that are listed in search of each full one
 
 
@@ -124,14 +125,16 @@ class Groups:
 
     def within(self, ranking: IndexArray, budget: float) -> IndexArray:
         """Down the ranking, each group that still fits and brings something new."""
-        taken, spent, have = [], 0.0, set[int]()
+        taken, left, have = list[int](), budget, set[int]()
+        doubt = _ROUNDING * budget
         for group, cost in zip(ranking.tolist(), self.costs[ranking].tolist(), strict=True):
-            if spent + cost <= budget and not have.issuperset(self._lists[group]):
+            if cost > left + doubt or have.issuperset(self._lists[group]):
+                continue
+            if cost < left - doubt or self.cost(np.array([*taken, group])) <= budget:
                 taken.append(group)
                 have.update(self._lists[group])
-                spent += cost
-        chosen = np.array(taken, np.intp)
-        return chosen if self.cost(chosen) <= budget else chosen[:-1]  # sums round differently
+                left -= cost
+        return np.array(taken, np.intp)
 
     def needed(self, chosen: IndexArray) -> IndexArray:
         """Without the groups whose candidates all come with others. The dearest go first."""

@@ -1,6 +1,6 @@
 """Select within a budget of costs: check a caller's costs and groups, and put them on offer."""
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -31,13 +31,14 @@ def select_groups(
     problem: Problem, groups: Groups, budget: float, search: Search, start: IndexArray | None
 ) -> Selection:
     """`groups` and the result are in the caller's numbering."""
-    usable = np.flatnonzero((groups.costs <= budget) & (np.diff(groups.members.indptr) > 0))
+    twin = _cheapest_twins(groups)
+    usable = np.unique(twin[(groups.costs <= budget) & (np.diff(groups.members.indptr) > 0)])
     offers, edges = groups.take(usable)
     problem = replace(problem, candidates=problem.candidates.take(edges), groups=offers)
     joins, hopeless = cheap_joins(problem, offers, budget)
     if offers.cost(joins) <= budget:
         problem = replace(problem, groups=replace(offers, cheap_joins=joins))
-        start = None if start is None else np.flatnonzero(np.isin(usable, start))
+        start = None if start is None else np.flatnonzero(np.isin(usable, twin[start]))
         outcome = choose(problem, budget, search, start)
     else:
         ranking = np.concatenate([joins, problem.heaviest()])
@@ -48,8 +49,21 @@ def select_groups(
     return replace(selection, indices=np.sort(edges[selection.indices]), groups=chosen)
 
 
+def _cheapest_twins(groups: Groups) -> IndexArray:
+    """For each group, the cheapest with the same candidates.
+
+    A match whose two keyframes have no other is such a pair. Left in, both would count in the
+    bound, and they would share an inclusion that hardening is slow to give to one.
+    """
+    rows = np.split(groups.members.indices, groups.members.indptr[1:-1])
+    cheapest, twin = dict[bytes, int](), np.zeros(groups.count, np.intp)
+    for group in np.argsort(groups.costs, kind="stable").tolist():
+        twin[group] = cheapest.setdefault(rows[group].tobytes(), group)
+    return twin
+
+
 def _members(groups: Sequence[ArrayLike], size: int) -> csr_matrix:
-    if isinstance(groups, Mapping | Set | str) or not isinstance(groups, Iterable):
+    if isinstance(groups, Mapping | Set | str) or not np.iterable(groups):
         raise InputError("groups must be a sequence of index arrays, one for each group")
     rows = [checked_indices(group, size, f"group {k}") for k, group in enumerate(groups)]
     starts = np.cumsum([0, *map(len, rows)])
@@ -74,12 +88,17 @@ def checked_indices(values: Any, size: int, name: str, of: str = "candidates") -
 
 def _costs(values: ArrayLike, count: int, each: str) -> FloatArray:
     try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers have no order")
         costs = np.asarray(values, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"costs must be numbers, one for each {each}") from error
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"costs must be real numbers, one for each {each}") from error
     if costs.shape != (count,):
         raise InputError(f"costs must be {count} numbers, one for each {each}, not {costs.shape}")
     if (bad := ~(np.isfinite(costs) & (costs > 0))).any():
         k = int(np.argmax(bad))
         raise InputError(f"the cost of {each} {k} is {costs[k]}, but must be positive and finite")
+    with np.errstate(over="ignore"):
+        if not np.isfinite(costs.sum()):
+            raise InputError("the costs are too large to add up: give them in a larger unit")
     return costs

@@ -57,8 +57,7 @@ def select_edges(
     offers = checked_groups(problem.size, costs, groups) if priced else None
     start = _start(warm_start, offers.count if offers else problem.size, grouped)
     if offers and not grouped and len(np.unique(offers.costs)) <= 1:  # a budget of edges after all
-        budget = len(offers.within(np.arange(offers.count), budget))
-        offers = None
+        budget, offers = len(offers.within(np.arange(offers.count), budget)), None
     with one_blas_thread():
         if offers is None:
             return report(problem, choose(problem, budget, search, start), search)

@@ -7,11 +7,13 @@ from mac_ros.spectral.eigen import random_signs
 from mac_ros.spectral.laplacian import ROUGH, Laplacian
 
 _FIRST_BLOCK = 16  # random vectors: enough for their scatter to tell the error
-_STANDARD_ERROR = 0.006  # relative; three of them are under 1% of the trace's root
+STANDARD_ERROR = 0.006  # relative; three of them are under 1% of the trace's root
 
 
-def inverse_trace(laplacian: Laplacian, rng: np.random.Generator) -> float:
-    """Σ 1/λ over the nonzero eigenvalues of L v = λ M v.
+def inverse_trace(
+    laplacian: Laplacian, rng: np.random.Generator, error: float = STANDARD_ERROR
+) -> float:
+    """Σ 1/λ over the nonzero eigenvalues of L v = λ M v, to this relative standard `error`.
 
     The part within a basis of low modes is exact, and random vectors estimate the rest. While
     they scatter too much, their solves join the basis and twice as many are drawn.
@@ -31,7 +33,7 @@ def inverse_trace(laplacian: Laplacian, rng: np.random.Generator) -> float:
         samples = np.einsum("kn,kn->k", noise, responses)
         estimate = known + samples.mean()
         # Before there is a basis, a few samples can agree by chance on one dominant mode.
-        if len(basis) and samples.std(ddof=1) <= _STANDARD_ERROR * estimate * block**0.5:
+        if len(basis) and samples.std(ddof=1) <= error * estimate * block**0.5:
             return float(estimate)
         added = np.linalg.qr(np.concatenate([basis, responses]).T)[0].T[len(basis) :]
         known += np.vdot(added, inverse(added))

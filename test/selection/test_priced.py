@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import minimum_spanning_tree
 from support.spectra import dense_lambda2, dense_trace, random_graph, small_graphs
 
 from mac_ros import MacRosError, select_edges
@@ -92,6 +94,39 @@ def test_equal_costs_are_a_budget_of_edges():
     assert priced.indices.tolist() == select_edges(*graph, 30).indices.tolist()
 
 
+def test_a_budget_that_is_the_sum_of_the_costs_buys_them_all():
+    graph = random_graph(np.random.default_rng(0), 60, 30)
+    for costs in np.full(30, 0.1), *np.random.default_rng(0).uniform(size=(5, 30)):
+        assert len(select_edges(*graph, costs.sum(), costs=costs).indices) == 30
+        assert len(select_edges(*graph, np.nextafter(costs.sum(), 0), costs=costs).indices) == 29
+
+
+def test_a_dearer_group_of_the_same_candidates_changes_nothing():
+    graph = selection_input(worlds.manhattan(300).edges)
+    groups, costs = np.arange(300).reshape(-1, 2), np.random.default_rng(0).uniform(1, 2, 150)
+    once = select_edges(*graph, 20, costs=costs, groups=groups)
+    twice = select_edges(*graph, 20, costs=[*costs + 0.1, *costs], groups=[*groups, *groups])
+    assert twice.groups.tolist() == (once.groups + 150).tolist()
+    assert twice.upper_bound == once.upper_bound
+
+
+def test_the_cheapest_spanning_tree_is_found_when_nothing_more_fits():
+    rng = np.random.default_rng(0)
+    i, j = np.triu_indices(40, 1)
+    costs = rng.uniform(1, 2, len(i))
+    least = minimum_spanning_tree(coo_matrix((costs, (i, j)), shape=(40, 40))).sum()
+    graph = ([], [], []), (i, j, rng.uniform(1, 10, len(i)))
+    assert select_edges(*graph, least + 1e-9, costs=costs).lambda2 > 0
+    assert select_edges(*graph, 38.9, costs=costs).upper_bound == 0
+
+
+@pytest.mark.parametrize("offers", [{"groups": []}, {"groups": [[]]}, {"costs": [3, 4]}])
+def test_nothing_to_buy_leaves_the_fixed_graph(offers):
+    selection = select_edges(([0, 1], [1, 2], [1, 1]), ([0, 1], [2, 2], [1, 1]), 2.5, **offers)
+    assert len(selection.indices) == 0
+    assert (selection.lambda2, selection.upper_bound) == pytest.approx((1, 1))
+
+
 @pytest.fixture(scope="module")
 def team():
     """Three robots, and a group for each keyframe: the matches that it is an end of."""
@@ -128,7 +163,10 @@ def test_a_warm_start_of_groups_is_never_made_worse_and_may_cost_more(team):
         ({"costs": [1, 1], "groups": [[0]]}, "one for each group"),
         ({"costs": [1, 0]}, "cost of candidate 1 is 0"),
         ({"costs": [np.nan], "groups": [[0]]}, "cost of group 0 is nan"),
-        ({"costs": ["dear", 1]}, "must be numbers"),
+        ({"costs": ["dear", 1]}, "must be real numbers"),
+        ({"costs": np.array([1j, 1])}, "must be real numbers"),
+        ({"costs": [1e308, 1.5e308]}, "too large to add up"),
+        ({"groups": np.array(1)}, "sequence of index arrays"),
         ({"groups": [[0], [2]]}, "group 1 holds 2, but there are 2 candidates"),
         ({"groups": [[-1]]}, "group 0 holds -1"),
         ({"groups": [[0.5]]}, "group 0 must be .* whole numbers"),

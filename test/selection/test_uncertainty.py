@@ -82,6 +82,14 @@ def test_a_target_out_of_reach_is_told_and_the_last_candidates_are_spared():
     assert selection.heading_sigma > best and len(selection.indices) < 0.75 * size
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_target_just_within_reach_is_not_called_out_of_it():
+    graph = selection_input(worlds.laps(5, 150).edges)
+    target = 1.003 * dense_sigma(*graph, range(len(graph[1][0])))
+    selection = fewest_edges(*graph, heading_sigma=target, effort=0)
+    assert dense_sigma(*graph, selection.indices) <= 1.003 * target
+
+
 def test_a_good_guess_takes_few_solves_and_nothing_on_the_full_graph(monkeypatch):
     problem, search = Problem.from_arrays(*TOWN), Search(SelectionSettings(objective="trace"))
     solve, sizes = partial(choose, problem, search=search), []
