@@ -20,10 +20,9 @@ from mac_ros.sources.history import History
 from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors
 from mac_ros.sources.pace import Sample, tilt_of
 from mac_ros.sources.settings import SourceSettings
-from mac_ros.sources.stream import JUMPED_BACK, MISDATED, STALE, Follower, Step
+from mac_ros.sources.stream import JUMPED_BACK, LOST_VARIANCE, MISDATED, STALE, Follower, Step
 from mac_ros.sources.timed_closures import TimedClosures
 
-_LOST = 9999.0  # the variance in x by which odometry says that it has lost track
 _LAST_SESSION = 0xFFFF
 _MISSED_HEAD = 5 * SECOND  # of a bag, which may have been played before we listened
 _LEVEL = 0.25  # metres by which a height that is not measured may wander
@@ -101,7 +100,7 @@ class OdometrySource(Source):
         follower, history = self._follower, self._history
         covariance = np.array(message.pose.covariance, float).tolist()
         pose = fields.unit_pose(fields.read_pose(message.pose.pose))
-        known = pose is not None and covariance[0] != _LOST
+        known = pose is not None and covariance[0] != LOST_VARIANCE
         sample = Sample(
             fields.read_stamp(message.header.stamp),
             self._levelled(pose, covariance[::7]) if pose and known else [],

@@ -14,6 +14,7 @@ from mac_ros.sources.pace import Pace, Sample, speed_of
 from mac_ros.sources.rival import PATIENCE, Rival
 
 OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
+LOST_VARIANCE = 9999.0  # in x, by which odometry says that it has lost track
 LOST, RESET = "the odometry has lost track", "the odometry was reset"
 JUMPED_BACK, MISDATED = "time has jumped back", "the first message was misdated"
 STALE = "skipping odometry whose header.stamp does not advance"
@@ -83,7 +84,7 @@ class Follower:
         """Whether the variance leaps. A filter's may creep up to any size."""
         if not (self.pace.recent and sample.shares_frames(self.pace.last)):
             return False
-        return sample.variance > max(1e4, 10 * self.pace.last.variance)
+        return sample.variance > max(LOST_VARIANCE, 10 * self.pace.last.variance)
 
     def lose(self, sample: Sample) -> None:
         """Take a message that says it knows no pose; the one it holds may be empty."""

@@ -129,7 +129,8 @@ class TimedClosures:
             in_seconds = in_seconds and value * SECOND < stamps[-1] + OTHER_CLOCK
         coarse = in_seconds and len(match["decimals"] or "") < 6
         time = int(_EXACT.multiply(value, SECOND) if in_seconds else value)
-        return [time, _MILLISECOND_SLACK if coarse else _DOUBLE_SLACK]
+        single = time >> 23 if time >> 23 < _MILLISECOND_SLACK else 0  # as a simulation's float32
+        return [time, _MILLISECOND_SLACK if coarse else max(_DOUBLE_SLACK, single)]
 
 
 def _read(record: bytes) -> _Closure:

@@ -138,8 +138,12 @@ def test_odometry_jump_is_how_far_a_pose_may_leap(jump, sessions):
     assert len(converted(messages, odometry_jump=jump).starts) == sessions
 
 
-def test_lost_tracking_goes_on_in_the_same_frame():
-    messages = [lost(k) if 100 <= k < 130 else odom(k, circle(k)) for k in range(180)]
+@pytest.mark.parametrize("variance", [None, 9999, 1e4, np.inf])
+def test_lost_tracking_goes_on_in_the_same_frame(variance):
+    messages = [odom(k, circle(k)) for k in range(180)]
+    messages[100:130] = [
+        odom(k, circle(99), [variance] * 6) if variance else lost(k) for k in range(100, 130)
+    ]
     assert_follows(converted(messages), circle, sessions=2)
 
 

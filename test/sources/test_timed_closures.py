@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from support.bags import feed, source_of
-from support.drives import closure, converted, flat, lost, odom
+from support.drives import TICK, closure, converted, flat, lost, odom, stamp_of
 
 from mac_ros.graph.edges import is_planar
 from mac_ros.graph.noise import covariance_of
@@ -30,6 +30,18 @@ def test_stamps_that_went_through_a_float_find_the_same_frames(text, phase):
     )
     assert exact["closure"].sum() == 4
     assert sorted(rounded["id"]) == sorted(exact["id"])
+
+
+@pytest.mark.parametrize("began", [900.1, 900.2, 3000.3])
+def test_simulated_time_may_go_through_single_precision(began):
+    stamps = [round(began * 1e9) + k * TICK for k in range(31)]
+    stream = [odom(k, flat(k / 10), stamp=stamp) for k, stamp in enumerate(stamps)]
+
+    def single(ns):
+        return repr(float(np.float32((ns - stamp_of(0)) / 1e9 + began)))
+
+    edge = converted([*stream, closure(0, 30, flat(3), text=single)]).added[-1]
+    assert (edge["source"], edge["target"], edge["pose"][0]) == (0, 6, 3)
 
 
 def test_whole_seconds_need_no_point():
