@@ -82,3 +82,18 @@ executor.spin()
         angle = 2 * np.pi * np.arange(120) / 40
         circle = 5 * np.column_stack([np.sin(angle), 1 - np.cos(angle)])
         np.testing.assert_allclose(poses_of(paths[-1])[:, :2], circle, atol=1e-4)
+
+
+def test_the_manuals_closure_joins_the_two_moments_that_it_names():
+    pytest.importorskip("rclpy")
+    from support import drives
+    from support.generated import generated_message
+
+    page, names = (EXAMPLES.parent / "docs/robot.md").read_text("utf-8"), {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    stream = [drives.odom(k, drives.flat(k / 10), make=generated_message) for k in range(31)]
+    then, now = stream[0][3], stream[30][3]
+    message = names["closure"](then.header.stamp, now.header.stamp, now.pose.pose, [0.25] * 6)
+    edge = drives.converted([*stream, ("loop_closures", None, 0, message)]).added[-1]
+    assert (edge["source"], edge["target"], edge["pose"][0]) == (0, 6, 3)
+    assert np.diag(edge["information"]) == pytest.approx([4] * 6)

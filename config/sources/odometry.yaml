@@ -1,4 +1,4 @@
-# A continuous odometry stream (wheels, KISS-ICP, FAST-LIO) and your closures. See docs/stacks.md.
+# A continuous odometry stream (wheels, KISS-ICP, FAST-LIO) and your closures. See docs/robot.md.
 /**:
   ros__parameters:
     source: odometry
