@@ -89,25 +89,27 @@ class Sender:
         if keyframe:
             rows["action"][-1], rows["to"][-1] = Action.KEYFRAME, keyframe.key
             rows["pose"][-1], rows["stamp"][-1] = keyframe.odom_T_body, keyframe.stamp
+        offsets = range(0, len(rows) + 1, PIECE)  # the last piece is short, if need be empty
         with self._lock:
-            for start in range(0, len(rows) + 1, PIECE):  # the last is short, if need be empty
-                if start:
+            # Numbered in advance: should this break off, what follows is a gap and not its end.
+            first, self._number = self._number + 1, self._number + len(offsets)
+            for number, offset in enumerate(offsets, first):
+                if offset:
                     time.sleep(_PACE)
-                self._number += 1
-                piece = rows[start : start + PIECE]
-                self._publish("change" if start else kind, piece, keyframe)
+                piece = rows[offset : offset + PIECE]
+                self._publish(number, "change" if offset else kind, piece, keyframe)
             self.position = f"{self._run} {self._number}"
 
     def heartbeat(self) -> None:
         """Lets a back end that came late, or missed the last message, notice. So does a piece."""
         if self._lock.acquire(blocking=False):
             try:
-                self._publish("idle", np.zeros(0, _ROW), None)
+                self._publish(self._number, "idle", np.zeros(0, _ROW), None)
             finally:
                 self._lock.release()
 
-    def _publish(self, kind: str, rows: np.ndarray, keyframe: Keyframe | None) -> None:
-        label = f"{self._run} {self._number} {kind} {keyframe.frame if keyframe else ''}".strip()
+    def _publish(self, number: int, kind: str, rows: np.ndarray, keyframe: Keyframe | None) -> None:
+        label = f"{self._run} {number} {kind} {keyframe.frame if keyframe else ''}".strip()
         header = Header(stamp=self._node.get_clock().now().to_msg(), frame_id=label)
         with suppress(PublishError):  # a full queue: the back end finds the gap and asks
             self._publisher.publish(to_cloud(rows, header))

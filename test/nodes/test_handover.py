@@ -6,9 +6,11 @@ import pytest
 pytest.importorskip("rclpy")
 
 from nav_msgs.msg import Path
+from sensor_msgs.msg import PointCloud2
 from support.live import decode
 
 from mac_ros.evaluation import worlds
+from mac_ros.nodes import handover
 from mac_ros.nodes.handover import PIECE, Pieces, Sender, read_handover
 from mac_ros.sources.base import Keyframe
 
@@ -21,8 +23,8 @@ def sent(live, *handovers):
     sender = Sender(live.node)
     clouds = live.listen("~/graph", qos=100)
     live.until(lambda: sender.heartbeat() or clouds)
-    for handover in handovers:
-        sender.send(*handover)
+    for arguments in handovers:
+        sender.send(*arguments)
     live.until(lambda: clouds[-1].header.frame_id.startswith(sender.position + " "))
     return [cloud for cloud in clouds if " idle" not in cloud.header.frame_id]
 
@@ -75,6 +77,33 @@ def test_a_full_message_from_a_sender_without_pieces_is_completed_by_its_next(li
         first, second, third = map(Pieces().join, (full, following, idle))
         assert first is None and third is None
         assert (second.kind, len(second.added)) == ("whole", count)
+
+
+def test_a_heartbeat_does_not_complete_what_broke_off(live, monkeypatch):
+    sender, clouds = Sender(live.node), live.listen("~/graph", qos=100)
+    live.until(lambda: sender.heartbeat() or clouds)
+    monkeypatch.setattr(handover, "_PACE", None)  # fails after the first piece
+    with pytest.raises(TypeError):
+        sender.send("whole", EDGES, EDGES[:0], None)
+    sender.heartbeat()
+    live.until(lambda: len(clouds) > 1 and clouds[-2].width)
+    piece, beat = map(read_handover, clouds[-2:])
+    assert piece.continued and beat.kind == "idle" and beat.number > piece.number
+
+
+def test_the_back_end_solves_nothing_around_a_lost_piece(live):
+    edges = worlds.manhattan(5200, closures=5).edges
+    first, middle, last = sent(live, ("whole", edges, edges[:0], None))
+    live.start("backend_node")
+    graph = live.publisher("mac_sparsifier/graph", PointCloud2)
+    for piece in (first, last):
+        graph.publish(piece)
+    live.says("out of step", "mac_backend")
+    assert not live.call("mac_backend/save").success  # which waits for any solve under way
+    for piece in (first, middle, last):
+        graph.publish(piece)
+    live.reports("mac_backend", poses=5200)
+    assert {values["poses"] for values in live.history["mac_backend"]} == {0, 5200}
 
 
 def test_the_back_end_publishes_no_path_from_half_a_graph(live):
