@@ -1,7 +1,7 @@
 """The public way in: arrays of edges in, a Selection out."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mac_ros.arrays import IndexArray
 from mac_ros.errors import InputError
 from mac_ros.parameters import Parameter
-from mac_ros.selection.fewest import fewest, fewest_for_sigma
+from mac_ros.selection.fewest import SigmaOutcome, fewest, fewest_for_sigma
 from mac_ros.selection.methods import Outcome, Selection, choose, report
 from mac_ros.selection.priced import checked_groups, checked_indices, select_groups
 from mac_ros.selection.problem import EdgeArrays, Problem
@@ -20,6 +20,7 @@ from mac_ros.selection.settings import SelectionSettings
 from mac_ros.spectral.threads import one_blas_thread
 
 _DEFAULT = SelectionSettings()
+_HANDFUL = 30  # closures, of which one less is worth a second search
 
 
 def select_edges(
@@ -111,14 +112,26 @@ def _fewest_for_sigma(problem: Problem, sigma: float, search: Search) -> Selecti
         last = choose(problem, budget, search, last.chosen if last else None)
         return last
 
-    with one_blas_thread():
-        found = fewest_for_sigma(problem, sigma, search, solve, problem.joins_needed)
-        while found.reached and not search.expired:  # budgets that fell short lacked this start
+    def afresh(budget: int) -> Outcome:
+        """What select_edges gives for this budget."""
+        search.rng = np.random.default_rng(search.seed)
+        return choose(problem, budget, search)
+
+    def lessened(found: SigmaOutcome, solver: Callable[[int], Outcome]) -> SigmaOutcome:
+        nonlocal last
+        while found.reached and not search.expired:
             last, size = found.outcome, len(found.outcome.chosen)
-            again = fewest_for_sigma(problem, sigma, search, solve, problem.joins_needed, size - 1)
+            again = fewest_for_sigma(problem, sigma, search, solver, problem.joins_needed, size - 1)
             if len(again.outcome.chosen) >= size or not again.reached:
                 break
             found = again
+        return found
+
+    with one_blas_thread():
+        found = fewest_for_sigma(problem, sigma, search, solve, problem.joins_needed)
+        found = lessened(found, solve)  # the budgets that fell short lacked this start
+        if len(found.outcome.chosen) <= _HANDFUL:
+            found = lessened(found, afresh)
         selection = report(problem, found.outcome, search)
     if not found.reached:
         warnings.warn(

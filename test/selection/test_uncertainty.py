@@ -82,6 +82,13 @@ def test_a_target_out_of_reach_is_told_and_the_last_candidates_are_spared():
     assert selection.heading_sigma > best and len(selection.indices) < 0.75 * size
 
 
+@pytest.mark.parametrize("budget", [2, 5])
+def test_a_handful_is_no_more_than_select_edges_needs(budget):
+    graph = random_graph(np.random.default_rng(0), 150, 200, decades=1)
+    target = 1.004 * dense_sigma(*graph, select_edges(*graph, budget, objective="trace").indices)
+    assert len(fewest_edges(*graph, heading_sigma=target).indices) <= budget
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_target_just_within_reach_is_not_called_out_of_it():
     graph = selection_input(worlds.laps(5, 150).edges)
