@@ -40,7 +40,9 @@ _SHORTLIST = 4  # times the batch: spreading reaches no further down the scores
 _BRIDGE = 1e-9  # redundancy that keeps a bridge's loss finite
 _NO_LOSS = 1e-200  # so that favour still ranks edges that carry no current
 _FINE_SHARE = 0.01  # of the budget: a trade whose new low modes a probe still catches
-_FINE_ROUNDS = 8  # for each doubling of the candidates over the budget, and more with effort
+# Rounds where the candidates are twice the budget, and more with effort. They grow by a power of
+# the doublings: a wide choice takes longer to exploit, and else does no better than a narrow one.
+_FINE_ROUNDS, _FINE_POWER = 8, 1.5
 _FINALISTS = 3  # each costs an exact λ₂
 
 
@@ -212,7 +214,8 @@ def refine(start: Choice, budget: float, search: Search) -> list[Choice]:
     """
     current, size = start.settled(), len(start.chosen)
     best = [current]
-    rounds = (_FINE_ROUNDS + search.effort.exchange_rounds) * math.log2(start.problem.size / size)
+    doublings = math.log2(start.problem.size / size)
+    rounds = (_FINE_ROUNDS + search.effort.exchange_rounds) * doublings**_FINE_POWER
     for _ in range(math.ceil(rounds)):
         if search.expired:
             break
