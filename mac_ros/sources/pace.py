@@ -69,10 +69,11 @@ class Pace:
     def last(self) -> Sample:
         return self.recent[-1]
 
-    def append(self, sample: Sample, broke: bool) -> None:
+    def append(self, sample: Sample, broke: bool, paused: bool = False) -> None:
+        """Neither a break nor a pause before the sample says anything about the pace."""
         if broke:
             self.recent.clear()
-        elif self.recent:
+        elif self.recent and not paused:
             self._steps.append((sample.seconds_after(self.last), sample.metres_from(self.last)))
             self._measure()
         self.recent.append(sample._replace(covariance=()))
@@ -89,6 +90,12 @@ class Pace:
 
     def overdue(self, seconds: float) -> bool:
         return seconds > _LATE * self.interval
+
+    def paused_before(self, samples: Sequence[Sample]) -> bool:
+        """Whether the first of these is late by their own rate too, so the stream is not slow."""
+        gap = samples[0].seconds_after(self.last)
+        intervals = [b.seconds_after(a) for a, b in pairwise(samples)]
+        return bool(intervals) and self.overdue(gap) and gap > _LATE * median_low(intervals)
 
     def missed_one(self, seconds: float) -> bool:
         """Whether the track's next message should have come by now."""

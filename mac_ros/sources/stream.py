@@ -44,24 +44,25 @@ class Step(NamedTuple):
 class Follower:
     def __init__(self, jump: float, warn: Callable[[str], None]) -> None:
         self.pace, self._warn = Pace(jump), warn
-        self.lost = False
+        self._losses: list[int] = []  # the last good stamp before each loss that is no break yet
         self._branches: list[Branch] = []  # the one that grew last comes last
         self._rival = Rival()
         self._count = 0
 
     def state(self) -> list[Any]:
         branches = [list(branch) for branch in self._branches]
-        return [self.pace.state(), self.lost, branches, self._rival, min(self._count, 2)]
+        return [self.pace.state(), list(self._losses), branches, self._rival, min(self._count, 2)]
 
     def restore(self, state: list[Any]) -> None:
-        pace, self.lost, branches, rival, self._count = state
+        pace, losses, branches, rival, self._count = state
         self.pace.restore(*pace)
+        self._losses = [self.pace.last.stamp] if losses is True else list(losses or ())
         self._branches = [[Sample(*values) for values in branch] for branch in branches]
         self._rival = Rival(*rival)
 
     def resume_at(self, sample: Sample, lost: bool) -> None:
         self.pace.append(sample, broke=True)
-        self.lost, self._count = lost, 2
+        self._losses, self._count = [sample.stamp] if lost else [], 2
 
     @property
     def doubts_clock(self) -> bool:
@@ -96,7 +97,9 @@ class Follower:
         near = not sample.pose or self.pace.reaches(sample.metres_from(last), seconds)
         ours = sample.shares_frames(last) or not sample.frame
         if ours and seconds > 0 and (near or self.pace.overdue(seconds)):
-            self.lost = True
+            # The break belongs after the messages that came before, even those that still wait.
+            waiting = (b[-1].stamp for b in self._branches if b[-1].stamp < sample.stamp)
+            self._losses = sorted({*self._losses, max([last.stamp, *waiting])})
             self._warn_of_break(LOST)
 
     def forget_branches(self) -> None:
@@ -178,7 +181,9 @@ class Follower:
             return False
         if end.stamp <= pace.last.stamp:
             return len(branch) > 2 and span >= _CLOCK_PATIENCE
-        if gap > 0 and not pace.missed_one(end.seconds_after(pace.last)):
+        # A slow stream may have sped up: unlike a second publisher, it goes on from where it was.
+        sped_up = span >= PATIENCE and head.apart_from(pace.last) <= 2 * head.apart_from(branch[1])
+        if gap > 0 and not (sped_up or pace.missed_one(end.seconds_after(pace.last))):
             return False
         if len(branch) > 2:
             return span >= 1.5 * pace.interval or not self._judge(branch).broke
@@ -229,7 +234,7 @@ class Follower:
         gap = branch[0].stamp - last.stamp
         if self._count == 1 and not 0 < gap < (OTHER_CLOCK if last.stamp else SECOND):
             step = Step(branch[0], MISDATED)
-        steps = [self._accept(step)]
+        steps = [self._accept(step, self.pace.paused_before(branch))]
         for sample in branch[1:]:
             steps += self.take(sample)
         return steps
@@ -241,16 +246,19 @@ class Follower:
         fast = self.pace.stride / self.pace.interval * first > 2 * branch[1].metres_from(branch[0])
         return first > 2 * second and near and fast and not self._judge(branch[1:]).broke
 
-    def _accept(self, step: Step) -> Step:
-        if self.lost and not step.broke:
+    def _accept(self, step: Step, paused: bool = False) -> Step:
+        same_clock = step.broke not in (JUMPED_BACK, MISDATED)
+        later = [stamp for stamp in self._losses if same_clock and stamp >= step.sample.stamp]
+        lost = later != self._losses
+        if lost and not step.broke:
             step = Step(step.sample, LOST, step.sample.pose)
         if self._branches:
             self._drop_branches(step.sample)
         if step.broke:
             self._rival = Rival()
-            self._warn_of_break(LOST if self.lost else step.broke)
-        self.pace.append(step.sample, bool(step.broke))
-        self.lost, self._count = False, self._count + 1
+            self._warn_of_break(LOST if lost else step.broke)
+        self.pace.append(step.sample, bool(step.broke), paused)
+        self._losses, self._count = later, self._count + 1
         return step
 
     def _drop_branches(self, resumed: Sample) -> None:

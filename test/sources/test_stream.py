@@ -14,6 +14,7 @@ from support.drives import (
     lost,
     matrix_of,
     odom,
+    restarted,
     stamp_of,
 )
 
@@ -55,6 +56,34 @@ def test_lost_messages_are_no_break(speed, missing):
 def test_a_dropout_that_ends_at_the_origin_is_no_break(missing):
     ticks = [*range(200 - missing), *range(200, 260)]
     assert_follows(converted([odom(tick, circle(tick)) for tick in ticks]), circle)
+
+
+@pytest.mark.parametrize("early", [[3], [2, 3], [-300, 3], [-600, -300, 3], range(-3000, 4, 300)])
+@pytest.mark.parametrize("speed", [1, 3])
+def test_pauses_do_not_hold_back_the_messages_after_them(early, speed):
+    def truth(tick):
+        return flat(5 + speed * max(tick - 300, 0) / 10, 4)
+
+    update = converted([odom(k, truth(k)) for k in [*early, *range(300, 331)]])
+    assert_follows(update, truth)
+    assert update.added["stamp"][-1:].tolist() == [stamp_of(330)] and not update.warnings
+
+
+def test_a_pause_after_the_first_message_is_not_taken_for_the_rate():
+    update = converted([odom(k, flat(max(k / 10, 29.5), 4)) for k in [3, *range(300, 306)]])
+    assert update.added["stamp"].tolist() == [stamp_of(300), stamp_of(305)]
+
+
+@pytest.mark.parametrize("losses", [[101], [102], [105], [101, 103]])
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_loss_breaks_the_track_after_the_messages_that_still_wait(losses, restart):
+    ticks = [*range(50), *range(100, 130)]
+    messages = [lost(k) if k in losses else odom(k, flat(k / 10)) for k in ticks]
+    source, cut = source_of("odometry"), ticks.index(losses[0]) + 1
+    before = feed(source, messages[:cut])
+    after = feed(restarted(source, [before]) if restart else source, messages[cut:])
+    starts = [start.stamp for start in [*before.starts, *after.starts]]
+    assert starts == [stamp_of(0), *(stamp_of(k + 1) for k in losses)]
 
 
 def test_a_car_may_set_off_unheard():
