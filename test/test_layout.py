@@ -8,6 +8,8 @@ LAYERS = [
     "spectral",
     "selection",
     "graph",
+    "skeleton",
+    "judge",
     "online backend sources",
     "formats",
     "evaluation",
