@@ -1,0 +1,1 @@
+"""Tell false closures, and odometry that slipped. Start at judge.py."""

@@ -1,0 +1,236 @@
+"""The one judge of false closures. docs/judge.md explains it in a page."""
+
+import logging
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.errors import SolveError
+from mac_ros.judge.fit import Fit
+from mac_ros.judge.hearing import VAGUE, Hearing, some_of
+from mac_ros.judge.slips import loosened
+from mac_ros.judge.survey import Findings, Survey
+from mac_ros.judge.tolerance import Level, Prices, testimony
+from mac_ros.judge.verdicts import Rejection, Stretch
+from mac_ros.skeleton.links import Motions
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Estimate, Skeleton, no_estimate
+
+MOST_REFUSED = 1000  # closures that wait for more evidence
+# The jury's size trades a hearing's time against how sharp the map is.
+_JURY = {
+    False: (64, 300),
+    True: (256, 600),
+}  # at least and at most; by whether the judge is troubled
+_TROUBLE = 0.002  # share of refusals from which it is: chance alone stays below
+_STRETCH = 50  # poses whose closures are tested together, and so the longest tail that they see
+_SAMPLE = 12  # closures of a stretch among which to look for one that ties its tail on
+_MOST_PATIENCE = 8  # below the closures that it takes to show a slip
+_MOST_HEARINGS = 4  # at the end of a recording
+_MOST_TIED = 300  # tails between two hearings; each adds the error of one closure to the map
+_DOUBT = 0.5  # share of its price from which a closure is doubted: one true one in 300 is
+_LOOSE = 10.0  # Findings.looseness from which a closure places a tail better than odometry does
+_GROWTH = {False: 2.0, True: 1.5}  # of the closures heard between two hearings; as for _JURY
+_UNCHECKED = 0.05  # share of them that a troubled judge lets compete on their first test alone
+
+
+class Judge:
+    """Keeps the verdicts in the graph's closures, and loosens the graph's odometry."""
+
+    def __init__(self, graph: PoseGraph, seed: int = 0) -> None:
+        self._graph, self._rng = graph, np.random.default_rng(seed)
+        self._survey: Survey | None = None
+        self._upsets = 0  # of the odometry, when the survey was made
+        self._heard = self._heard_then = self._heard_at_appeals = self._tied = 0
+        self._disputes = 0
+        self._patience = 1  # closures refused since the last hearing; and to wait for
+        self._stretches: list[Stretch] = []
+        self.failure = ""  # the last, if there was one
+
+    def hear(self, sigmas: float, thorough: bool = False) -> list[Stretch]:
+        """Give every closure a verdict. Returns the odometry that this loosened."""
+        try:
+            self._hear(Prices.of(sigmas, self._graph.group), thorough)
+        except (
+            SolveError,
+            np.linalg.LinAlgError,
+        ) as error:  # a graph too singular to judge condemns nothing
+            if not self.failure:
+                logging.getLogger("mac_ros").warning(
+                    "closures could not be judged, and are believed: %s", error
+                )
+            self._graph.closures.heard |= self._graph.closures.used
+            self.failure, self._upsets = str(error), -1
+        stretches, self._stretches = self._stretches, []
+        return stretches
+
+    def _hear(self, prices: Prices, thorough: bool) -> None:
+        closures = self._graph.closures
+        fresh = self._in_order(closures.used & ~closures.heard)
+        for slots in self._stretches_of(fresh):
+            urgent = self._test(slots, prices)
+            self._heard += len(slots)
+            if urgent or self._disputes >= self._patience or self._due():
+                self._reconsider(prices)
+        if (
+            not thorough
+            and self._troubled
+            and self._heard > (1 + _UNCHECKED) * self._heard_then + 8
+        ):
+            self._reconsider(prices)
+        if thorough and len(closures):
+            for _ in range(_MOST_HEARINGS):
+                if not self._reconsider(prices, thorough):
+                    break
+
+    def rejections(self, slots: IndexArray) -> list[Rejection]:
+        """Why these closures are refused."""
+        return list(map(Rejection.of, self._graph.closures.edges[slots], self._reasons(slots)))
+
+    def sigmas(self, slots: IndexArray) -> FloatArray:
+        """How far these closures are from the map, in standard deviations."""
+        if not len(slots) or self._survey is None:
+            return np.zeros(len(slots))
+        return np.sqrt(self._survey.test(testimony(self._graph, slots)).surprise)
+
+    def _reasons(self, slots: IndexArray) -> list[str]:
+        if not len(slots) or self._survey is None:
+            return ["it contradicts the rest of the graph"] * len(slots)
+        group, found = self._graph.group, self._survey.test(testimony(self._graph, slots))
+        metres = np.linalg.norm(found.miss[:, : group.space, -1], axis=1)
+        degrees = np.degrees(group.angle(group.log(found.miss)))
+        return [
+            f"it is {shift:.3g} m and {turn:.3g} degrees from where the rest of the graph puts it "
+            f"({sigmas:.1f} standard deviations)"
+            for shift, turn, sigmas in zip(metres, degrees, np.sqrt(found.surprise), strict=True)
+        ]
+
+    def estimate(self, skeleton: Skeleton, *links: Motions) -> Estimate:
+        """The map so far, on another skeleton. Good enough to draw, no more."""
+        known = self._survey.estimate if self._survey else no_estimate(self._graph.odometry)
+        return known.carried_to(skeleton, self._graph.ties(), *links)
+
+    def release(self, slots: IndexArray) -> None:
+        """Forget closures; one that the map rests on stays until a hearing lets it go."""
+        closures = self._graph.closures
+        closures.forgotten[slots] = True
+        self._graph.remove_closures(np.flatnonzero(closures.forgotten & ~closures.juror))
+
+    def dismiss(self, slots: IndexArray) -> None:
+        """Remove closures that may be false: the map must not rest on them."""
+        if self._graph.closures.juror[slots].any():
+            self._upsets = -1
+        self._graph.remove_closures(slots)
+
+    def oldest(self, among: BoolArray, beyond: int) -> IndexArray:
+        return self._in_order(among)[:-beyond] if among.sum() > beyond else np.zeros(0, np.intp)
+
+    def _stretches_of(self, slots: IndexArray) -> list[IndexArray]:
+        """Closures in order, split evenly by their later poses."""
+        if not len(slots):
+            return []
+        later = self._graph.closures.b[slots] - self._graph.closures.b[slots[0]]
+        longest, span = max(_STRETCH, int(later[-1]) // _MOST_TIED), int(later[-1]) + 1
+        if span <= longest:
+            return [slots]
+        return np.split(slots, np.flatnonzero(np.diff(later * -(-span // longest) // span)) + 1)
+
+    def _test(self, slots: IndexArray, prices: Prices) -> bool:
+        """Give new closures a verdict from the map as it stands. True if a hearing is urgent."""
+        closures, survey = self._graph.closures, self._current()
+        sample = slots if len(slots) <= 2 * _SAMPLE else slots[some_of(slots >= 0, _SAMPLE)]
+        found = survey.test(motions := testimony(self._graph, sample))
+        at_first = passing = found.surprise <= prices.closure
+        if (anchor := _anchor(found, passing)) is not None:
+            self._survey = survey = survey.tied_on(
+                Motions._make(column[anchor] for column in motions), self._rng
+            )
+            closures.juror[sample[anchor]], self._tied = True, self._tied + 1
+        if len(slots) > len(sample) or (anchor is not None and len(slots) > 1):
+            found = survey.test(
+                motions if len(slots) == len(sample) else testimony(self._graph, slots)
+            )
+            passing = found.surprise <= prices.closure
+        vague = Findings._make(column[:: 1 + len(slots) // _SAMPLE] for column in found).vagueness
+        if anchor is not None and len(slots) == 1:
+            vague[:] = 0  # it is part of the map now
+        exempt, failing = closures.exempt[slots], int(np.count_nonzero(~passing))
+        closures.heard[slots], closures.refused[slots] = True, ~passing & ~exempt
+        closures.doubted[slots] = found.surprise > _DOUBT * prices.closure
+        urgent = bool(
+            2 * np.count_nonzero(vague > VAGUE) > len(vague)
+            or (failing and (np.isinf(found.surprise).any() or (exempt & ~passing).any()))
+        )
+        if urgent or 2 * failing >= len(slots):
+            closures.juror[sample[some_of(at_first, 8)]] = True
+            self._disputes += failing
+        return urgent
+
+    def _due(self) -> bool:
+        return (
+            self._heard >= _GROWTH[self._troubled] * self._heard_then + 8 or self._tied > _MOST_TIED
+        )
+
+    def _reconsider(self, prices: Prices, thorough: bool = False) -> bool:
+        """Hold a hearing. True if it overturned a verdict."""
+        graph, closures, survey = self._graph, self._graph.closures, self._current()
+        slots = self._in_order(closures.heard)
+        refused = closures.refused[slots]
+        if self._heard > 2 * self._heard_at_appeals:  # with twice the evidence, all may try again
+            closures.appealed[:], self._heard_at_appeals = False, self._heard
+        least, most = _JURY[self._troubled]
+        jury = some_of(closures.juror[slots], most)
+        jury |= some_of(~jury & ~refused, max(least - int(jury.sum()), 0))
+        hearing = Hearing(graph, slots, survey.level, prices, self._rng)
+        ruling = hearing.rule(survey.estimate, jury, refused, thorough)
+        closures.juror[slots], closures.refused[slots] = ruling.jury, ruling.refused
+        outside = ~ruling.jury  # a juror has bent the map towards itself
+        closures.doubted[slots[outside]] = (
+            np.array(ruling.surprise)[outside] > _DOUBT * prices.closure
+        )
+        self._survey, self._heard_then, self._tied = ruling.fit.survey, self._heard, 0
+        for slip in ruling.fit.slips:
+            keys = graph.odometry.keys[slip.rows]
+            self._stretches.append(loosen(graph, int(keys[0]), int(keys[-1])))
+        overturned = bool((ruling.refused != refused).any())
+        if overturned or self._disputes:  # each hearing in vain doubles the wait for the next
+            self._patience = 1 if overturned else min(2 * self._patience, _MOST_PATIENCE)
+        self._disputes = 0
+        return overturned
+
+    @property
+    def _troubled(self) -> bool:
+        closures = self._graph.closures
+        return bool(np.count_nonzero(closures.refused) > _TROUBLE * self._heard)
+
+    def _current(self) -> Survey:
+        """The survey; a new one if the odometry has done more than grow."""
+        graph, survey = self._graph, self._survey
+        if survey is None or self._upsets != graph.odometry.upsets:
+            guess = survey.estimate if survey else no_estimate(graph.odometry)
+            jurors = np.flatnonzero(graph.closures.juror)
+            level = survey.level if survey else Level()
+            self._survey = survey = Fit(graph, jurors, [], level, guess, self._rng).survey
+            self._upsets = graph.odometry.upsets
+        return survey
+
+    def _in_order(self, mask: BoolArray) -> IndexArray:
+        slots, closures = np.flatnonzero(mask), self._graph.closures
+        return slots[np.lexsort((closures.a[slots], closures.b[slots]))]
+
+
+def loosen(graph: PoseGraph, first: int, last: int) -> Stretch:
+    """Replace the odometry between two keys by edges that allow for a slip."""
+    given = graph.odometry.archive.within(first, last)
+    steps = len(np.unique(np.maximum(given["source"], given["target"])))
+    stretch = Stretch(first, last, given, loosened(given, max(steps, 1)))
+    graph.remove_odometry(given["id"].tolist())
+    graph.add_odometry(stretch.loosened)
+    return stretch
+
+
+def _anchor(found: Findings, passing: BoolArray) -> IndexArray | None:
+    """The closure to tie a loose tail on with: the least surprising of the later ones."""
+    able = np.flatnonzero(passing & found.trailing & (found.looseness > _LOOSE))
+    later = able[len(able) // 2 :]
+    return later[[found.surprise[later].argmin()]] if len(later) else None
