@@ -3,9 +3,11 @@
   ros__parameters:
 
     # ---- mac_sparsifier ----
-    # What sets the number of closures kept: budget, growth, fraction or connectivity.
+    # What sets the number of closures kept: budget, growth, fraction, connectivity or
+    # uncertainty.
     policy: "budget"
-    # Closures kept under the budget policy.
+    # Closures kept under the budget policy, and under uncertainty while its target is out of
+    # reach.
     budget: 500
     # Closures kept per pose under the growth policy.
     growth_rate: 0.1
@@ -27,6 +29,8 @@
     time_limit: 0.0
     # Seed of every random choice.
     seed: 0
+    # Root-mean-square heading uncertainty, in radians, that the uncertainty policy holds.
+    heading_sigma: 0.02
     # Unselected candidates kept, as a multiple of the budget (of 250 at least); 0 for none, -1
     # for all.
     reserve: 4.0

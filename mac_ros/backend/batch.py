@@ -8,9 +8,10 @@ import gtsam
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.backend import factors
-from mac_ros.backend.guess import STRAINED, chordal_guess, sceptical_guess
-from mac_ros.backend.problem import Problem
+from mac_ros.backend import gtsam_objects
+from mac_ros.backend.guess import chordal_guess, sceptical_guess
+from mac_ros.backend.kernel import STRAINED
+from mac_ros.backend.least_squares import LeastSquares
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import SolveError
 from mac_ros.graph.edges import Edges
@@ -19,6 +20,7 @@ from mac_ros.graph.poses import Trajectory
 from mac_ros.spectral.threads import one_blas_thread
 
 _TOLERANCE = 1e-7  # relative decrease of the cost at which a solve has converged
+_FIRST_DAMPING = 1e-10  # a sparse graph bends easily: damping would hold it back
 _ZERO_COST = 1e-12
 _TRIAL_STEPS = 5
 
@@ -37,16 +39,19 @@ def solve(edges: Edges, settings: BackendSettings | None = None) -> Solution:
     """The best poses for these edges, with each component's first pose at the origin."""
     started = time.perf_counter()
     settings = settings or BackendSettings()
-    problem = Problem(in_one_dimension(edges, NoiseSettings()))
+    problem = LeastSquares(in_one_dimension(edges, NoiseSettings()))
     if not len(edges):
         return Solution(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
-    between = factors.between_factors(problem.edges, problem.planar, settings)
+    between = gtsam_objects.edge_factors(problem.edges, problem.planar, settings)
     solution = solve_afresh(problem, between, settings)
     return replace(solution, seconds=time.perf_counter() - started)
 
 
 def solve_afresh(
-    problem: Problem, between: list[Any], settings: BackendSettings, rival: Solution | None = None
+    problem: LeastSquares,
+    between: list[Any],
+    settings: BackendSettings,
+    rival: Solution | None = None,
 ) -> Solution:
     """Solve from no earlier estimate. `between` holds the factors of the problem's edges."""
     if settings.kernel == "none":
@@ -59,41 +64,45 @@ def solve_afresh(
 
 
 def refine(
-    problem: Problem,
+    problem: LeastSquares,
     between: list[Any],
     guess: FloatArray,
     settings: BackendSettings,
     rival: Solution | None = None,
+    enough: float | None = None,
 ) -> Solution:
     """Descend from `guess`, a step a call, since GTSAM holds Python's lock while it works.
 
-    Returns `rival` instead if a few steps do not get below its cost.
+    Returns `rival` instead if a few steps do not get below its cost. An undamped step that gains
+    less than the share `enough` of the cost is the last.
     """
     started = time.perf_counter()
-    anchors = factors.anchor_factors(problem.keys[problem.anchors], problem.planar)
+    anchors = gtsam_objects.anchor_factors(problem.keys[problem.anchors].tolist(), problem.planar)
     parameters = gtsam.LevenbergMarquardtParams()
-    parameters.setlambdaInitial(1e-10)  # a sparse graph bends easily: damping would hold it back
+    parameters.setlambdaInitial(_FIRST_DAMPING)
     parameters.setOrderingType("METIS")
     parameters.setlambdaUpperBound(1e12)
     parameters.setRelativeErrorTol(_TOLERANCE)
     converged = False
     try:
         optimizer = gtsam.LevenbergMarquardtOptimizer(
-            factors.factor_graph(between + anchors),
-            factors.to_values(problem.keys, problem.anchored(guess), problem.planar),
+            gtsam_objects.factor_graph(between + anchors),
+            gtsam_objects.to_values(problem.keys, problem.group.from_rows(problem.anchored(guess))),
             parameters,
         )
         for step in range(settings.max_iterations):
             before = optimizer.error()
             optimizer.iterate()
-            if before - optimizer.error() <= _TOLERANCE * before + _ZERO_COST:
+            tolerance = enough if enough and optimizer.lambda_() <= _FIRST_DAMPING else _TOLERANCE
+            if before - optimizer.error() <= tolerance * before + _ZERO_COST:
                 converged = True
                 break
             if rival and step >= _TRIAL_STEPS and optimizer.error() > rival.cost:
                 return rival
-        estimate = problem.anchored(factors.from_values(optimizer.values(), problem.planar))
+        solved = gtsam_objects.from_values(optimizer.values(), problem.planar)
     except RuntimeError as error:
         raise SolveError(f"GTSAM could not solve the graph: {error}") from error
+    estimate = problem.anchored(problem.group.to_rows(solved))
     cost = problem.cost(estimate, settings)
     if rival and rival.cost <= cost:
         return rival

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import bsr_matrix, identity
 
 from mac_ros.arrays import FloatArray
-from mac_ros.backend import batch, factors
+from mac_ros.backend import batch, gtsam_objects
 from mac_ros.backend.batch import Solution
 from mac_ros.backend.guess import (
     chordal_guess,
@@ -20,7 +20,7 @@ from mac_ros.backend.guess import (
     rotation_rows,
     with_best_positions,
 )
-from mac_ros.backend.problem import Problem, columns_of, factor_in_order
+from mac_ros.backend.least_squares import LeastSquares, columns_of, factor_in_order
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import InputError, SolveError
 from mac_ros.graph import poses
@@ -34,20 +34,20 @@ def certify(edges: Edges, solution: Solution, settings: BackendSettings) -> Solu
 
     With a kernel, the rotation problem weighs each closure as the kernel does at the solution.
     """
-    problem, estimate = Problem(edges), solution.trajectory.poses
+    problem, estimate = LeastSquares(edges), solution.trajectory.poses
     trust = problem.trust(estimate, settings)
     for start in (estimate, chordal_guess(problem, trust)):
         rotations = _average_rotations(problem, trust, start[:, 3:])
         if is_global_optimum(problem, trust, rotations):
             guess = with_best_positions(problem, trust, rotations)
-            between = factors.between_factors(edges, problem.planar, settings)
+            between = gtsam_objects.edge_factors(edges, problem.planar, settings)
             best = batch.refine(problem, between, guess, settings)
             best = best if best.cost < (1 - _GAP) * solution.cost else solution
             return replace(best, certified=best.converged, seconds=solution.seconds)
     return replace(solution, certified=False)
 
 
-def is_global_optimum(problem: Problem, trust: FloatArray, rotations: FloatArray) -> bool:
+def is_global_optimum(problem: LeastSquares, trust: FloatArray, rotations: FloatArray) -> bool:
     """Whether no rotations, (n, 4), cost 0.1% less than these.
 
     With cost tr(Xᵀ L X) and Λ = sym blockdiag(L X Xᵀ), L − Λ + η I ≻ 0 bounds the gap by η n d.
@@ -71,7 +71,7 @@ def is_global_optimum(problem: Problem, trust: FloatArray, rotations: FloatArray
     return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all())
 
 
-def _average_rotations(problem: Problem, trust: FloatArray, start: FloatArray) -> FloatArray:
+def _average_rotations(problem: LeastSquares, trust: FloatArray, start: FloatArray) -> FloatArray:
     """Shonan averaging's local optimum nearest to `start`, (n, 4)."""
     d = 2 if problem.planar else 3
     if not hasattr(gtsam, f"ShonanAveraging{d}"):
@@ -87,8 +87,8 @@ def _average_rotations(problem: Problem, trust: FloatArray, start: FloatArray) -
         getattr(gtsam, f"BetweenFactorPose{d}"),
         problem.i.tolist(),
         problem.j.tolist(),
-        factors.to_gtsam(problem.edges["pose"], problem.planar),
-        [gtsam.noiseModel.Isotropic.Precision(len(problem.axes), kappa) for kappa in precisions],
+        gtsam_objects.to_gtsam(problem.group.from_rows(problem.edges["pose"])),
+        [gtsam.noiseModel.Isotropic.Precision(problem.group.dof, kappa) for kappa in precisions],
     )
     vector = getattr(gtsam, f"BetweenFactorPose{d}s", list)  # GTSAM 4.2 takes no plain list
     shonan = getattr(gtsam, f"ShonanAveraging{d}")(vector(list(measurements)), parameters)

@@ -1,35 +1,30 @@
-"""Keep the poses of a changing graph up to date, incrementally where that is quicker."""
+"""Keep the poses of a changing graph up to date, at a cost that its closures set."""
 
+import copy
+import logging
 import time
-from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass
-from itertools import compress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mac_ros.arrays import BoolArray, FloatArray, KeyArray
-from mac_ros.backend import batch, factors
-from mac_ros.backend.guess import STRAINED
-from mac_ros.backend.incremental import Incremental
-from mac_ros.backend.problem import Problem
+from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.backend.verdict import false_closures
-from mac_ros.errors import InputError, SolveError
-from mac_ros.graph import poses
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.backend.solver import Solver
+from mac_ros.errors import InputError
+from mac_ros.graph.edges import Edges, concatenated, editions
 from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
-from mac_ros.graph.spanning import chain_poses, component_labels
+from mac_ros.judge.judge import MOST_REFUSED, Judge
+from mac_ros.judge.tolerance import WIDEST_LEVEL, Prices
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Estimate
 from mac_ros.spectral.threads import one_blas_thread
 
-# Every changed closure has iSAM2 redo a path to the root of its tree; many redo all of it.
-_MOST_INCREMENTAL_CLOSURES = 10
-_MOST_INCREMENTAL_POSES = 20_000  # new at once; one longer call would stall other threads
-_LARGE_TURN = 0.5  # radians of error from which a descent may close a loop the wrong way round
+_SIGMAS = 5.0  # as the screen has it by default
+_BEYOND_DOUBT = 7.0  # standard deviations; more, since a caller makes this verdict final
 
 
 @dataclass(frozen=True)
@@ -46,6 +41,21 @@ class Report:
     recoveries: int = 0  # failed incremental updates so far, each made good by a batch solve
 
 
+class Solved(NamedTuple):
+    """An Estimator's poses and edges at one moment, to read on any thread."""
+
+    estimate: Estimate
+    closures: Edges
+    noise: NoiseSettings
+
+    def trajectory(self) -> Trajectory:
+        return self.estimate.trajectory()
+
+    def edges(self) -> Edges:
+        odometry = self.estimate.skeleton.odometry.archive.edges()
+        return in_one_dimension(concatenated([odometry, self.closures]), self.noise)
+
+
 class Estimator:
     """The best poses for the edges given so far. Use it from one thread at a time.
 
@@ -57,15 +67,8 @@ class Estimator:
     ) -> None:
         self.settings = settings or BackendSettings()
         self.report = Report()
-        self._noise = noise or NoiseSettings()
-        self._given = no_edges()
-        self._problem = Problem(self._given)
-        self._between: list[Any] = []  # the factor of each edge
-        self._estimate: FloatArray = np.zeros((0, 7))
-        self._solved = True
-        self._recoveries = 0
-        self._incremental: Incremental | None = None
-        self._verdict: KeyArray | None = None
+        self._start_on(PoseGraph(noise or NoiseSettings()))
+        self._solver.solved = True
 
     @one_blas_thread()
     def update(self, added: Edges, removed_ids: ArrayLike = ()) -> Report:
@@ -74,150 +77,151 @@ class Estimator:
         After a SolveError the edges are held, the trajectory is the last good one extended by
         dead reckoning, and the next update solves afresh.
         """
-        started = time.perf_counter()
-        kept = ~np.isin(self._given["id"], np.asarray(removed_ids, np.uint64))
-        added = added[np.sort(np.unique(added["id"], return_index=True)[1])]
-        added = added[~np.isin(added["id"], self._given["id"][kept])]
-        if kept.all() and not len(added) and self._solved:
+        started, graph, upsets = time.perf_counter(), self._graph, self._graph.odometry.upsets
+        removed = self._remove(np.asarray(removed_ids, np.uint64).ravel().tolist())
+        added = self._unheld(added)
+        if not (removed or len(added)) and self._solver.solved:
             return self.report
-
-        old, was_solved = self._problem, self._solved
-        self._change(kept, added)
-        problem, self._solved = self._problem, False
-        new = np.arange(len(problem.edges)) >= kept.sum()
-        changed_closures = added["closure"].sum() + old.edges["closure"][~kept].sum()
-        if changed_closures or not kept.all() or len(added) != len(problem.keys) - len(old.keys):
-            self._verdict = None  # only odometry that leads to new poses leaves it as it was
-
-        # Iterating from the old estimate is sound unless pieces met or a loop is far from closed.
-        old_anchors = old.keys[old.anchors]
-        survivors = old_anchors[np.isin(old_anchors, problem.keys)]
-        anchors = problem.keys[problem.anchors]
-        warm = was_solved and len(survivors) > 0 and bool(np.isin(survivors, anchors).all())
-        turn = np.linalg.norm(problem.errors(self._estimate)[new, 3:], axis=1).max(initial=0)
-        small = (
-            warm
-            and turn < _LARGE_TURN
-            and problem.planar == old.planar
-            and changed_closures <= _MOST_INCREMENTAL_CLOSURES
-            and len(added) <= _MOST_INCREMENTAL_POSES
-            and np.isin(old.keys, problem.keys).all()
-            and np.array_equal(anchors[np.isin(anchors, old.keys)], old_anchors)
+        if group := graph.outgrown(added):
+            self._start_on(graph.rebuilt(group))
+        closure = added["closure"]
+        self._graph.add_odometry(added[~closure])
+        slots = self._graph.add_closures(added[closure])
+        self._graph.closures.retained[slots] = True
+        # Odometry that only leads on to new poses changes no factor of the skeleton.
+        changed = (
+            removed or len(slots) or upsets != graph.odometry.upsets or not self._solver.solved
         )
-        incremental = small and self._step(new)
-        converged = incremental or self._solve(new, warm, suspect=turn >= _LARGE_TURN)
-        self._solved = True
-        self.report = Report(
-            "incremental" if incremental else "batch",
-            time.perf_counter() - started,
-            problem.cost(self._estimate, self.settings),
-            converged,
-            len(anchors),
-            len(problem.keys),
-            int(problem.edges["closure"].sum()),
-            self._recoveries,
-        )
+        self._report(started, self._solve(len(slots)) if changed else True)
         return self.report
 
     def replace(self, edges: Edges) -> Report:
         """Hold exactly these edges."""
-        return self.update(edges, np.setdiff1d(self._given["id"], edges["id"]))
+        return self.update(edges, self.outdated_by(edges))
+
+    def outdated_by(self, edges: Edges) -> KeyArray:
+        """The ids of the held edges that are not among these, or are there in another edition."""
+        odometry, closures = self._graph.odometry, self._graph.closures
+        held = concatenated([odometry.archive.edges(), closures.edges[closures.retained]])
+        return held["id"][~np.isin(editions(held), editions(edges))]
 
     def trajectory(self) -> Trajectory:
         """All poses in key order; each component's first pose is at the origin."""
-        return Trajectory(self._problem.keys, self._estimate)
+        if self._solver.rough and self._solver.solved:
+            with one_blas_thread():
+                self._report(time.perf_counter(), self._solver.solve(catch_up=True))
+        return self._solver.estimate.trajectory()
 
     def pose(self, key: int | str) -> FloatArray:
-        """One pose of the trajectory, as x y z qx qy qz qw."""
-        keys = np.array([as_key(key)], np.uint64)
-        if not np.isin(keys, self._problem.keys).all():
-            raise InputError(f"there is no pose {format_key(int(keys[0]))}")
-        return self.trajectory().at(keys)[0]
+        """One pose of the trajectory, as x y z qx qy qz qw, in constant time."""
+        return self._graph.group.to_rows(self._solver.estimate.at(self._row(key)))[0]
 
-    def anchor(self, key: int) -> int:
+    def anchor(self, key: int | str) -> int:
         """The first key of a pose's component."""
-        problem = self._problem
-        label = problem.labels[np.searchsorted(problem.keys, np.uint64(key))]
-        return int(problem.keys[problem.anchors[label]])
+        row, solver = self._row(key), self._solver
+        assert solver.contraction
+        skeleton, labels = solver.contraction.skeleton, solver.contraction.components.labels
+        anchor = solver.anchors[labels[skeleton.node_before(row)[0]]]
+        return int(self._graph.odometry.keys[skeleton.rows[anchor]])
 
     def closures(self, ids: KeyArray) -> Edges:
         """The held closures with these ids."""
-        return self.edges()[np.isin(self.edges()["id"], ids)]
+        closures = self._graph.closures
+        slots = closures.find(ids.tolist())
+        return closures.edges[slots[closures.retained[slots]]]
 
-    def snapshot(self) -> Any:
-        """Has trajectory() and edges() as they are now, for any thread."""
-        return copy(self)
+    def snapshot(self) -> Solved:
+        graph, (skeleton, nodes) = self._graph, self._solver.estimate
+        skeleton = copy.copy(skeleton)
+        skeleton.odometry = graph.odometry.frozen()
+        held = graph.closures.edges[graph.closures.retained]
+        return Solved(Estimate(skeleton, nodes), held, graph.noise)
 
     def edges(self) -> Edges:
         """The edges held, in one dimension."""
-        return self._problem.edges
+        return self.snapshot().edges()
 
-    @one_blas_thread()
     def false_closures(self) -> KeyArray:
         """Ids of the held closures that the rest contradicts. They stay until they are removed."""
-        if not (self.settings.judge_closures and self._solved):
+        if not (self.settings.judge_closures and self._solver.solved):
             return np.zeros(0, np.uint64)
-        if self._verdict is None:
-            self._verdict = np.zeros(0, np.uint64)
-            with suppress(SolveError):  # a graph too singular to judge condemns nothing
-                self._verdict = false_closures(self._problem, self._estimate)
-        return self._verdict
+        if self._suspicious:
+            self._hear()
+        return self.closures(self._false)["id"] if len(self._false) else self._false
 
-    def _change(self, kept: BoolArray, added: Edges) -> None:
-        """Take the new set of edges, and extend the estimate to new poses by dead reckoning."""
-        old, given = self._problem, np.concatenate([self._given[kept], added])
-        problem = Problem(in_one_dimension(given, self._noise))
-        between = list(compress(self._between, kept)) if problem.planar == old.planar else []
-        fresh = problem.edges[len(between) :]
-        between += factors.between_factors(fresh, problem.planar, self.settings)
+    def _start_on(self, graph: PoseGraph) -> None:
+        self._graph, self._solver, self._judge = graph, Solver(graph, self.settings), Judge(graph)
+        self._false: KeyArray = np.zeros(0, np.uint64)
+        self._solver.recoveries, self._suspicious = self.report.recoveries, len(graph.closures) > 0
 
-        known = np.isin(problem.keys, old.keys)
-        estimate: FloatArray = np.tile(poses.IDENTITY, (len(known), 1))
-        estimate[known] = self.trajectory().at(problem.keys[known])
-        # Odometry first, so that no pose is placed by a closure that may be false.
-        for usable in (~given["closure"], np.ones(len(given), bool)):
-            if not known.all():
-                i, j = problem.i[usable], problem.j[usable]
-                estimate = chain_poses(estimate, known, i, j, given["pose"][usable])
-                piece = component_labels(len(known), i, j)
-                known = np.isin(piece, piece[known])
-        if problem.planar:
-            estimate = poses.from_planar(poses.to_planar(estimate))
-        self._given, self._problem, self._between = given, problem, between
-        self._estimate = problem.anchored(estimate)
+    def _row(self, key: int | str) -> IndexArray:
+        key = key if type(key) is int and key >= 0 else as_key(key)
+        if (row := self._graph.odometry.row_of.get(key)) is None:
+            raise InputError(f"there is no pose {format_key(as_key(key))}")
+        return np.array([row])
 
-    def _step(self, new: BoolArray) -> bool:
-        """Try iSAM2; False if a batch solve has to follow."""
-        problem = self._problem
-        self._incremental = self._incremental or Incremental()
-        try:
-            estimate = self._incremental.update(problem, self._between, self._estimate)
-        except (RuntimeError, IndexError, ValueError):  # how GTSAM's exceptions arrive
-            self._recoveries += 1
+    def _remove(self, ids: list[int]) -> bool:
+        """A condemned closure stays on as a witness, so that those after it can overrule it."""
+        if not ids:
             return False
-        if estimate is None or self._strains(estimate, new):
-            return False
-        self._estimate = estimate
-        return True
+        graph, closures = self._graph, self._graph.closures
+        slots = np.unique(closures.find(ids))
+        slots = slots[closures.retained[slots]]
+        odometry, rows = graph.remove_odometry(ids)
+        rows = np.concatenate([rows, closures.ends(slots)])
+        closures.retained[slots] = False
+        self._judge.release(slots[~closures.refused[slots]])
+        graph.remove_closures(self._judge.oldest(closures.used & ~closures.retained, MOST_REFUSED))
+        held = closures.ends(np.flatnonzero(closures.retained))
+        graph.remove_closures(closures.touching(graph.odometry.prune(rows, held)))
+        return bool(len(slots) or len(odometry))
 
-    def _solve(self, new: BoolArray, warm: bool, suspect: bool) -> bool:
-        """Solve in batch, from the old estimate, afresh or both; True if that converged."""
-        problem, between, settings = self._problem, self._between, self.settings
-        self._incremental = None
-        if not len(problem.edges):
-            return True
-        solution = None
-        if warm:
-            with suppress(SolveError):
-                solution = batch.refine(problem, between, self._estimate, settings)
-        if solution is None:
-            solution = batch.solve_afresh(problem, between, settings)
-        elif suspect or not solution.converged or self._strains(solution.trajectory.poses, new):
-            with suppress(SolveError):
-                solution = batch.solve_afresh(problem, between, settings, solution)
-        self._estimate = solution.trajectory.poses
-        return solution.converged
+    def _unheld(self, edges: Edges) -> Edges:
+        """Each once. A witness that comes back is heard anew."""
+        graph, closures = self._graph, self._graph.closures
+        first = {id_: k for k, id_ in reversed(list(enumerate(edges["id"].tolist())))}
+        if first.keys() & closures.slot_of.keys():
+            slots = closures.find(list(first))
+            graph.remove_closures(slots[~closures.retained[slots]])
+        held = graph.odometry.archive.index_of, closures.slot_of
+        new = [k for id_, k in first.items() if id_ not in held[0] and id_ not in held[1]]
+        return edges if len(new) == len(edges) else edges[np.sort(np.array(new, np.intp))]
 
-    def _strains(self, estimate: FloatArray, new: BoolArray) -> bool:
-        """Whether the kernel has all but switched off a new closure."""
-        return bool((self._problem.trust(estimate, self.settings)[new] < STRAINED).any())
+    def _solve(self, new_closures: int) -> bool:
+        """The judge is called only if the cost rises more than the graph's own noise explains."""
+        solver, group, closures = self._solver, self._graph.group, self._graph.closures
+        cost, suspicious, self._suspicious = solver.cost, self._suspicious, True
+        level = max(2 * cost / group.dof / (self.report.closures + 1), 1 / WIDEST_LEVEL)
+        incremental, price = solver.solve(), Prices.of(_SIGMAS, group).closure
+        self._suspicious = (
+            suspicious
+            or 2 * (solver.cost - cost) > level * (price + 2 * group.dof * new_closures)
+            or solver.worst_new > 2 * level * price
+            or (new_closures > 0 and bool((closures.refused & closures.retained).any()))
+        )
+        return incremental
+
+    @one_blas_thread()
+    def _hear(self) -> None:
+        started, self._suspicious = time.perf_counter(), False
+        stretches = self._judge.hear(_SIGMAS, thorough=True)
+        closures = self._graph.closures
+        refused = np.flatnonzero(closures.refused & ~closures.contested)
+        self._false = closures.edges["id"][refused[self._judge.sigmas(refused) > _BEYOND_DOUBT]]
+        for stretch in stretches:
+            logging.getLogger("mac_ros").warning("%s", stretch)
+        if stretches:
+            self._report(started, self._solver.solve())
+
+    def _report(self, started: float, incremental: bool) -> None:
+        solver = self._solver
+        self.report = Report(
+            "incremental" if incremental else "batch",
+            time.perf_counter() - started,
+            solver.cost,
+            solver.converged,
+            len(solver.anchors),
+            len(self._graph.odometry.row_of),
+            len(solver.contraction.slots) if solver.contraction else 0,
+            solver.recoveries,
+        )

@@ -5,17 +5,17 @@ from scipy.sparse import csc_matrix
 from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import FloatArray
-from mac_ros.backend.problem import Problem, normal_solver
+from mac_ros.backend.kernel import STRAINED
+from mac_ros.backend.least_squares import LeastSquares, normal_solver
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.graph import poses
 from mac_ros.graph.spanning import chain_poses, component_labels
 
 _REWEIGHTINGS = 6
 _LEAST_TRUST = 1e-8  # keeps a piece that hangs on doubted closures attached
-STRAINED = 0.2  # trust below which the kernel is more against a closure than for it
 
 
-def dead_reckoning(problem: Problem) -> FloatArray:
+def dead_reckoning(problem: LeastSquares) -> FloatArray:
     """Poses chained along odometry alone; each unbroken piece starts at the origin."""
     count, odometry = len(problem.keys), ~problem.edges["closure"]
     return chain_poses(
@@ -27,7 +27,7 @@ def dead_reckoning(problem: Problem) -> FloatArray:
     )
 
 
-def chordal_guess(problem: Problem, trust: FloatArray | float = 1.0) -> FloatArray:
+def chordal_guess(problem: LeastSquares, trust: FloatArray | float = 1.0) -> FloatArray:
     """Rotations, then positions, each by linear least squares (Martinec and Pajdla 2007).
 
     Relaxing R_j = R_i R_ij to all matrices leaves no local minimum, however large the drift.
@@ -40,7 +40,7 @@ def chordal_guess(problem: Problem, trust: FloatArray | float = 1.0) -> FloatArr
     return with_best_positions(problem, trust, nearest_quaternions(relaxed.transpose(0, 2, 1)))
 
 
-def rotation_rows(problem: Problem, trust: FloatArray | float) -> csc_matrix:
+def rotation_rows(problem: LeastSquares, trust: FloatArray | float) -> csc_matrix:
     """The matrix A with ‖A X‖² = Σ trust κ ‖R_j − R_i R_ij‖², where X stacks all Rᵀ."""
     edges, d = problem.edges, 2 if problem.planar else 3
     root = np.sqrt(np.maximum(trust, _LEAST_TRUST) * edges["weight"])[:, None, None]
@@ -49,7 +49,7 @@ def rotation_rows(problem: Problem, trust: FloatArray | float) -> csc_matrix:
 
 
 def with_best_positions(
-    problem: Problem, trust: FloatArray | float, rotations: FloatArray
+    problem: LeastSquares, trust: FloatArray | float, rotations: FloatArray
 ) -> FloatArray:
     """Poses with these rotations, (n, 4), and the positions that fit the edges best."""
     precision = np.einsum("nii->n", problem.edges["information"][:, :3, :3])
@@ -62,7 +62,7 @@ def with_best_positions(
     return np.hstack([positions, rotations])
 
 
-def sceptical_guess(problem: Problem, settings: BackendSettings) -> FloatArray:
+def sceptical_guess(problem: LeastSquares, settings: BackendSettings) -> FloatArray:
     """A chordal guess that false closures do not bend: start from odometry, then reweight."""
     odometry = ~problem.edges["closure"]
     piece = component_labels(len(problem.keys), problem.i[odometry], problem.j[odometry])

@@ -16,13 +16,13 @@ from mac_ros.formats.recording import Recording
 from mac_ros.formats.trajectories import read_trajectory
 from mac_ros.graph.edges import index_poses
 from mac_ros.graph.poses import Trajectory
-from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
 from mac_ros.selection.settings import METHODS, SelectionSettings
 
 HELP = "Compare methods and budgets on a graph, a database or a bag, and write a report."
 
 _BUDGETS = [f"{percent}%" for percent in range(10, 101, 10)]
-_RATES = ("growth_rate", "fraction", "connectivity")
+_RATES = ("growth_rate", "fraction", "connectivity", "heading_sigma")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="Name each method's smallest budget with at most this ATE. Default: 0.1.",
     )
     flags.add_settings(parser, BackendSettings, {"judge_closures"}, title="the back end")
+    flags.add_screen(parser)
     flags.add_input(parser)
     flags.add_online(parser)
     batch = set(parser.get_default("declared_settings"))
@@ -100,7 +101,7 @@ def chosen_budgets(args: argparse.Namespace, closures: int) -> list[int]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mac_ros.evaluation import figures, report
+    from mac_ros.evaluation import figures, payoff, report
     from mac_ros.evaluation.comparison import Comparison, Trial
     from mac_ros.evaluation.folder import claim_folder
     from mac_ros.evaluation.replay import pace_of
@@ -120,9 +121,11 @@ def run(args: argparse.Namespace) -> int:
     folder = claim_folder(args.output, report.FILES)
 
     with output.progress(len(trials) + 2, "evaluating", "run") as bar:
-        comparison = Comparison(recording, backend, truth, args.certify)
+        comparison = Comparison(recording, backend, truth, args.certify, settings)
         bar.update()
         comparison.run(trials, bar.update)
+        if args.online:
+            comparison.run_rival(every, period)
         bar.set_description("writing")
         effective = _effective(args, settings, backend) | {"methods": methods}
         effective["budgets"] = sorted({run.figures.budget for run in comparison.runs})
@@ -144,6 +147,12 @@ def run(args: argparse.Namespace) -> int:
     title, budgets = report.advice(comparison, args.target_error)
     print(f"\n{title}:")
     output.print_table(budgets)
+    if rival := comparison.keep_all:
+        runs = [run.figures for run in comparison.runs]
+        headings, rows = payoff.table(rival, runs)
+        print(f"\n{payoff.TITLE}:")
+        output.print_table(rows, headings)
+        print(payoff.conclusion(rival, runs))
     print(f"\nReport: {folder / 'report.html'}")
     return 0
 
@@ -158,13 +167,13 @@ def _check_flags(args: argparse.Namespace) -> None:
             raise InputError(f"{flags.flag_of(name)} applies only with --online")
     if args.budgets and _has_own_size(args):
         raise InputError(
-            "--budgets cannot go with --growth-rate, --fraction or the connectivity policy, "
+            "--budgets cannot go with --growth-rate, --fraction or a policy with a target, "
             "which set the size themselves"
         )
 
 
 def _has_own_size(args: argparse.Namespace) -> bool:
-    return args.policy == "connectivity" or any(getattr(args, name) is not None for name in _RATES)
+    return args.policy in TARGET_POLICIES or any(getattr(args, name) is not None for name in _RATES)
 
 
 def _variants(

@@ -9,6 +9,7 @@ from mac_ros.cli.output import warn
 from mac_ros.errors import InputError
 from mac_ros.formats.reading import InputSettings, read_recording
 from mac_ros.formats.recording import Recording
+from mac_ros.online.settings import SparsifierSettings
 from mac_ros.parameters import Settings
 
 S = TypeVar("S", bound=Settings)
@@ -68,6 +69,11 @@ def add_input(parser: argparse.ArgumentParser, optional: bool = False) -> None:
         "or a ROS 1 or ROS 2 bag",
     )
     add_settings(parser, InputSettings, title="reading the input")
+
+
+def add_screen(parser: argparse.ArgumentParser) -> None:
+    others = SparsifierSettings.parameters().keys() - {"screen", "screen_sigmas"}
+    add_settings(parser, SparsifierSettings, others, title="false closures")
 
 
 def add_online(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,7 @@ _POLICY_OF = {
     "growth_exponent": "growth",
     "fraction": "fraction",
     "connectivity": "connectivity",
+    "heading_sigma": "uncertainty",
 }
 
 
@@ -32,7 +33,7 @@ def policy_settings(args: argparse.Namespace, closures: int) -> SparsifierSettin
     """The settings that the flags give for an input with so many closures."""
     policy, chosen_by = args.policy, f"--policy {args.policy}"
     for name, implied in _POLICY_OF.items():
-        if getattr(args, name) is None:
+        if getattr(args, name) is None or (name == "budget" and _caps_uncertainty(args)):
             continue
         if policy not in (None, implied):
             raise InputError(
@@ -44,6 +45,11 @@ def policy_settings(args: argparse.Namespace, closures: int) -> SparsifierSettin
     if args.budget is not None:
         values["budget"] = count_budget(args.budget, closures)
     return flags.settings_from(args, SparsifierSettings, **values)
+
+
+def _caps_uncertainty(args: argparse.Namespace) -> bool:
+    """Online, the budget is what that policy keeps while its target is out of reach."""
+    return args.online and (args.policy == "uncertainty" or args.heading_sigma is not None)
 
 
 def count_budget(text: str, closures: int) -> int:

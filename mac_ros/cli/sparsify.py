@@ -4,6 +4,8 @@ import argparse
 import dataclasses
 import math
 import sys
+import warnings
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +19,10 @@ from mac_ros.evaluation.batch import run_batch
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, arrival_order, index_poses
 from mac_ros.graph.keys import format_key
-from mac_ros.online.settings import SparsifierSettings
+from mac_ros.judge.batch import Verdict, judge_all
+from mac_ros.judge.verdicts import Rejection, Stretch, listed
+from mac_ros.online.reports import out_of_reach
+from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
 from mac_ros.selection.settings import SelectionSettings
 
 if TYPE_CHECKING:
@@ -36,9 +41,11 @@ _LABELS = {
     "cycles": "cycles",
     "lambda2": "λ₂",
     "upper_bound": "upper bound on λ₂",
+    "heading_sigma": "heading uncertainty (rad)",
     "solve_seconds": "selection time (s)",
     "total_solve_seconds": "selection time, all cycles (s)",
 }
+_OBJECTIVE = {"connectivity": "lambda2", "uncertainty": "trace"}
 _REJECTIONS_SHOWN = 10
 
 
@@ -47,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     add_policy(parser)
     flags.add_settings(parser, SelectionSettings, title="how to select")
+    flags.add_screen(parser)
     flags.add_input(parser)
     flags.add_online(parser)
     batch = set(parser.get_default("declared_settings"))
@@ -88,7 +96,16 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, d
     edges = recording.edges[arrival_order(recording.edges)]
     poses, closures = len(index_poses(edges)[0]), int(edges["closure"].sum())
     budget, pinned = settings.allowance(poses, closures), recording.pins(edges)
-    result = run_batch(edges, settings, budget, pinned, recording.stay_joined)
+    verdict = Verdict(edges, np.zeros(len(edges), bool), [], [])
+    if settings.screen:
+        verdict = judge_all(edges, settings.screen_sigmas, pinned, settings.seed)
+    edges, pinned = verdict.edges[~verdict.false], pinned[~verdict.false]
+    findings = _told(verdict.rejections, verdict.stretches, recording)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "a heading_sigma")
+        result = run_batch(edges, settings, budget, pinned, recording.stay_joined)
+    for warning in caught:
+        output.warn(warning.message)
     graph, selection = edges[result.kept], result.selection
     retained = int(graph["closure"].sum())
     report = {
@@ -100,11 +117,27 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, d
         "budget": retained if budget is None else budget,
         "pinned": int(pinned.sum()),
         "components": selection.components,
-        "rejected": recording.refused,
+        "rejected": recording.refused + len(verdict.rejections),
         "solve_seconds": result.seconds,
         "component_lambda2": selection.component_lambda2,
     }
-    return graph, report
+    if selection.heading_sigma is not None:
+        report["heading_sigma"] = selection.heading_sigma
+    return graph, report | findings
+
+
+def _told(
+    rejections: list[Rejection], stretches: list[Stretch], recording: Recording
+) -> dict[str, Any]:
+    """Warn of what the judge found, and give it for the report."""
+    for rejection in rejections[:_REJECTIONS_SHOWN]:
+        output.warn(f"rejected {rejection}")
+    if len(rejections) > _REJECTIONS_SHOWN:
+        output.warn(f"rejected {len(rejections) - _REJECTIONS_SHOWN:,} more; --json lists them")
+    for stretch in stretches:
+        output.warn(f"{stretch}{'; a database keeps it as it was' * bool(recording.database)}")
+    ends = [{"from": format_key(each.first), "to": format_key(each.last)} for each in stretches]
+    return {"rejections": listed(rejections), "loosened_odometry": ends}
 
 
 def _online(
@@ -113,6 +146,9 @@ def _online(
     from mac_ros.evaluation.replay import run_online
 
     backend = flags.settings_from(args, BackendSettings)
+    if backend.judge_closures and find_spec("gtsam") is None:
+        output.warn("GTSAM is not installed, so no back end adds its verdicts to the screen's")
+        backend = dataclasses.replace(backend, judge_closures=False)
     with output.progress(len(recording.edges), "sparsifying", "edge") as bar:
         result = run_online(
             recording,
@@ -121,15 +157,11 @@ def _online(
             period=args.period,
             backend=backend if backend.judge_closures else None,
             progress=bar.update,
+            course=False,
         )
-    rejections = [
-        {"from": format_key(each.source), "to": format_key(each.target), "reason": each.reason}
-        for each in result.rejections
-    ]
-    for rejection in rejections[:_REJECTIONS_SHOWN]:
-        output.warn("rejected closure {from} -> {to}: {reason}".format_map(rejection))
-    if len(rejections) > _REJECTIONS_SHOWN:
-        output.warn(f"rejected {len(rejections) - _REJECTIONS_SHOWN:,} more; --json lists them")
+    findings = _told(result.rejections, result.loosened, recording)
+    if result.status.best_heading_sigma:
+        output.warn(out_of_reach(result.status.best_heading_sigma))
     if result.status.invalid:
         output.warn(f"{result.status.invalid:,} factors were beyond --max-poses or --max-pending")
     output.warn_of_pending(result.status.pending)
@@ -140,7 +172,7 @@ def _online(
     report["rejected"] += recording.refused
     report["invalid"] += recording.refused
     report["total_solve_seconds"] = math.fsum(step.select_seconds for step in result.history)
-    return graph, report | {"rejections": rejections}
+    return graph, report | findings
 
 
 def _rejoined(
@@ -162,7 +194,7 @@ def _refuse_ignored(args: argparse.Namespace, settings: SparsifierSettings) -> N
     """A flag that would change nothing is a mistake, and its user should hear of it."""
     if args.json and args.output == "-":
         raise InputError("--json and -o - both want standard output: give -o a file")
-    searching = settings.policy == "connectivity"
+    searching = settings.policy in TARGET_POLICIES
     kernel = [name for name in BackendSettings.parameters() if name != "judge_closures"]
     for names, applies, condition in (
         (args.online_only, args.online, "with --online"),
@@ -170,7 +202,11 @@ def _refuse_ignored(args: argparse.Namespace, settings: SparsifierSettings) -> N
         (["screen_sigmas"], settings.screen, "without --no-screen"),
         (kernel, args.judge_closures is not False, "without --no-judge-closures"),
         (["method"], not searching or settings.method == "mac", "to a policy with a budget"),
-        (["objective"], not searching or args.objective != "trace", "to a policy with a budget"),
+        (
+            ["objective"],
+            not searching or args.objective == _OBJECTIVE[settings.policy],
+            "to a policy with a budget",
+        ),
     ):
         for name in names:
             if not applies and getattr(args, name) is not None:

@@ -28,7 +28,7 @@ def run_batch(
     pinned: BoolArray,
     stay_joined: bool = False,
 ) -> BatchRun:
-    """Keep `budget` closures or, for None, as few as hold `settings.connectivity`.
+    """Keep `budget` closures or, for None, as few as meet the policy's target.
 
     `pinned` closures count against the budget and are kept even beyond it. With `stay_joined`,
     so are the fewest closures that leave the graph in no more pieces than it came in.
@@ -39,7 +39,8 @@ def run_batch(
     started = time.perf_counter()
     if budget is None:
         del options["method"], options["objective"]
-        selection = fewest_edges(fixed, candidates, settings.connectivity, **options)
+        target = "heading_sigma" if settings.policy == "uncertainty" else "connectivity"
+        selection = fewest_edges(fixed, candidates, **options | {target: getattr(settings, target)})
     else:
         least = _joins_needed(edges, kept) if stay_joined else 0
         free = max(budget - int((pinned & edges["closure"]).sum()), least)

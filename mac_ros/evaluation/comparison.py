@@ -1,6 +1,7 @@
 """Run methods and budgets on one graph, and measure what each does to the trajectory."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -9,17 +10,23 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray, KeyArray
 from mac_ros.backend.batch import Solution, solve
 from mac_ros.backend.certificate import certify
-from mac_ros.backend.problem import Problem
+from mac_ros.backend.least_squares import LeastSquares
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import SolveError
 from mac_ros.evaluation.batch import run_batch
 from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.evaluation.replay import OnlineRun, run_online
+from mac_ros.evaluation.payoff import KeepAllFigures
+from mac_ros.evaluation.replay import OnlineRun, run_keep_all, run_online
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar
+from mac_ros.graph.edges import PLANE, Edges, arrival_order, editions, is_planar
 from mac_ros.graph.placement import in_map
 from mac_ros.graph.poses import Trajectory
+from mac_ros.judge.batch import Verdict, judge_all
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.selection.uncertainty import graph_heading_sigma
+
+_WARM_UP = 500  # edges
 
 
 @dataclass(frozen=True)
@@ -44,26 +51,56 @@ class Run:
 
 @dataclass
 class Comparison:
-    """Errors are against `truth`, or without one against the full graph's solution."""
+    """Errors are against `truth`, or without one against the full graph's solution.
+
+    With `judging`, the full graph is without the closures that those settings find false. Batch
+    runs then choose among the rest, unless the settings switch the screen off.
+    """
 
     recording: Recording
     backend: BackendSettings
     truth: Trajectory | None = None
     certify: bool = False
+    judging: SparsifierSettings | None = None
     runs: list[Run] = field(default_factory=list)
+    keep_all: KeepAllFigures | None = None
 
     def __post_init__(self) -> None:
         # In order of arrival, so that neither a file's line order nor its format matters.
         self.edges = self.recording.edges[arrival_order(self.recording.edges)]
         self.closures = int(self.edges["closure"].sum())
-        self.problem = Problem(_rounded(self.edges))
-        self.full = self._solve(self.edges)
+        self.verdict = Verdict(self.edges, np.zeros(len(self.edges), bool), [], [])
+        self._allowed = ~self.verdict.false
+        if judging := self.judging:
+            self.verdict = judge_all(
+                self.edges, judging.screen_sigmas, self.recording.pins(self.edges), judging.seed
+            )
+            if judging.screen:
+                self.edges, self._allowed = self.verdict.edges, ~self.verdict.false
+        self._sound = self.verdict.edges[~self.verdict.false]
+        self.problem = LeastSquares(_rounded(self._sound))
+        with suppress(
+            SolveError
+        ):  # the first solve of a process also pays for loading GTSAM's code
+            solve(self._sound[:_WARM_UP], self.backend)
+        self.full = self._solve(self._sound)
         self.reference = self.truth or self.full.trajectory
 
     def run(self, trials: Sequence[Trial], progress: Callable[[int], object]) -> None:
         for trial in trials:
             self.runs.append(self._online(trial) if trial.online else self._batch(trial))
             progress(1)
+
+    def run_rival(self, every: int | None, period: float | None) -> None:
+        try:
+            seconds, trajectory = run_keep_all(self.recording, every, period)
+        except SolveError as error:
+            self.keep_all = KeepAllFigures(failure=str(error))
+            return
+        if self.recording.starts and np.array_equal(trajectory.keys, self.problem.keys):
+            trajectory = in_map(trajectory, self.edges, self.recording.starts)
+        ate = self._errors(trajectory).get("ate_rmse")
+        self.keep_all = KeepAllFigures(sum(seconds), max(seconds, default=0.0), ate)
 
     def smallest_budgets(self, target_error: float) -> dict[str, Figures | None]:
         """For each method its smallest sound run with an ATE of at most so many metres."""
@@ -76,11 +113,17 @@ class Comparison:
 
     def _batch(self, trial: Trial) -> Run:
         settings, recording = trial.settings, self.recording
-        pinned = recording.pins(self.edges)
-        result = run_batch(self.edges, settings, settings.budget, pinned, recording.stay_joined)
-        kept, selection = result.kept, result.selection
+        allowed, kept = self.edges[self._allowed], self._allowed.copy()
+        result = run_batch(
+            allowed, settings, settings.budget, recording.pins(allowed), recording.stay_joined
+        )
+        kept[kept], selection = result.kept, result.selection
         graph = self.edges[kept]
-        solution = self.full if kept.all() else self._solve(graph)
+        solution = (
+            self.full
+            if np.array_equal(editions(graph), editions(self._sound))
+            else self._solve(graph)
+        )
         figures = self._figures(
             trial,
             graph,
@@ -90,6 +133,7 @@ class Comparison:
             upper_bound=selection.upper_bound,
             components=selection.components,
             solve_seconds=result.seconds,
+            rejected=int((~self._allowed).sum()) or None,
         )
         return Run(figures, graph["id"].copy(), solution.trajectory, kept=kept)
 
@@ -103,7 +147,7 @@ class Comparison:
         )
         assert result.trajectory is not None  # there was a back end
         graph, status = result.graph, result.status
-        cost = Problem(graph).cost(result.trajectory.poses, self.backend)
+        cost = LeastSquares(graph).cost(result.trajectory.poses, self.backend)
         seconds = sum(step.backend_seconds for step in result.history)
         solution = Solution(result.trajectory, cost, result.converged, seconds)
         solution = self._checked(graph, solution)
@@ -118,6 +162,8 @@ class Comparison:
             solve_seconds=sum(step.select_seconds for step in result.history),
             evictions=status.evictions,
             rejected=status.rejected,
+            cpu_seconds=sum(step.cpu_seconds for step in result.history),
+            slowest_cycle_seconds=max((step.cpu_seconds for step in result.history), default=0.0),
         )
         return Run(figures, graph["id"].copy(), solution.trajectory, result)
 
@@ -131,11 +177,17 @@ class Comparison:
             solution = replace(solution, trajectory=in_map(solution.trajectory, edges, starts))
         return solution
 
+    def _errors(self, trajectory: Trajectory) -> dict[str, Any]:
+        shared = np.isin(trajectory.keys, self.reference.keys).sum()
+        return asdict(trajectory_errors(trajectory, self.reference)) if shared >= 2 else {}
+
     def _figures(self, trial: Trial, graph: Edges, solution: Solution, **selected: Any) -> Figures:
         trajectory = solution.trajectory
-        measured = {}
-        if np.isin(trajectory.keys, self.reference.keys).sum() >= 2:
-            measured = asdict(trajectory_errors(trajectory, self.reference))
+        measured = self._errors(trajectory)
+        if self.judging:
+            measured["heading_sigma"] = graph_heading_sigma(
+                [graph[name] for name in ("source", "target", "weight")]
+            )
         if np.array_equal(trajectory.keys, self.problem.keys):  # a pose may hang on dropped edges
             measured["full_cost"] = self.problem.cost(trajectory.poses, self.backend)
         return Figures(

@@ -27,6 +27,9 @@ class Figures:
     certified: bool | None
     evictions: int | None = None
     rejected: int | None = None
+    heading_sigma: float | None = None  # radians, by the stated noise
+    cpu_seconds: float | None = None  # online: of both objects, over all cycles
+    slowest_cycle_seconds: float | None = None
 
 
 HEADINGS = {
@@ -35,6 +38,7 @@ HEADINGS = {
     "retained": "kept",
     "lambda2": "λ₂",
     "upper_bound": "bound",
+    "heading_sigma": "heading σ (rad)",
     "ate_rmse": "ATE (m)",
     "rpe_rmse": "RPE (°)",
     "full_cost": "full cost",
@@ -56,15 +60,15 @@ def table(runs: Sequence[Figures]) -> tuple[list[str], list[list[str]]]:
         for name in HEADINGS
         if any(getattr(run, name) not in (None, _UNREMARKABLE.get(name)) for run in runs)
     ]
-    rows = [[_cell(name, getattr(run, name)) for name in names] for run in runs]
+    rows = [[cell(name, getattr(run, name)) for name in names] for run in runs]
     return [HEADINGS[name] for name in names], rows
 
 
 def describe_budget(run: Figures) -> str:
-    return f"{run.budget:,} closures ({_cell('percent', run.percent)})"
+    return f"{run.budget:,} closures ({cell('percent', run.percent)})"
 
 
-def _cell(name: str, value: Any) -> str:
+def cell(name: str, value: Any) -> str:
     if value is None:
         return "-"
     if isinstance(value, bool):

@@ -1,25 +1,28 @@
 """Play a recording through the Sparsifier that the node runs, with a back end behind it."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import InputError
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import Edges, arrival_order, index_poses
-from mac_ros.graph.noise import in_one_dimension
+from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses, is_planar
+from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
-from mac_ros.online.reports import Rejection, Status
+from mac_ros.judge.verdicts import Rejection, Stretch
+from mac_ros.online.reports import Status
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.sources.base import Update
+from mac_ros.spectral.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from mac_ros.backend.estimator import Estimator
@@ -37,6 +40,9 @@ class Step:
     status: Status
     select_seconds: float
     backend_seconds: float
+    cpu_seconds: (
+        float  # of all that: taking the input in, both objects, and reading the newest pose
+    )
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class OnlineRun:
     rejections: list[Rejection]
     trajectory: Trajectory | None  # None without a back end
     converged: bool
+    loosened: list[Stretch]
 
 
 def run_online(
@@ -58,33 +65,34 @@ def run_online(
     period: float | None = None,
     backend: BackendSettings | None = None,
     progress: Callable[[int], object] | None = None,
+    course: bool = True,
 ) -> OnlineRun:
     """Run a cycle every `every` poses, or every `period` seconds of a bag, and one at the end.
 
     By default a bag follows its clock and a file has a cycle every 100 poses. `progress` is told
-    how many edges each cycle took in.
+    how many edges each cycle took in. Without `course`, the history lacks λ₂ and its bound.
     """
     every, period = pace_of(recording, every, period)
-    if period is not None:
-        batches = _by_clock(recording.log or [], period)
-    else:
-        batches = _by_poses(recording.edges, every or DEFAULT_EVERY)
     estimator = None
     if backend is not None:
         from mac_ros.backend.estimator import Estimator  # only a back end needs GTSAM
 
         estimator = Estimator(backend, settings)
     history: list[Step] = []
+    loosened: list[Stretch] = []
     with closing(Sparsifier(**dataclasses.asdict(settings))) as sparsifier:
         for ends in recording.edges[recording.pins(recording.edges)][["source", "target"]].tolist():
             sparsifier.pin(*ends)
-        for moment, updates in batches:
+        for moment, updates in _batches(recording, every, period):
+            started = time.process_time()
             for update in updates:
                 if len(update.withdrawn):
                     sparsifier.withdraw(update.withdrawn)
                 sparsifier.add(update.added)
             if sparsifier.dirty:
-                history.append(_settle(sparsifier, estimator, moment))
+                seconds = _settle(sparsifier, estimator, loosened)
+                cpu, status = time.process_time() - started, sparsifier.status()
+                history.append(Step(moment, _figures_of(status, course), *seconds, cpu))
             if progress:
                 progress(sum(len(update.added) for update in updates))
         return OnlineRun(
@@ -95,7 +103,39 @@ def run_online(
             sparsifier.rejections(),
             estimator.trajectory() if estimator else None,
             estimator.report.converged if estimator else True,
+            loosened,
         )
+
+
+@one_blas_thread()
+def run_keep_all(
+    recording: Recording, every: int | None, period: float | None
+) -> tuple[list[float], Trajectory]:
+    """The same cycles for iSAM2 with every closure: the CPU seconds of each, and the result."""
+    from mac_ros.backend.keep_all import KeepAll
+
+    spatial = recording.edges[~is_planar(recording.edges)][:1]
+    rival, seconds, held = KeepAll(planar=not len(spatial)), [], set[int]()
+    for _, updates in _batches(recording, *pace_of(recording, every, period)):
+        new: dict[int, np.void] = {}
+        gone: list[int] = []
+        for update in updates:
+            for id_ in held.intersection(update.withdrawn.tolist()):
+                held.remove(id_)
+                gone += [id_] * (new.pop(id_, None) is None)
+            ids = update.added["id"].tolist()
+            new.update(
+                (id_, edge) for id_, edge in zip(ids, update.added, strict=True) if id_ not in held
+            )
+            held.update(ids)
+        added = concatenated([spatial, *(np.atleast_1d(edge) for edge in new.values())])
+        added = in_one_dimension(added, NoiseSettings())[len(spatial) :]
+        started = time.process_time()
+        rival.update(added, np.array(gone, np.uint64))
+        if (key := _newest(added)) is not None:
+            rival.pose(key)
+        seconds.append(time.process_time() - started)
+    return seconds, rival.trajectory()
 
 
 def pace_of(
@@ -115,8 +155,10 @@ def pace_of(
     return every, period
 
 
-def _settle(sparsifier: Sparsifier, estimator: "Estimator | None", moment: float) -> Step:
-    """Cycle until the back end objects to nothing new."""
+def _settle(
+    sparsifier: Sparsifier, estimator: "Estimator | None", loosened: list[Stretch]
+) -> tuple[float, float]:
+    """Cycle until the back end objects to nothing new. Gives the seconds of each of the two."""
     selecting = estimating = 0.0
     judged: set[int] = set()  # a pinned or irrevocable closure outlives its verdict
     while True:
@@ -124,16 +166,45 @@ def _settle(sparsifier: Sparsifier, estimator: "Estimator | None", moment: float
         cycle = sparsifier.cycle()
         selected = time.perf_counter()
         selecting += selected - started
+        loosened += cycle.loosened
         if estimator is None:
             break
         estimator.update(cycle.added, cycle.removed["id"])
         false = set(estimator.false_closures().tolist()) - judged
+        if (key := _newest(cycle.added)) is not None:
+            estimator.pose(key)
         estimating += time.perf_counter() - selected
         if not false:
             break
         judged |= false
         sparsifier.reject(np.array(sorted(false), np.uint64), _VERDICT)
-    return Step(moment, cycle.status, selecting, estimating)
+    return selecting, estimating
+
+
+def _figures_of(status: Status, spectral: bool) -> Status:
+    """A status that lets go of its graph. The heading uncertainty is too dear for that."""
+    unread: dict[str, Any] = {"heading_sigma": math.nan}
+    if not spectral:
+        unread |= {"lambda2": math.nan, "upper_bound": math.nan, "component_lambda2": ()}
+        unread |= {"components": 0, "odometry_gaps": 0}
+    return dataclasses.replace(status, **unread)
+
+
+def _newest(added: Edges) -> int | None:
+    odometry = np.flatnonzero(~added["closure"])
+    return (
+        int(max(added["source"][odometry[-1]], added["target"][odometry[-1]]))
+        if len(odometry)
+        else None
+    )
+
+
+def _batches(
+    recording: Recording, every: int | None, period: float | None
+) -> Iterator[tuple[float, list[Update]]]:
+    if period is not None:
+        return _by_clock(recording.log or [], period)
+    return _by_poses(recording.edges, every or DEFAULT_EVERY)
 
 
 def _by_poses(edges: Edges, every: int) -> Iterator[tuple[float, list[Update]]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mac_ros.evaluation import figures, page, plots
+from mac_ros.evaluation import figures, page, payoff, plots
 from mac_ros.evaluation.comparison import Comparison, Run
 from mac_ros.evaluation.folder import write_csv, write_json
 from mac_ros.evaluation.metrics import trajectory_errors
@@ -15,9 +15,10 @@ from mac_ros.evaluation.replay import OnlineRun
 from mac_ros.formats.atomic import write_text
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
-from mac_ros.graph.keys import format_key
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.stamps import tum_stamps
+from mac_ros.judge.verdicts import listed
+from mac_ros.online.reports import out_of_reach
 
 FILES = ("report.html", "settings.json", "results.json", "results.csv", "runs")
 _MOST_MAP_ROWS = 4
@@ -27,6 +28,11 @@ def summarise(comparison: Comparison, target_error: float) -> dict[str, Any]:
     """The comparison as plain data."""
     full, truth = comparison.full, comparison.truth
     smallest = comparison.smallest_budgets(target_error)
+    runs, rival = [run.figures for run in comparison.runs], comparison.keep_all
+    beside = {}
+    if rival:
+        verdict = {"pays": payoff.pays(rival, runs), "conclusion": payoff.conclusion(rival, runs)}
+        beside = {"keep_all": asdict(rival) | verdict}
     return {
         "poses": len(comparison.problem.keys),
         "loop_closures_seen": comparison.closures,
@@ -41,7 +47,9 @@ def summarise(comparison: Comparison, target_error: float) -> dict[str, Any]:
         },
         "target_error": target_error,
         "smallest_budget": {method: run and run.budget for method, run in smallest.items()},
-        "runs": [asdict(run.figures) for run in comparison.runs],
+        "runs": [asdict(run) for run in runs],
+        **beside,
+        "rejections": listed(comparison.verdict.rejections),
         "warnings": [*comparison.recording.warnings, *caveats(comparison)],
     }
 
@@ -49,13 +57,18 @@ def summarise(comparison: Comparison, target_error: float) -> dict[str, Any]:
 def caveats(comparison: Comparison) -> list[str]:
     """What a reader must know before trusting the figures."""
     runs, full = [run.figures for run in comparison.runs], comparison.full
-    pieces = len(comparison.problem.anchors)
+    pieces, false = len(comparison.problem.anchors), len(comparison.verdict.rejections)
     found = {
         "the graph has no loop closures, so every run is the same": not comparison.closures,
         "the full graph's solve did not converge: raise --max-iterations": not full.converged,
         "the full graph's solve could not be certified": full.certified is False,
         f"the graph has {pieces} components, which no edge places against each other": pieces > 1,
+        f"{false:,} closures were judged false, and the full graph is without them": false > 0,
+        **{str(stretch): True for stretch in comparison.verdict.stretches},
     }
+    for run in comparison.runs:
+        if run.online and (best := run.online.status.best_heading_sigma):
+            found[out_of_reach(best)] = True
     for problem, affected in {
         "did not converge (raise --max-iterations)": [r for r in runs if not r.converged],
         "could not be certified": [r for r in runs if r.certified is False],
@@ -127,6 +140,7 @@ def write_report(
         *map(page.warning, summary["warnings"]),
         page.heading(title),
         page.table(("method", "budget"), budgets),
+        *_beside_keep_all(comparison),
         page.heading("Over budgets"),
         page.picture(curves, "λ₂, errors, cost and times against the budget, for each method"),
         *_history(comparison.runs),
@@ -159,6 +173,14 @@ def _budgets_to_map(comparison: Comparison, target_error: float) -> list[int]:
     return budgets[:_MOST_MAP_ROWS]
 
 
+def _beside_keep_all(comparison: Comparison) -> list[str]:
+    if not (rival := comparison.keep_all):
+        return []
+    runs = [run.figures for run in comparison.runs]
+    conclusion = page.paragraph(payoff.conclusion(rival, runs))
+    return [page.heading(payoff.TITLE), conclusion, page.table(*payoff.table(rival, runs))]
+
+
 def _history(runs: Sequence[Run]) -> list[str]:
     online = [run for run in runs if run.online and run.online.history]
     parts = [page.heading("Over time")] if online else []
@@ -172,11 +194,17 @@ def _course(replay: OnlineRun) -> dict[str, Any]:
     return {
         "time_unit": replay.time_unit,
         "cycles": [
-            {"time": step.time, **asdict(step.status), "backend_seconds": step.backend_seconds}
+            {
+                "time": step.time,
+                "backend_seconds": step.backend_seconds,
+                "cpu_seconds": step.cpu_seconds,
+            }
+            | {
+                name: value
+                for name, value in asdict(step.status).items()
+                if name != "heading_sigma"
+            }
             for step in replay.history
         ],
-        "rejections": [
-            {"from": format_key(each.source), "to": format_key(each.target), "reason": each.reason}
-            for each in replay.rejections
-        ],
+        "rejections": listed(replay.rejections),
     }

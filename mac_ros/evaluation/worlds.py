@@ -11,7 +11,7 @@ from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, arrival_order, make_edg
 from mac_ros.graph.keys import parse_key, track_of
 from mac_ros.graph.poses import Trajectory
 
-_SIGMAS = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.01])  # metres, radians
+SIGMAS = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.01])  # metres, radians
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def sessions(
     """Several runs of `count` poses through one street grid, keyed a0…, b0… (one run: 0…)."""
     rng = np.random.default_rng(seed)
     blocks = max(2, round(np.sqrt(tracks * count / visits / 10.3)))  # a block has 10 m of street
-    truth = np.concatenate([_street_walk(count, blocks, rng) for _ in range(tracks)])
+    truth = np.concatenate([street_walk(count, blocks, rng) for _ in range(tracks)])
     first = [parse_key(f"{chr(ord('a') + n)}0") for n in range(tracks)] if tracks > 1 else [0]
     keys = np.array([key + n for key in first for n in range(count)], np.uint64)
     wanted = tracks * count if closures is None else closures
@@ -107,7 +107,7 @@ def fooled(world: World, share: float, run_length: int = 1, seed: int = 0) -> Wo
     return replace(world, edges=edges, false_ids=false_ids)
 
 
-def _street_walk(count: int, blocks: int, rng: np.random.Generator) -> FloatArray:
+def street_walk(count: int, blocks: int, rng: np.random.Generator) -> FloatArray:
     """Poses a metre apart along 5 m blocks, never turning back or leaving the town."""
     compass = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
     corner, heading = rng.integers(1, blocks, size=2), 0
@@ -140,7 +140,7 @@ def _measure(
     near = rng.permutation(near[np.lexsort(near.T)])[:closures]
     i, j = np.concatenate([np.column_stack([step, step + 1]), near]).T
     closure = np.arange(len(i)) >= len(step)
-    sigma = _SIGMAS * np.where(closure, rng.uniform(0.7, 1.5, len(i)), 1.0)[:, None]
+    sigma = SIGMAS * np.where(closure, rng.uniform(0.7, 1.5, len(i)), 1.0)[:, None]
     sigma[track[i] != track[j]] *= 2  # a place has changed by the next session
     error = sigma * rng.normal(size=sigma.shape)
     if len(axes) == 3:

@@ -13,10 +13,11 @@ from functools import partial
 from typing import Any
 
 from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
-from mac_ros.backend.estimator import Estimator
+from mac_ros.backend.estimator import Estimator, Solved
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
@@ -29,7 +30,7 @@ from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
 from mac_ros.nodes.frames import Correction, MapFrame
 from mac_ros.nodes.handover import Handover, Pieces, read_handover
 from mac_ros.nodes.messages import message_type, serialized_path
-from mac_ros.nodes.path_output import PathOutput
+from mac_ros.nodes.on_demand import OnDemand
 from mac_ros.nodes.settings import BackendNodeSettings
 from mac_ros.sources import fields
 
@@ -53,7 +54,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._correction: Correction | None = None  # the last good one
         self._job = self.in_background(self._solve)
 
-        self._path = PathOutput(self, self._report)
+        self._path = OnDemand(self, Path, "path", self._report)
         self._pose = self.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
         self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
         self._resend = self.create_client(Trigger, "mac_sparsifier/resend_graph")
@@ -114,10 +115,10 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
             self._pose.publish(pose)
         self._false, self.failure = estimator.closures(estimator.false_closures()), ""
         build = partial(self._build_path, estimator.snapshot(), self._map.starts)
-        self._path.offer(self._position, build)
+        self._path.offer(build, self._position)
         self._report()
 
-    def _build_path(self, snapshot: Any, starts: dict[int, Start]) -> bytes:
+    def _build_path(self, snapshot: Solved, starts: dict[int, Start]) -> bytes:
         edges = snapshot.edges()
         estimate = in_map(snapshot.trajectory(), edges, starts)
         stamps = pose_stamps(edges, estimate.keys, stamps_of(starts))

@@ -5,7 +5,6 @@ if __name__ == "__main__":  # before the imports, which take a while
 
     guard_imports()
 
-import dataclasses
 import sys
 import time
 from collections.abc import Mapping
@@ -22,10 +21,12 @@ from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, from_cloud
+from mac_ros.nodes.cycle_figures import CycleFigures
 from mac_ros.nodes.inputs import RECENT, Inputs
 from mac_ros.nodes.outputs import Outputs
 from mac_ros.nodes.settings import SparsifierNodeSettings
-from mac_ros.online.hosted import HostedSparsifier
+from mac_ros.online.node_sparsifier import NodeSparsifier
+from mac_ros.online.reports import out_of_reach
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.sources import make_source
 from mac_ros.sources.base import Keyframe
@@ -40,7 +41,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         super().__init__(node_name, SparsifierNodeSettings, **options)
         source = make_source(self.settings)
         self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
-        self._sparsifier = HostedSparsifier(**self.settings.values_of(SparsifierSettings))
+        self._sparsifier = NodeSparsifier(**self.settings.values_of(SparsifierSettings))
         state, held, journal = self._sparsifier.source_state()
         source.restore(state or {}, held, journal)
         self._keyframe = source.latest_keyframe  # as far as the sparsifier has been given edges
@@ -50,6 +51,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._mishaps: dict[str, tuple[float, str]] = {}  # by subject: when, and what
         self._verdict: set[int] = set()
         self._cycled_at = time.monotonic()
+        self._figures = CycleFigures(self._sparsifier.status())
+        self._position = self._outputs.handover.position  # of the graph that the figures describe
         self._job = self.in_background(self._resume)
 
         verdicts = "mac_backend/false_closures"
@@ -70,11 +73,14 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def destroy_node(self) -> None:
         self._take()
+        self._worker.shutdown(cancel_futures=True)  # or it might offer more to draw
+        self._outputs.close()
         super().destroy_node()
         self._sparsifier.close()
 
     def _tick(self) -> None:
         self._take()
+        self._outputs.tend()
         if not self._job.done():
             return
         due = time.monotonic() - self._cycled_at > self.settings.period - _TICK / 2
@@ -83,8 +89,10 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._job = self.in_background(self._announce if first else self._cycle)
         elif due and self._sparsifier.dirty:
             self._cycled_at, self._job = time.monotonic(), self.in_background(self._cycle)
-        elif due and self._outputs.markers_due:
-            self._job = self.in_background(partial(self._outputs.draw, self._sparsifier))
+        elif (
+            self._figures.outdated and time.monotonic() - self._cycled_at > 2 * self.settings.period
+        ):
+            self._job = self.in_background(self._figures.catch_up)
 
     def _take(self) -> None:
         """Move what has arrived into the sparsifier, and so into the store."""
@@ -101,7 +109,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         for text in update.warnings:
             self._mishap(text, text)
 
-    def _cycle(self, full: bool = False) -> None:
+    def _cycle(self, full: bool = False, thorough: bool = False) -> None:
         with self._inputs.lock:  # before the cycle, so that its graph holds the keyframe
             keyframe, started = self._keyframe, self._started
         cycle = self._sparsifier.cycle(full)
@@ -111,15 +119,19 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._announced = started
         with self._inputs.lock:
             self._outputs.echo(source, cycle.added)
-        self._outputs.show(self._sparsifier)
+        for stretch in cycle.loosened:
+            self._mishap(str(stretch), str(stretch))
         for rejection in cycle.rejections:
             self.log_rarely("rejection", f"rejected {rejection}")
+        self._figures.take(cycle.status, thorough or self.settings.policy == "uncertainty")
+        self._outputs.show(self._sparsifier, cycle.status.lambda2)
+        self._position = self._outputs.handover.position
         self._report()
 
     def _announce(self) -> None:
         """The first keyframe needs no cycle: the map is still the odometry frame."""
         self._hand_over("change", no_edges(), no_edges(), self._keyframe)
-        self._announced = 1
+        self._announced, self._position = 1, self._outputs.handover.position
 
     def _hand_over(
         self, kind: str, added: Edges, removed: Edges, keyframe: Keyframe | None
@@ -134,7 +146,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def _cycle_now(self, full: bool) -> str:
         self._take()
-        self._cycle(full)
+        self._cycle(full, thorough=True)
         status = self._sparsifier.status()
         return f"{status.retained} closures retained, lambda2 {status.lambda2:.6g}"
 
@@ -146,13 +158,16 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _resend(self) -> str:
         graph = self._sparsifier.graph()
         self._hand_over("whole", graph, no_edges(), self._handed)
+        self._position = self._outputs.handover.position
         return f"sent {len(graph)} edges"
 
     def _save(self) -> str:
         graph = in_one_dimension(self._sparsifier.graph(), self.settings)
         if not len(graph):
             raise MacRosError("there is no graph to save yet")
-        write_g2o(path := self.output_path(".g2o"), graph, self._sparsifier.estimate())
+        write_g2o(
+            path := self.output_path(".g2o"), graph, self._sparsifier.sketch()[0].trajectory()
+        )
         return str(path)
 
     def _reset(self) -> str:
@@ -161,6 +176,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._mishaps, self._keyframe, self._handed = {}, None, None
             self._started = self._announced = 0
             self._sparsifier.reset()
+        self._figures.take(self._sparsifier.status(), thorough=True)
         self._resend()
         self._cycle()
         return "the graph is empty"
@@ -189,16 +205,18 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self.log_rarely(subject, text)
 
     def _report(self) -> None:
-        values = dataclasses.asdict(self._sparsifier.status())
+        position, values = self._position, self._figures.beside(self._sparsifier.status())
         troubles = self._inputs.troubles(self.settings.silence_timeout)
         if gaps := values["odometry_gaps"]:
             troubles["gaps"] = f"odometry has {gaps} gaps: factors are missing between poses"
+        if best := values["best_heading_sigma"]:
+            troubles["target"] = out_of_reach(best)
         for subject, text in troubles.items():
             self.log_rarely(subject, text)
         since = time.monotonic() - RECENT
         recent = [text for moment, text in list(self._mishaps.values()) if moment > since]
         values["pending"] += self._inputs.source.pending
-        values.update(messages_lost=self._inputs.lost, graph=self._outputs.handover.position)
+        values.update(messages_lost=self._inputs.lost, graph=position)
         self.diagnose(values, [values.pop("store_error")], [*troubles.values(), *recent])
 
 

@@ -1,14 +1,19 @@
 """What a Sparsifier tells its caller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.keys import format_key
+from mac_ros.judge.verdicts import Rejection, Stretch
+from mac_ros.online.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
 class Status:
-    """Counts as they are now; spectral figures as of the last cycle."""
+    """Counts as they are now; spectral figures as of the last cycle.
+
+    The spectral figures are worked out when they are first read, so a cycle does not pay for them.
+    """
 
     lambda2: float  # of the retained graph; 0 while it has several components
     upper_bound: float  # for any selection of this size among the candidates held at the time
@@ -30,19 +35,26 @@ class Status:
     odometry_gaps: int  # breaks in the odometry within one robot's or session's keys
     component_lambda2: tuple[float, ...]  # in order of the components' first keys
     store_error: str  # why state_dir is behind; empty while it is not
+    heading_sigma: float = field(
+        default_factory=float
+    )  # radians: √(tr L⁺ / n) of the retained graph
+    best_heading_sigma: float = 0.0  # with all closures held, where that misses the policy's target
+    loosened: int = 0  # stretches of odometry that the closures overruled
 
+    @classmethod
+    def of(cls, spectrum: Spectrum, **counts: Any) -> "Status":
+        status = object.__new__(cls)
+        status.__dict__.update(counts, _spectrum=spectrum)
+        return status
 
-@dataclass(frozen=True)
-class Rejection:
-    """A closure judged false."""
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__:
+            raise AttributeError(f"'Status' object has no attribute {name!r}")
+        return getattr(self._spectrum, name)
 
-    id: int
-    source: int
-    target: int
-    reason: str
-
-    def __str__(self) -> str:
-        return f"closure {format_key(self.source)} -> {format_key(self.target)}: {self.reason}"
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy holds the figures, and not the graph that they come from."""
+        return Status, tuple(getattr(self, entry.name) for entry in fields(self))
 
 
 @dataclass(frozen=True)
@@ -53,3 +65,11 @@ class Cycle:
     removed: Edges
     rejections: tuple[Rejection, ...]  # since the previous cycle
     status: Status
+    loosened: tuple[
+        Stretch, ...
+    ] = ()  # its edges are in `removed`, and with the same ids in `added`
+
+
+def out_of_reach(best_heading_sigma: float) -> str:
+    best = f"{best_heading_sigma:.3g} rad"
+    return f"heading_sigma is out of reach: all the closures held would give {best}"

@@ -7,16 +7,25 @@ from mac_ros.graph.noise import NoiseSettings
 from mac_ros.parameters import parameter
 from mac_ros.selection.settings import SelectionSettings
 
+TARGET_POLICIES = ("connectivity", "uncertainty")  # under which the selection finds its own size
+
 
 @dataclass(frozen=True, kw_only=True)
 class SparsifierSettings(NoiseSettings, SelectionSettings):
     policy: str = parameter(
         "budget",
-        "What sets the number of closures kept: budget, growth, fraction or connectivity.",
-        choices=("budget", "growth", "fraction", "connectivity"),
+        "What sets the number of closures kept: budget, growth, fraction, connectivity or "
+        "uncertainty.",
+        choices=("budget", "growth", "fraction", "connectivity", "uncertainty"),
         live=True,
     )
-    budget: int = parameter(500, "Closures kept under the budget policy.", minimum=0, live=True)
+    budget: int = parameter(
+        500,
+        "Closures kept under the budget policy, and under uncertainty while its target is out "
+        "of reach.",
+        minimum=0,
+        live=True,
+    )
     growth_rate: float = parameter(
         0.1,
         "Closures kept per pose under the growth policy.",
@@ -43,6 +52,12 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
         "Share of the full graph's lambda2 that the connectivity policy holds.",
         above=0,
         maximum=1,
+        live=True,
+    )
+    heading_sigma: float = parameter(
+        0.02,
+        "Root-mean-square heading uncertainty, in radians, that the uncertainty policy holds.",
+        above=0,
         live=True,
     )
     reserve: float = parameter(
@@ -79,7 +94,7 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
 
     def allowance(self, poses: int, closures_seen: int) -> int | None:
         """The number of closures to keep; None where the selection itself decides."""
-        if self.policy == "connectivity":
+        if self.policy in TARGET_POLICIES:
             return None
         amount = {
             "budget": self.budget,

@@ -2,6 +2,8 @@
 
 import threading
 import time
+from dataclasses import asdict, astuple
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,19 @@ from mac_ros.errors import InputError, SolveError, StoreError
 from mac_ros.graph.edges import EDGE, Edges, no_edges
 from mac_ros.graph.factors import Refusal, edge_from_caller
 from mac_ros.graph.keys import as_key
-from mac_ros.online.intake import Change, Intake
-from mac_ros.online.ledger import Ledger
-from mac_ros.online.planner import Plan
-from mac_ros.online.reports import Cycle, Rejection, Status
+from mac_ros.judge.verdicts import Rejection
+from mac_ros.online.candidate_graph import CandidateGraph, News
+from mac_ros.online.inbox import Change, Inbox
+from mac_ros.online.published import Published
+from mac_ros.online.reports import Cycle, Status
+from mac_ros.online.selector import Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.online.snapshot import Snapshot
-from mac_ros.online.store import Store
+from mac_ros.online.states import State
+from mac_ros.online.store import Saved, Store
 from mac_ros.spectral.threads import one_blas_thread
+
+_COUNTED = ("loop_closures_seen", "invalid", "duplicates", "evictions", "cycles")
+_MOST_REASONS, _SAVED_REASONS = 10_000, 100
 
 
 class Sparsifier:
@@ -30,20 +37,17 @@ class Sparsifier:
 
     def __init__(self, **settings: Any) -> None:
         self.settings = SparsifierSettings(**SparsifierSettings.known(settings))
-        self._cycling = threading.Lock()  # guards the ledger; take it before the other
-        self._taking = threading.Lock()  # guards the intake and the store
+        self._cycling = threading.Lock()  # guards the candidate graph; take it before the other
+        self._taking = threading.Lock()  # guards the inbox, the store and what is published
         self._store = Store(self.settings.state_dir) if self.settings.state_dir else None
-        self._intake, self._ledger = Intake(self._store), Ledger()
-        self._stale, self._aim = False, (self.settings.method, self.settings.objective)
+        self._published: Published
+        self._start_empty()
         if self._store:
             try:
-                saved = self._store.load()
+                self._restore(self._store.load())
             except StoreError:
                 self._store.close()
                 raise
-            self._intake.restore(saved)
-            self._ledger.restore(saved)
-            self._stale = len(saved.edges) > 0
 
     def add_odometry(
         self,
@@ -79,21 +83,21 @@ class Sparsifier:
     def withdraw(self, ids: ArrayLike) -> None:
         """Take edges out by their `id`. They may be added again."""
         with self._taking:
-            self._intake.withdraw(np.asarray(ids, np.uint64).ravel())
-            self._intake.commit()
+            self._inbox.withdraw(np.asarray(ids, np.uint64).ravel())
+            self._inbox.commit()
 
     def reject(self, ids: ArrayLike, reason: str = "judged false by the back end") -> None:
         """Have the next cycle evict closures for good, unless they are pinned or irrevocable."""
         with self._taking:
             dropped = np.asarray(ids, np.uint64).ravel()
-            self._intake.inbox.append(Change(dropped=dropped, reason=reason or "rejected"))
+            self._inbox.changes.append(Change(dropped=dropped, reason=reason or "rejected"))
 
     def pin(self, from_key: int | str, to_key: int | str, pinned: bool = True) -> None:
         """Always retain the closures between two poses, present or to come; or stop doing so."""
         low, high = sorted((as_key(from_key), as_key(to_key)))
         with self._taking:
-            (self._intake.pins.add if pinned else self._intake.pins.discard)((low, high))
-            self._intake.commit()
+            (self._inbox.pins.add if pinned else self._inbox.pins.discard)((low, high))
+            self._inbox.commit()
             self._stale = True
 
     def configure(self, **changes: Any) -> None:
@@ -105,7 +109,7 @@ class Sparsifier:
     @property
     def dirty(self) -> bool:
         """Whether a cycle has anything to do."""
-        return self._stale or bool(self._intake.inbox)
+        return self._stale or bool(self._inbox.changes)
 
     def cycle(self, full: bool = False) -> Cycle:
         """Bring the selection up to date; with `full`, by a batch solve over all that is held.
@@ -113,78 +117,79 @@ class Sparsifier:
         If the solve fails it raises, and the last selection stands.
         """
         with self._cycling:
-            ledger, intake, started = self._ledger, self._intake, time.perf_counter()
+            inbox, started = self._inbox, time.perf_counter()
             if not (self.dirty or full):
                 return Cycle(no_edges(), no_edges(), (), self.status())
             with self._taking:
-                settings, seen = self.settings, intake.counts["loop_closures_seen"]
-                changes, intake.inbox, self._stale = intake.inbox, [], False
-                pending_before = intake.pending
+                settings, seen = self.settings, inbox.counts["loop_closures_seen"]
+                changes, inbox.changes, stale, self._stale = inbox.changes, [], self._stale, False
+                pending = inbox.pending
             every = settings.full_solve_every
-            full = full or (every > 0 and (intake.counts["cycles"] + 1) % every == 0)
-            aim = settings.method, settings.objective
-            full = full or aim != self._aim
+            full = full or (every > 0 and (inbox.counts["cycles"] + 1) % every == 0)
             try:
-                plan = self._plan(changes, settings, seen, full)
-            except BaseException:
+                with one_blas_thread():
+                    budget = self._decide(changes, settings, seen, stale, full)
+            except BaseException as error:
                 self._stale = True
+                if isinstance(error, np.linalg.LinAlgError | ArithmeticError | MemoryError):
+                    raise SolveError(f"the selection failed: {error!r}") from error
                 raise
-            outcome, self._aim = ledger.settle(plan), aim
+            held, before = self._held, self._published
+            news, held.news, published = held.news, News(), Published.of(held.graph, before)
+            added, removed = published.since(before, news.added, news.removed)
             with self._taking:
-                intake.drop(outcome.forgotten, rejected=False)
-                intake.drop(outcome.rejected, rejected=True)
-                intake.counts.update(outcome.counts)
-                intake.pending += plan.snapshot.pending - pending_before
-                if any(len(change.dropped) for change in changes):
-                    intake.recount_poses(plan.snapshot.keys)
-                if self._store:
-                    self._store.restate(*outcome.restated)
-                intake.notes["rejections"] = ledger.saved_rejections()
-                intake.commit()
-                ledger.figures = {**outcome.figures, "solve_seconds": time.perf_counter() - started}
-            return Cycle(outcome.added, outcome.removed, outcome.rejections, self.status())
+                inbox.counts.update(cycles=1, evictions=int(np.count_nonzero(removed["closure"])))
+                inbox.pending += len(held.waiting) - pending
+                self._record(news)
+                self._published, self._budget = published, budget
+                self._seconds = time.perf_counter() - started
+            return Cycle(
+                added, removed, tuple(news.rejections), self.status(), tuple(news.loosened)
+            )
 
     def status(self) -> Status:
         with self._taking:
-            intake, figures = self._intake, dict(self._ledger.figures)
-            counts, poses = intake.counts, len(intake.poses)
-            inconsistent = counts["judged_false"] + figures.pop("suspects")
-            allowance = self.settings.allowance(poses, counts["loop_closures_seen"])
-            if allowance is not None:
-                figures["budget"] = allowance
-            for name in ("loop_closures_seen", "invalid", "duplicates", "evictions", "cycles"):
-                figures[name] = counts[name]
-            return Status(
-                poses=poses,
+            inbox, published, counts = self._inbox, self._published, self._inbox.counts
+            inconsistent = counts["judged_false"] + published.refused
+            allowance = self.settings.allowance(len(inbox.poses), counts["loop_closures_seen"])
+            return Status.of(
+                published.spectrum,
+                poses=len(inbox.poses),
+                retained=len(published.ids),
+                budget=self._budget if allowance is None else allowance,
                 rejected=counts["invalid"] + inconsistent,
+                solve_seconds=self._seconds,
                 inconsistent=inconsistent,
-                pending=intake.pending,
-                store_error=intake.store_error,
-                **figures,
+                pending=inbox.pending,
+                reserve=published.reserve,
+                pinned=published.pinned,
+                store_error=inbox.store_error,
+                best_heading_sigma=self._schedule.best_sigma
+                * (self.settings.policy == "uncertainty"),
+                loosened=len(inbox.notes.get("loosened", ())),
+                **{name: counts[name] for name in _COUNTED},
             )
 
     def graph(self) -> Edges:
         """Odometry and retained closures, as the last cycle left them."""
-        with self._cycling:
-            return self._ledger.table.edges[self._ledger.table.published]
+        return self._published.graph()
 
     def retained(self) -> Edges:
-        with self._cycling:
-            table = self._ledger.table
-            return table.edges[table.published & table.edges["closure"]]
+        return self._published.retained()
 
     def rejections(self) -> list[Rejection]:
         """The latest of the closures that count as false now, each with its reason."""
-        with self._cycling:
-            return list(self._ledger.rejections.values())
+        with self._taking:
+            return list(self._rejections.values())
 
     def reset(self) -> None:
         """Forget the whole graph, in state_dir too."""
         with self._cycling, self._taking:
             if self._store:
                 self._store.clear()
-            self._intake, self._ledger, self._stale = Intake(self._store), Ledger(), True
-            self._intake.commit()
+            self._start_empty()
+            self._stale = True
+            self._inbox.commit()
 
     def close(self) -> None:
         """Release state_dir. Raises if it lacks something that could not be written."""
@@ -219,23 +224,92 @@ class Sparsifier:
         if refusals := self.add(edges):
             raise InputError(str(refusals[0]))
 
-    def _plan(
-        self, changes: list[Change], settings: SparsifierSettings, seen: int, full: bool
-    ) -> Plan:
-        ledger = self._ledger
-        ledger.absorb(changes, self._intake.pinned, settings.irrevocable)
-        snapshot = Snapshot(ledger.table, self._intake.pinned(ledger.table.edges))
-        plan = Plan(snapshot, settings, ledger.warm, seen)
-        try:
-            with one_blas_thread():
-                plan.run(full)
-        except (np.linalg.LinAlgError, ArithmeticError, MemoryError) as error:
-            raise SolveError(f"the selection failed: {error!r}") from error
-        return plan
+    def _start_empty(self) -> None:
+        self._inbox, self._schedule = Inbox(self._store), Schedule()
+        self._held = CandidateGraph(self.settings, self.settings.seed, self._inbox.pinned)
+        self._published, self._budget, self._seconds = Published.of(self._held.graph), 0, 0.0
+        self._rejections: dict[int, Rejection] = {}
+        self._stale, self._selected_by = False, self.settings
+
+    def _restore(self, saved: Saved) -> None:
+        self._inbox.restore(saved)
+        self._held.restore(saved)
+        self._inbox.pending, self._stale = len(self._held.waiting), len(saved.edges) > 0
+        self._rejections = {row[0]: Rejection(*row) for row in saved.notes.get("rejections", [])}
+        self._published = Published.of(self._held.graph)
+        now = {"poses": len(self._inbox.poses), "seen": self._inbox.counts["loop_closures_seen"]}
+        self._schedule = Schedule(**saved.notes.get("schedule", now))
+        closures = self._held.graph.closures
+        closures.recent[:] = closures.used & (closures.b >= self._schedule.poses)
+
+    def _decide(
+        self,
+        changes: list[Change],
+        settings: SparsifierSettings,
+        seen: int,
+        stale: bool,
+        full: bool,
+    ) -> int:
+        """Judge, select and trim the reserve. Gives the budget."""
+        held, before = self._held, self._selected_by
+        held.absorb(changes, settings.irrevocable)
+        if stale:
+            held.repin()
+        fresh = held.screen(
+            settings.screen_sigmas if settings.screen else None, settings.irrevocable
+        )
+        full = full or (settings.method, settings.objective) != (before.method, before.objective)
+        selector = Selector(held.graph, settings, self._schedule, seen)
+        allowance = settings.allowance(len(held.graph.odometry.row_of), seen)
+        order = (
+            "full" if full else "revise" if settings is not before and settings != before else ""
+        )
+        selector.select(allowance, fresh, held.news.upset or stale, order)
+        budget = (
+            int(np.count_nonzero(held.graph.closures.retained)) if allowance is None else allowance
+        )
+        held.forget(selector.surplus(budget))
+        self._selected_by = settings
+        return budget
+
+    def _record(self, news: News) -> None:
+        """Enter a cycle's outcome in the inbox and the store. Call it holding `_taking`."""
+        inbox, closures, reasons = self._inbox, self._held.graph.closures, self._rejections
+        inbox.drop(news.forgotten, rejected=False)
+        inbox.drop(news.rejected, rejected=True)
+        inbox.counts["judged_false"] += len(news.rejected)
+        if news.lost_poses:
+            inbox.forget_poses(news.lost_poses - self._held.graph.odometry.row_of.keys())
+        states = np.where(
+            closures.refused, State.REFUSED, closures.retained + np.int8(State.RESERVE)
+        )
+        changed = np.flatnonzero(closures.used & (states != closures.stated))
+        for id_ in closures.edges["id"][
+            changed[closures.stated[changed] == State.REFUSED]
+        ].tolist():
+            reasons.pop(id_, None)
+        for id_ in news.forgotten if reasons else ():
+            reasons.pop(id_, None)
+        closures.stated[changed] = states[changed]
+        reasons.update((rejection.id, rejection) for rejection in news.rejections)
+        for id_ in list(islice(reasons, max(len(reasons) - _MOST_REASONS, 0))):
+            del reasons[id_]
+        for stretch in news.loosened:
+            entry = [stretch.first, stretch.last, stretch.given["id"].tolist()]
+            inbox.notes.setdefault("loosened", []).append(entry)
+        if self._store:
+            unplaced = np.array(news.unplaced, np.uint64)
+            self._store.restate(unplaced, np.full(len(unplaced), State.FRESH))
+            self._store.restate(closures.edges["id"][changed], states[changed])
+            latest = list(islice(reversed(reasons.values()), _SAVED_REASONS))[::-1]
+            inbox.notes.update(
+                rejections=[astuple(r) for r in latest], schedule=asdict(self._schedule)
+            )
+            inbox.commit()
 
     def _accept(self, edges: Edges, invalid: int = 0) -> list[Refusal]:
         """Call it holding `_taking`."""
-        refusals = self._intake.accept(edges, self.settings) if len(edges) else []
-        self._intake.counts["invalid"] += invalid
-        self._intake.commit()
+        refusals = self._inbox.accept(edges, self.settings) if len(edges) else []
+        self._inbox.counts["invalid"] += invalid
+        self._inbox.commit()
         return refusals

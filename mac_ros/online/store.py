@@ -15,7 +15,7 @@ import numpy as np
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import StoreError
 from mac_ros.graph.edges import EDGE, Edges
-from mac_ros.online.table import State
+from mac_ros.online.states import State
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = 0x4D414352  # "MACR"
@@ -179,7 +179,7 @@ class Store:
         if (finding := query("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise ValueError(" ".join(finding.split()))
         rows = query("SELECT state, record, crc FROM edges ORDER BY rowid").fetchall()
-        if any(zlib.crc32(record) != crc or not 0 <= s < State.GONE for s, record, crc in rows):
+        if any(zlib.crc32(record) != crc or not 0 <= s < len(State) for s, record, crc in rows):
             raise ValueError("an edge does not match its checksum")
         listed = "SELECT id FROM forgotten WHERE rejected = ? ORDER BY rowid"
         forgotten, rejected = (

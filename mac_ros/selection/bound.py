@@ -37,5 +37,5 @@ def full_lambda2(
 ) -> float:
     """λ₂ with every candidate in, as a Rayleigh quotient and so never too low."""
     weights = problem.weights(problem.candidates.weight)
-    whole = problem.whole or (analysed or problem.laplacian()).factor(weights)
+    whole = (analysed or problem.laplacian()).factor(weights)
     return fiedler(whole, guess, rng, BOUND_TOLERANCE)[0]

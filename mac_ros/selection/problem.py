@@ -53,7 +53,6 @@ class Problem:
     candidates: Links
     scale: float = 1.0
     join_depth: int = 1  # closures that a join between pieces rests on, where there are as many
-    whole: Laplacian | None = None  # factored with every candidate in, if the caller has it
     mass: FloatArray | None = None  # poses that each node stands for; one each if None
     groups: Groups | None = None
     _found: dict[str, bool] = field(default_factory=dict, init=False, repr=False)
@@ -67,8 +66,8 @@ class Problem:
         scale = float(max(fixed_weight.max(initial=0), weight.max(initial=0))) or 1.0
         return cls(
             nodes,
-            Links(ends_of[0], ends_of[1], _normalised(fixed_weight, scale)),
-            Links(ends_of[2], ends_of[3], _normalised(weight, scale)),
+            Links(ends_of[0], ends_of[1], normalised(fixed_weight, scale)),
+            Links(ends_of[2], ends_of[3], normalised(weight, scale)),
             scale,
         )
 
@@ -98,8 +97,6 @@ class Problem:
 
     @cached_property
     def _order(self) -> IndexArray | None:
-        if self.whole:
-            return self.whole.order
         return shared_order(self.nodes, *self.fixed.joined(self.candidates)[:2])
 
     @property
@@ -214,7 +211,7 @@ def _renumber(ids: KeyArray) -> tuple[int, IndexArray]:
     return len(distinct), position
 
 
-def _normalised(weight: FloatArray, scale: float) -> FloatArray:
+def normalised(weight: FloatArray, scale: float) -> FloatArray:
     """Rounded, so that rescaled weights break every tie the same way."""
     mantissa, exponent = np.frexp(np.maximum(weight / scale, _LIGHTEST))
     return np.ldexp(np.rint(mantissa * 2.0**_BITS), exponent - _BITS)

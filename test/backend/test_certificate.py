@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from support.loops import ring, thinned
 
-from mac_ros.backend import factors
+from mac_ros.backend import gtsam_objects
 from mac_ros.backend.batch import refine, solve
 from mac_ros.backend.certificate import certify, is_global_optimum
-from mac_ros.backend.problem import Problem
+from mac_ros.backend.least_squares import LeastSquares
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
@@ -27,15 +27,15 @@ def test_certifies_a_sound_solve_and_leaves_it_as_it_is(world):
 @pytest.mark.parametrize("count", [30, 10_000])
 def test_a_ring_wound_once_too_often_is_not_the_optimum(count):
     edges, truth = ring(count)
-    problem, trust = Problem(edges), np.ones(count)
+    problem, trust = LeastSquares(edges), np.ones(count)
     assert is_global_optimum(problem, trust, truth.poses[:, 3:])
     assert not is_global_optimum(problem, trust, ring(count, turns=2)[1].poses[:, 3:])
 
 
 def test_a_local_minimum_is_replaced_by_the_global_one():
     edges, _ = ring(60)
-    between = factors.between_factors(edges, True, PLAIN)
-    stuck = refine(Problem(edges), between, ring(60, turns=2)[1].poses, PLAIN)
+    between = gtsam_objects.edge_factors(edges, True, PLAIN)
+    stuck = refine(LeastSquares(edges), between, ring(60, turns=2)[1].poses, PLAIN)
     assert stuck.converged
     assert stuck.cost > 100
     rescued = certify(edges, stuck, PLAIN)

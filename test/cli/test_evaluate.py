@@ -115,6 +115,28 @@ def test_online_each_policy_ends_on_the_budget(graph, evaluate, tmp_path, policy
     assert "Over time" in (out / "report.html").read_text()
 
 
+def test_online_shows_keep_all_beside_and_says_whether_sparsifying_pays(graph, evaluate, tmp_path):
+    result = evaluate(graph, *ONE_RUN, "--online", "--every", 10)
+    rival, [run] = result["keep_all"], result["runs"]
+    assert rival["ate_rmse"] < 0.05 < run["ate_rmse"]
+    for figures in (rival, run):
+        assert 0 < figures["slowest_cycle_seconds"] < figures["cpu_seconds"]
+    assert rival["pays"] == (run["cpu_seconds"] < rival["cpu_seconds"])
+    assert ("does not pay" in rival["conclusion"]) != rival["pays"]
+    assert "keep-all" in (tmp_path / result["folder"] / "report.html").read_text()
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-screen"]])
+def test_false_closures_do_not_bend_the_reference(graph, evaluate, tmp_path, flags):
+    clean = evaluate(graph, *ONE_RUN, "--kernel", "none")
+    write_g2o("fooled.g2o", worlds.fooled(WORLD, 0.1).edges)
+    fooled = evaluate("fooled.g2o", *ONE_RUN, "--kernel", "none", *flags)
+    assert fooled["full_graph"]["cost"] == pytest.approx(clean["full_graph"]["cost"])
+    assert len(fooled["rejections"]) == 10 and "10 closures" in fooled["warnings"][0]
+    assert (fooled["runs"][0]["ate_rmse"] > 2 * clean["runs"][0]["ate_rmse"]) == bool(flags)
+    assert fooled["runs"][0]["heading_sigma"] > 0
+
+
 def test_says_when_a_solve_did_not_converge(graph, capsys):
     assert main(["evaluate", str(graph), *ONE_RUN, "--max-iterations", "1"]) == 0
     out, err = capsys.readouterr()

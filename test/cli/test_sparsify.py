@@ -1,9 +1,12 @@
 import csv
 import json
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from support.streets import slipped
 
 from mac_ros.cli.main import main
 from mac_ros.cli.policy import count_budget
@@ -81,14 +84,49 @@ def test_a_bag_gives_the_figures_of_its_file(sparsify):
     assert from_bag["lambda2"] == pytest.approx(from_file["lambda2"])
 
 
-def test_online_reports_what_it_rejected_and_why(sparsify):
+@pytest.mark.parametrize("mode", ["", "--online"])
+def test_reports_what_it_rejected_and_why(sparsify, mode):
     world = worlds.fooled(WORLD, 0.05)
     write_g2o("in.g2o", world.edges)
-    report = sparsify("--online --budget 30")
+    report = sparsify(f"{mode} --budget 30 -o out.g2o")
     false = world.edges[np.isin(world.edges["id"], world.false_ids)]
     named = {(int(each["from"]), int(each["to"])) for each in report["rejections"]}
     assert named and named <= set(false[["source", "target"]].tolist())
     assert report["rejected"] == len(named) and all(r["reason"] for r in report["rejections"])
+    assert not np.isin(
+        read_recording("out.g2o").edges["id"],
+        read_recording("in.g2o").edges["id"][np.isin(world.edges["id"], world.false_ids)],
+    ).any()
+    assert not sparsify(f"{mode} --budget 30 --no-screen{' --no-judge-closures' * bool(mode)}")[
+        "rejected"
+    ]
+
+
+@pytest.mark.parametrize("mode", ["", "--online"])
+def test_slipped_odometry_is_named_and_written_loosened(sparsify, mode):
+    write_g2o("in.g2o", slipped(worlds.laps(3, 80), 40, (0, 0, 0.8)))
+    [stretch] = sparsify(f"{mode} --budget 30 -o out.g2o")["loosened_odometry"]
+    edges = read_recording("out.g2o").edges
+    loose = edges["source"][edges["weight"] < 1000].tolist()
+    assert 40 in loose and loose == list(range(int(stretch["from"]), int(stretch["to"])))
+
+
+@pytest.mark.parametrize("mode", ["", "--online"])
+def test_a_heading_sigma_implies_its_policy(sparsify, capsys, mode):
+    report = sparsify(f"{mode} --heading-sigma 0.03")
+    assert 0.027 < report["heading_sigma"] <= 0.0306 and 0 < report["retained"] < 100
+    assert main(["sparsify", "in.g2o", "--heading-sigma", "0.001", *mode.split()]) == 0
+    assert "out of reach" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("mode", [[], ["--online"]])
+def test_judges_without_gtsam(sparsify, mode):
+    write_g2o("in.g2o", worlds.fooled(WORLD, 0.05).edges)
+    code = "import sys; sys.modules['gtsam'] = None\n"
+    code += "from mac_ros.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", code, "sparsify", "in.g2o", "--json", *mode]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert json.loads(output)["rejected"] == sparsify(" ".join(mode))["rejected"] == 5
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,7 @@ def test_a_late_back_end_catches_up_in_3d_with_64_bit_keys_and_loses_evicted_clo
 
     assert live.call("mac_sparsifier/reset").success
     live.reports("mac_backend", poses=0, closures=0)
+    live.until(lambda: live.sparsifier["poses"] == 0 and not len(live.path()))
     assert len(live.path()) == len(live.retained()) == 0
     assert not live.call("mac_backend/save").success
 
@@ -171,10 +172,8 @@ def test_the_path_is_built_only_for_a_subscriber_and_holds_nothing_up(live):
 
     (live.folder / "built").unlink()
     (live.folder / "stuck").touch()
-    paths, newest = (
-        live.listen("mac_backend/path", Path),
-        live.listen("mac_backend/pose", PoseStamped),
-    )
+    paths = live.listen("mac_backend/path", Path)
+    newest = live.listen("mac_backend/pose", PoseStamped)
     for count in (70, 89):
         newest.clear()
         live.send(edges[:count])

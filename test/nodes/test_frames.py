@@ -16,7 +16,7 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.graph.edges import no_edges
 from mac_ros.graph.placement import Start, in_map
 from mac_ros.nodes.frames import MapFrame
-from mac_ros.online.hosted import HostedSparsifier
+from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.sources.base import Keyframe
 
 B = 2**48
@@ -146,7 +146,7 @@ class Robot:
         return cycle.added["closure"].any() or len(cycle.removed)
 
     def _start(self):
-        self.sparsifier = HostedSparsifier(budget=100, state_dir=self._folder)
+        self.sparsifier = NodeSparsifier(budget=100, state_dir=self._folder)
         self.source, self.backend = source_of("odometry"), Backend()
         state, held, journal = self.sparsifier.source_state()
         self.source.restore(state or {}, held, journal)

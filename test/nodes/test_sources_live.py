@@ -81,10 +81,12 @@ def settle(live, run):
 
 def outcome(live, case, odometry_qos=DEEP, **parameters):
     """The retained closures and the path."""
-    start(live, case, **parameters)
+    start(live, case, **parameters | {"budget": 0})  # a new session brings on a cycle of its own
     live.start("backend_node")
     send(live, case.encode(case.run, generated_message), odometry_qos)
     settle(live, case.run)
+    assert live.set("budget", BUDGET).successful
+    live.cycle()
     live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
     return pairs(live.retained()), live.path()
 

@@ -37,17 +37,17 @@ executor.spin()
 FAILING = """
 import os, sys, time
 from mac_ros.nodes.sparsifier_node import main
-from mac_ros.online.planner import Plan
+from mac_ros.online.selector import Selector
 
-def run(plan, full, real=Plan.run):
+def run(*arguments, real=Selector.select):
     if os.path.exists("fail"):
         raise ArithmeticError("a made-up failure")
     if os.path.exists("stall"):
         open("stalled", "w").close()
         time.sleep(600)
-    real(plan, full)
+    real(*arguments)
 
-Plan.run = run
+Selector.select = run
 sys.exit(main())
 """
 

@@ -1,12 +1,20 @@
 import numpy as np
 import pytest
-from support.online import ids, play
+from support.online import batches, ids, play
+from support.streets import noisy_in_turns, slipped, with_wild_matches
 
 from mac_ros import Sparsifier
+from mac_ros.backend.estimator import Estimator
+from mac_ros.backend.settings import BackendSettings
 from mac_ros.evaluation import worlds
+from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.evaluation.replay import run_online
 from mac_ros.formats.reading import read_recording
+from mac_ros.formats.recording import Recording
 from mac_ros.graph import poses
 from mac_ros.graph.edges import arrival_order, make_edges
+from mac_ros.judge.fit import Fit
+from mac_ros.online.settings import SparsifierSettings
 
 WORLDS = {
     "streets": worlds.manhattan(1500),
@@ -95,3 +103,47 @@ def test_a_false_first_join_gives_way_to_the_true_ones(length):
     sparsifier.cycle()
     assert {rejection.id for rejection in sparsifier.rejections()} == ids(false)
     assert "from where the rest of the graph puts it" in sparsifier.rejections()[0].reason
+
+
+def test_noise_that_falls_in_the_turns_refuses_no_true_closure():
+    assert not screened(noisy_in_turns(3), 20)[1]
+
+
+@pytest.mark.parametrize("screen", [True, False])
+def test_closures_across_a_wheel_slip_get_in_once_there_are_enough(screen):
+    """Without the screen, it is the back end's verdict that must come round."""
+    world = worlds.laps(3, 80)
+    sparsifier, estimator, loosened = Sparsifier(screen=screen), Estimator(), []
+    for batch in batches(slipped(world, 40, (0, 0, 0.8)), 48):
+        sparsifier.add(batch)
+        cycle = sparsifier.cycle()
+        loosened += cycle.loosened
+        estimator.update(cycle.added, cycle.removed["id"])
+        sparsifier.reject(estimator.false_closures())
+    assert trajectory_errors(estimator.trajectory(), world.truth).ate_rmse < 0.5
+    if screen:
+        assert (sparsifier.status().rejected, sparsifier.status().loosened) == (0, 1)
+        assert loosened[0].first <= 40 < loosened[0].last and "loosened" in str(loosened[0])
+
+
+def test_loosened_odometry_stays_so_after_a_restart(tmp_path):
+    with Sparsifier(state_dir=str(tmp_path)) as sparsifier:
+        play(sparsifier, slipped(worlds.laps(3, 80), 40, (0, 0, 0.8)))
+        before = np.sort(sparsifier.graph(), order="id")
+    with Sparsifier(state_dir=str(tmp_path)) as sparsifier:
+        assert sparsifier.cycle().status.loosened == 1
+        np.testing.assert_array_equal(np.sort(sparsifier.graph(), order="id"), before)
+
+
+def test_judging_a_long_sparse_graph_takes_fits_of_its_skeleton_and_few_of_them(monkeypatch):
+    edges, false = with_wild_matches(worlds.manhattan(5000, 100, visits=2), 15, 0)
+    sizes, fit = [], Fit.__init__
+
+    def counted(self, *arguments):
+        fit(self, *arguments)
+        sizes.append(len(self.survey.estimate.nodes))
+
+    monkeypatch.setattr(Fit, "__init__", counted)
+    run = run_online(Recording(edges), SparsifierSettings(budget=30), backend=BackendSettings())
+    assert max(sizes) < 400 and len(sizes) < 3 * edges["closure"].sum()
+    assert np.isin(run.graph["id"], false).sum() <= 1

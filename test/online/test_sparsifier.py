@@ -10,7 +10,7 @@ from support.spectra import dense_lambda2
 from mac_ros import MacRosError, Sparsifier, select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.graph.edges import selection_input
-from mac_ros.online import planner
+from mac_ros.online.selector import Selector
 from mac_ros.selection.settings import METHODS
 
 EDGES = worlds.manhattan(500).edges
@@ -179,7 +179,7 @@ def test_a_failed_solve_keeps_the_selection_and_loses_no_input(monkeypatch):
     before = ids(sparsifier.graph())
     sparsifier.add(second)
     with monkeypatch.context() as patch, pytest.raises(MacRosError, match="selection failed"):
-        patch.setattr(planner, "report", lambda *_: np.linalg.inv(np.zeros((2, 2))))
+        patch.setattr(Selector, "surplus", lambda *_: np.linalg.inv(np.zeros((2, 2))))
         sparsifier.cycle()
     assert ids(sparsifier.graph()) == before and sparsifier.dirty
     assert ids(sparsifier.cycle().added) >= ids(second[~second["closure"]])
@@ -187,14 +187,14 @@ def test_a_failed_solve_keeps_the_selection_and_loses_no_input(monkeypatch):
 
 def test_input_and_status_do_not_wait_for_a_cycle(monkeypatch):
     sparsifier, (first, second) = Sparsifier(budget=20), batches(EDGES, 2)
-    solving, go_on, run = threading.Event(), threading.Event(), planner.Plan.run
+    solving, go_on, run = threading.Event(), threading.Event(), Selector.select
 
     def held_up(*arguments):
         solving.set()
         assert go_on.wait(30)
         run(*arguments)
 
-    monkeypatch.setattr(planner.Plan, "run", held_up)
+    monkeypatch.setattr(Selector, "select", held_up)
     sparsifier.add(first)
     (thread := threading.Thread(target=sparsifier.cycle)).start()
     assert solving.wait(30)
@@ -224,11 +224,9 @@ def test_any_sequence_of_calls_keeps_the_books(seed):
         if rng.random() < 0.2:
             sparsifier.pin(*rng.choice(edges)[["source", "target"]].tolist())
         cycle = sparsifier.cycle(full=rng.random() < 0.2)
-        held, graph, status = (
-            held - ids(cycle.removed) | ids(cycle.added),
-            sparsifier.graph(),
-            cycle.status,
-        )
+        held = held - ids(cycle.removed) | ids(cycle.added)
+        graph = sparsifier.graph()
+        status = cycle.status
         assert held == ids(graph) and status.retained == graph["closure"].sum()
         assert sparsifier.settings.irrevocable or status.retained <= max(
             status.budget, status.pinned

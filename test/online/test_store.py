@@ -13,7 +13,7 @@ from support.online import batches, ids, play
 
 from mac_ros import MacRosError, Sparsifier
 from mac_ros.evaluation import worlds
-from mac_ros.online.hosted import HostedSparsifier
+from mac_ros.online.node_sparsifier import NodeSparsifier
 
 WORLD = worlds.fooled(worlds.sessions(2, 200), 0.03)
 
@@ -59,16 +59,16 @@ def test_format_1_gains_a_journal_that_is_checked_and_reset_with_the_rest(tmp_pa
     path, folder, nothing = tmp_path / "state.sqlite3", str(tmp_path), WORLD.edges[:0]
     with closing(sqlite3.connect(path)) as db:
         db.executescript((Path(__file__).parent / "format_1.sql").read_text())
-    with HostedSparsifier(state_dir=folder) as first:
+    with NodeSparsifier(state_dir=folder) as first:
         _, held, journal = first.source_state()
         assert journal == {}
         for change in ({("a", 1): b"one", ("a", 2): b"two"}, {("a", 1): None, ("b", 1): b"three"}):
             first.receive(nothing, nothing["id"], 0, {}, change)
-    with HostedSparsifier(state_dir=folder) as second:
+    with NodeSparsifier(state_dir=folder) as second:
         _, again, journal = second.source_state()
         assert journal == {("a", 2): b"two", ("b", 1): b"three"} and ids(again) == ids(held)
     path.write_bytes(path.read_bytes().replace(b"three", b"tree!"))
-    with HostedSparsifier(state_dir=folder) as third:
+    with NodeSparsifier(state_dir=folder) as third:
         with pytest.raises(MacRosError, match="is damaged"):
             third.source_state()
         third.reset()

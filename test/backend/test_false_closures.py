@@ -4,9 +4,8 @@ from support.loops import planar_edges, ring, thinned
 
 from mac_ros.backend.batch import solve
 from mac_ros.backend.estimator import Estimator
-from mac_ros.backend.problem import Problem
+from mac_ros.backend.least_squares import LeastSquares
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.backend.snooping import Snooper
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
 from mac_ros.graph import poses
@@ -32,16 +31,6 @@ def restated(edges, factor, chosen=slice(None)):
     return edges
 
 
-@pytest.mark.parametrize("world", [worlds.manhattan(200, 20), worlds.grid3d(4)], ids=["2d", "3d"])
-def test_the_predicted_rise_is_what_solving_twice_gives(world):
-    edge = int(np.flatnonzero(world.edges["closure"])[7])
-    others = np.arange(len(world.edges)) != edge
-    without = solve(world.edges[others], PLAIN)
-    fit = Snooper(Problem(world.edges), without.trajectory.poses, others)
-    rise = 2 * (solve(world.edges, PLAIN).cost - without.cost)
-    assert fit.rise(edge) == pytest.approx(rise, rel=0.05)
-
-
 @pytest.mark.parametrize("run_length", [1, 6])
 @pytest.mark.parametrize("kernel", ["cauchy", "none"])
 def test_finds_false_closures_alone_and_in_runs(run_length, kernel):
@@ -64,7 +53,7 @@ def test_finds_a_run_that_the_graph_bends_to_fit():
     shifted = poses.compose(poses.from_planar(np.array([4.0, 0, 0])), world.truth.poses[there])
     claim = poses.to_planar(poses.between(world.truth.poses[here], shifted))
     run = planar_edges(here, there, claim, True)
-    problem = Problem(np.concatenate([edges, run]))
+    problem = LeastSquares(np.concatenate([edges, run]))
     assert problem.chi2(solve(problem.edges, PLAIN).trajectory.poses)[-6:].max() < 50
     assert condemned(problem.edges, PLAIN) == set(run["id"].tolist())
 

@@ -9,14 +9,16 @@ from scipy.sparse import bsr_matrix, csc_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
 from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.backend import kernel
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import SolveError
 from mac_ros.graph import poses
-from mac_ros.graph.edges import PLANE, Edges, index_poses, is_planar
+from mac_ros.graph.edges import Edges, index_poses, is_planar
 from mac_ros.graph.spanning import component_labels
+from mac_ros.skeleton.groups import SE2, SE3
 
 
-class Problem:
+class LeastSquares:
     """Edges of one dimension, with poses numbered in key order.
 
     The first pose of each component is its anchor, and stays at the origin. An `estimate` is
@@ -27,13 +29,9 @@ class Problem:
         self.edges = edges
         self.keys, self.i, self.j = index_poses(edges)
         self.planar = bool(is_planar(edges).all())
-        self.axes = PLANE if self.planar else np.arange(6)
+        self.group = SE2 if self.planar else SE3
         self.labels = component_labels(len(self.keys), self.i, self.j)
         self.anchors = np.unique(self.labels, return_index=True)[1]
-
-    def on_axes(self, matrices: FloatArray) -> FloatArray:
-        """(n, 6, 6) cut down to the d degrees of freedom of a pose."""
-        return matrices[:, self.axes[:, None], self.axes] if self.planar else matrices
 
     def anchored(self, estimate: FloatArray) -> FloatArray:
         """Each component moved so that its anchor is at the origin."""
@@ -54,21 +52,10 @@ class Problem:
         return np.einsum("ni,nij,nj->n", error, self.edges["information"], error)
 
     def cost(self, estimate: FloatArray, settings: BackendSettings) -> float:
-        """Half the sum of squared errors, with the kernel on closures, as GTSAM counts it."""
-        chi2, k = self.chi2(estimate), settings.kernel_scale
-        robust = chi2
-        if settings.kernel == "cauchy":
-            robust = k**2 * np.log1p(chi2 / k**2)
-        elif settings.kernel == "huber":
-            robust = np.where(chi2 > k**2, 2 * k * np.sqrt(np.abs(chi2)) - k**2, chi2)
-        return float(np.where(self.edges["closure"], robust, chi2).sum() / 2)
+        return kernel.cost(self.chi2(estimate), self.edges["closure"], settings)
 
     def trust(self, estimate: FloatArray, settings: BackendSettings) -> FloatArray:
-        """The weight in (0, 1] that the kernel leaves each edge."""
-        if settings.kernel == "none":
-            return np.ones(len(self.edges))
-        excess = self.chi2(estimate) * self.edges["closure"] / settings.kernel_scale**2
-        return 1 / (1 + excess) if settings.kernel == "cauchy" else np.maximum(excess, 1) ** -0.5
+        return kernel.trust(self.chi2(estimate), self.edges["closure"], settings)
 
     def block_rows(self, at_source: FloatArray, at_target: FloatArray) -> csc_matrix:
         """The matrix with one block row an edge, from its two (m, d, d) blocks."""

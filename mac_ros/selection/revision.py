@@ -1,4 +1,4 @@
-"""Carry a selection from one cycle to the next, changing it only for a real gain."""
+"""Carry a selection over to a graph that has grown, changing it only for a real gain."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,20 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.selection.exchange import Choice
-from mac_ros.selection.methods import Outcome, bound_at, choose, measured
+from mac_ros.selection.methods import Outcome, choose, measured
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.selection.search import Search
 
 _UNSETTLED = 0.06  # change of merit in one trade that calls for another
-_MOST_TRADES = 8
+_LEAST_TRADES, _MOST_TRADES = 4, 8  # with fewer, closures do not line up into paths
+_AFFORDABLE = 16_000  # nodes times trades; a larger problem makes only the trades that pay at once
+_CHALLENGERS = 0.05  # share of the budget in each trade, beyond that of the arrivals
 _FEW = 16  # additions that are quicker made by a trade than by a solve of their own
 
 
 class Previous(NamedTuple):
     chosen: IndexArray
-    vectors: FloatArray | None  # its low modes, extended to the present nodes
     arrivals: IndexArray  # candidates that are new since then
 
 
@@ -35,19 +36,19 @@ def revise(
     # loose and hide every other weakness.
     sample = min(max(budget - held, round(news * budget)), len(arrivals))
     seeded = np.union1d(previous.chosen, arrivals[evenly_spaced(len(arrivals), sample)])
-    vectors = _centred(problem, previous.vectors)
-    best = choice = Choice.of(problem, problem.with_joins(seeded), vectors, search)
+    best = choice = Choice.of(problem, problem.with_joins(seeded), None, search)
     favour = 1 + swap_gain * problem.mask(previous.chosen)
-    challengers = max(3, int(budget * (0.05 + news)))
-    for _ in range(_MOST_TRADES if news or len(best.chosen) != budget else 0):
+    challengers = max(3, int(budget * (_CHALLENGERS + news)))
+    least = min(max(_AFFORDABLE // problem.nodes, 1), _LEAST_TRADES)
+    for count in range(1, _MOST_TRADES + 1):
         newcomers = choice.best_others(2 * max(budget - len(choice.chosen), 0) + challengers)
         before, choice = choice, choice.traded(newcomers, budget, favour)
         if len(best.chosen) != budget or choice.probe.merit > best.probe.merit:
             best = choice
-        if abs(choice.probe.merit - before.probe.merit) < _UNSETTLED or search.expired:
+        settled = count >= least and abs(choice.probe.merit - before.probe.merit) < _UNSETTLED
+        if settled or search.expired:
             break
-    bound = bound_at(problem, budget, best.probe.modes, search)
-    return Outcome(best.chosen, best.lambda2, bound, best.probe.vectors)
+    return Outcome(best.chosen, best.lambda2, np.inf)
 
 
 def extend(problem: Problem, budget: int, previous: Previous, search: Search) -> Outcome:
@@ -62,21 +63,21 @@ def extend(problem: Problem, budget: int, previous: Previous, search: Search) ->
     if search.method != "mac" or room > _FEW:
         added = rest[choose(open_problem, room, search).chosen]
         return measured(problem, np.concatenate([kept, added]), search)
-    choice = Choice.of(open_problem, rest[:0], _centred(problem, previous.vectors), search)
+    choice = Choice.of(open_problem, rest[:0], None, search)
     if room:
         choice = choice.traded(choice.best_others(3 * room), room)
     chosen = np.concatenate([kept, rest[choice.chosen]])
-    bound = bound_at(problem, len(chosen), choice.probe.modes, search)
-    return Outcome(chosen, choice.lambda2, bound, choice.probe.vectors)
+    return Outcome(chosen, choice.lambda2, np.inf)
 
 
-def most_promising(problem: Problem, outcome: Outcome, count: int, search: Search) -> IndexArray:
-    """The `count` unchosen candidates that are most worth keeping for later."""
-    chosen = problem.with_joins(outcome.chosen)
-    joins = chosen[~problem.mask(outcome.chosen)[chosen]]
-    choice = Choice.of(problem, chosen, outcome.vectors, search)
-    return np.concatenate([joins, choice.best_others(count - len(joins))])[:count]
-
-
-def _centred(problem: Problem, vectors: FloatArray | None) -> FloatArray | None:
-    return None if vectors is None else problem.components.centre(vectors.copy())
+def promise(problem: Problem, chosen: IndexArray, search: Search) -> FloatArray:
+    """What each candidate would add, over the median. The chosen get 1, and missing joins ∞."""
+    joined = problem.with_joins(chosen)
+    gains = Choice.of(problem, joined, None, search).gains
+    others = np.isfinite(gains)
+    gains[others] = (
+        gains[others] / max(np.median(gains[others]) if others.any() else 0, 1e-300) + 1e-9
+    )
+    gains[joined] = np.inf
+    gains[chosen] = 1
+    return gains

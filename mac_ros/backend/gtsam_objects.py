@@ -1,0 +1,101 @@
+"""Edges and poses to GTSAM's objects, and back."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, KeyArray
+from mac_ros.backend import check_gtsam
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.graph.edges import Edges
+from mac_ros.graph.noise import planar_information
+from mac_ros.skeleton.groups import SE2, SE3
+
+check_gtsam()  # every solve imports this module
+
+_ROTATION_FIRST = np.array([3, 4, 5, 0, 1, 2])  # GTSAM's order for Pose3
+_ANCHOR_SIGMA = 1e-4  # only fixes the gauge, so its value does not change the optimum
+
+
+def edge_factors(edges: Edges, planar: bool, settings: BackendSettings) -> list[Any]:
+    """One factor an edge, with the kernel on closures."""
+    information = planar_information(edges) if planar else edges["information"]
+    motions = (SE2 if planar else SE3).from_rows(edges["pose"])
+    ends = edges["source"], edges["target"]
+    return between_factors(*ends, motions, information, edges["closure"], settings)
+
+
+def between_factors(
+    a: KeyArray,
+    b: KeyArray,
+    a_T_b: FloatArray,
+    information: FloatArray,
+    closure: BoolArray,
+    settings: BackendSettings,
+) -> list[Any]:
+    """From homogeneous matrices, and information with translation first in frame b."""
+    factor = gtsam.BetweenFactorPose2
+    if a_T_b.shape[1] == 4:
+        factor = gtsam.BetweenFactorPose3
+        information = information[:, _ROTATION_FIRST[:, None], _ROTATION_FIRST]
+    # Not `smart`: that drops off-diagonal terms below an absolute threshold.
+    roots = np.linalg.cholesky(information).transpose(0, 2, 1)
+    models = [gtsam.noiseModel.Gaussian.SqrtInformation(root, False) for root in roots]
+    if settings.kernel != "none":
+        kernel = getattr(gtsam.noiseModel.mEstimator, settings.kernel.title())
+        kernel = kernel.Create(settings.kernel_scale)
+        for k in np.flatnonzero(closure):
+            models[k] = gtsam.noiseModel.Robust.Create(kernel, models[k])
+    return list(map(factor, a.tolist(), b.tolist(), to_gtsam(a_T_b), models))
+
+
+def anchor_factors(keys: list[int], planar: bool) -> list[Any]:
+    """Priors that hold these poses at the origin."""
+    prior = gtsam.PriorFactorPose2 if planar else gtsam.PriorFactorPose3
+    origin = gtsam.Pose2() if planar else gtsam.Pose3()
+    model = gtsam.noiseModel.Isotropic.Sigma(3 if planar else 6, _ANCHOR_SIGMA)
+    return [prior(key, origin, model) for key in keys]
+
+
+def held_still(keys: KeyArray, matrices: FloatArray) -> list[Any]:
+    """Factors that keep these poses where they are."""
+    prior, dof = (
+        (gtsam.PriorFactorPose3, 6) if matrices.shape[1] == 4 else (gtsam.PriorFactorPose2, 3)
+    )
+    model = gtsam.noiseModel.Isotropic.Sigma(dof, _ANCHOR_SIGMA)
+    return [
+        prior(key, pose, model) for key, pose in zip(keys.tolist(), to_gtsam(matrices), strict=True)
+    ]
+
+
+def factor_graph(factors: Iterable[Any]) -> Any:
+    graph = gtsam.NonlinearFactorGraph()
+    for factor in factors:
+        graph.add(factor)
+    return graph
+
+
+def to_gtsam(matrices: FloatArray) -> list[Any]:
+    if matrices.shape[1] == 4:
+        return [gtsam.Pose3(matrix) for matrix in matrices]
+    yaw = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+    return list(map(gtsam.Pose2, *matrices[:, :2, 2].T.tolist(), yaw.tolist()))
+
+
+def to_values(keys: KeyArray, matrices: FloatArray) -> Any:
+    values = gtsam.Values()
+    for key, pose in zip(keys.tolist(), to_gtsam(matrices), strict=True):
+        values.insert(key, pose)
+    return values
+
+
+def from_values(values: Any, planar: bool) -> FloatArray:
+    """Matrices in key order. Raises RuntimeError, as GTSAM does, if the solver left NaN."""
+    rows = (gtsam.utilities.extractPose2 if planar else gtsam.utilities.extractPose3)(values)
+    if not np.isfinite(rows).all():
+        raise RuntimeError("the estimate is not finite")
+    if planar:
+        return SE2.matrices(np.exp(1j * rows[:, 2]), rows[:, 0] + 1j * rows[:, 1])
+    return SE3.matrices(rows[:, :9].reshape(-1, 3, 3), rows[:, 9:])

@@ -1,0 +1,53 @@
+"""The figures of the last cycle, worked out on the worker so that no callback waits for them."""
+
+import dataclasses
+from typing import Any
+
+from mac_ros.online.reports import Status
+
+_SPECTRAL = ("lambda2", "upper_bound", "components", "odometry_gaps", "component_lambda2")
+_OF_THE_CYCLE = (
+    *_SPECTRAL,
+    "retained",
+    "reserve",
+    "pinned",
+    "evictions",
+    "cycles",
+    "solve_seconds",
+)
+# The heading uncertainty costs as much as all the rest of a cycle, and changes slowly.
+_NOTICEABLE = 0.05  # share by which the poses or the retained closures must have changed for it
+
+
+class CycleFigures:
+    def __init__(self, status: Status) -> None:
+        self._status = self._measured = status  # the last; and the last with its uncertainty
+        self._values: dict[str, Any] = dict.fromkeys((*_SPECTRAL, "heading_sigma"), 0.0)
+        self._values.update(components=0, odometry_gaps=0, component_lambda2=())
+
+    @property
+    def outdated(self) -> bool:
+        return self._measured is not self._status
+
+    def take(self, status: Status, thorough: bool) -> None:
+        last, self._status = self._measured, status
+        values = self._values | {name: getattr(status, name) for name in _OF_THE_CYCLE}
+        changes = (status.poses, last.poses), (status.retained, last.retained)
+        if (
+            thorough
+            or not values["heading_sigma"]
+            or any(abs(now - then) > _NOTICEABLE * then for now, then in changes)
+        ):
+            values["heading_sigma"], self._measured = status.heading_sigma, status
+        self._values = values
+
+    def catch_up(self) -> None:
+        self.take(self._status, thorough=True)
+
+    def beside(self, now: Status) -> dict[str, Any]:
+        """All of a status: the counts of input as they are `now`."""
+        values = self._values
+        return {
+            f.name: values[f.name] if f.name in values else getattr(now, f.name)
+            for f in dataclasses.fields(now)
+        }

@@ -1,0 +1,92 @@
+"""What the node needs of a Sparsifier beyond the Python interface."""
+
+import copy
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import IndexArray, KeyArray
+from mac_ros.graph.edges import EDGE, Edges, concatenated
+from mac_ros.graph.factors import Refusal
+from mac_ros.graph.placement import Start, in_map
+from mac_ros.graph.poses import Trajectory
+from mac_ros.online.published import Published
+from mac_ros.online.sparsifier import Sparsifier
+from mac_ros.online.store import Records
+from mac_ros.skeleton.skeleton import Estimate
+
+
+class Sketch(NamedTuple):
+    """The graph after a cycle with rough poses in the back end's map frame, for any thread."""
+
+    published: Published
+    estimate: Estimate
+    starts: Mapping[int, Start]
+    dropped_rows: IndexArray  # (2, n): the ends of the closures held but not retained
+
+    def trajectory(self) -> Trajectory:
+        return in_map(self.estimate.trajectory(), self.published.graph(), self.starts)
+
+    def dropped(self) -> Edges:
+        """With their keys alone."""
+        return _between(*self.published.odometry.keys[self.dropped_rows])
+
+
+class NodeSparsifier(Sparsifier):
+    starts: Mapping[int, Start] = MappingProxyType({})  # where the map puts each session
+
+    def receive(
+        self, edges: Edges, withdrawn: KeyArray, invalid: int, source: Any, journal: Records
+    ) -> list[Refusal]:
+        """All that a source delivered at once, and its own state, stored in one transaction."""
+        with self._taking:
+            self._inbox.withdraw(withdrawn)
+            self._inbox.notes["source"] = source
+            if self._store:
+                self._store.record(journal)
+            return self._accept(edges, invalid)
+
+    def source_state(self) -> tuple[Any, Edges, Records]:
+        """Before the first cycle: what a source needs to carry on after a restart."""
+        journal, graph = self._store.load_journal() if self._store else {}, self._held.graph
+        closures = graph.closures.edges[graph.closures.slots()]
+        held = concatenated([graph.odometry.archive.edges(), closures, self._held.waiting.edges()])
+        return self._inbox.notes.get("source"), held, journal
+
+    def sketch(self) -> tuple[Sketch, Trajectory]:
+        """Right after a cycle. Also the poses of the retained closures' ends."""
+        with self._cycling:
+            graph = self._held.graph
+            closures = self._held.graph.closures
+            odometry = self._held.graph.odometry
+            retained = np.flatnonzero(closures.retained)
+            keys = (key for start in self.starts.values() for key in (start.key, start.parent))
+            rows = [
+                *odometry.stops,
+                *(odometry.row_of[key] for key in keys if key in odometry.row_of),
+            ]
+            skeleton = graph.skeleton(retained, np.array(rows, np.intp))
+            links = closures.motions(retained)
+            nodes, ties = self._held.judge.estimate(skeleton, links).nodes, graph.ties()
+            edges = skeleton.chains().joined(ties, links)
+            order = odometry.keys[skeleton.rows].argsort()
+            poses = Trajectory(
+                odometry.keys[skeleton.rows[order]], graph.group.to_rows(nodes[order])
+            )
+            poses = in_map(
+                poses, _between(odometry.keys[edges.a], odometry.keys[edges.b]), self.starts
+            )
+
+            skeleton = copy.copy(skeleton)
+            skeleton.odometry = odometry.frozen()
+            dropped = np.flatnonzero(closures.used & ~closures.retained & ~closures.forgotten)
+            ends = closures.ends(dropped).reshape(2, -1)
+            return Sketch(self._published, Estimate(skeleton, nodes), self.starts, ends), poses
+
+
+def _between(source: KeyArray, target: KeyArray) -> Edges:
+    edges = np.zeros(len(source), EDGE)
+    edges["source"], edges["target"] = source, target
+    return edges

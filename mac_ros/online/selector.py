@@ -1,0 +1,235 @@
+"""Which closures a cycle retains: a cheap rule of admission, and MAC as the graph grows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.online.looseness import Looseness
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.spectrum import coarseness_for, pieces_of
+from mac_ros.selection.fewest import fewest, fewest_for_sigma
+from mac_ros.selection.methods import Outcome, choose
+from mac_ros.selection.problem import Links, Problem
+from mac_ros.selection.revision import Previous, extend, promise, revise
+from mac_ros.selection.search import Search
+from mac_ros.skeleton.laplacian import JOIN_DEPTH, ContractedProblem
+from mac_ros.skeleton.pose_graph import PoseGraph
+
+# Re-selections cost a geometric series, about 1 / growth times the last, and each costs more than
+# in proportion to the budget. More of them raise λ₂.
+_GROWTH = 0.1, 0.25  # share of the graph or the retained set that may be new between two
+_DEAR = 4000  # budget over that share, between those limits
+_FEW = 6  # changes that are never worth one
+_REMARKABLE = (
+    2.0  # looseness, over the usual, for which a closure that ends in no tail is swapped in
+)
+_CROWDED = 0.5  # share of the reserve from which it may overflow before the next one
+_TARGET_GROWTH = 0.01  # of the poses, after which a target is checked although no closure came
+_SLACK = 0.04  # share by which a policy with a target may keep too many
+
+
+@dataclass
+class Schedule:
+    """What has happened since the last re-selection. It is saved with the graph."""
+
+    poses: int = 0  # at that time
+    seen: int = 0  # closures, likewise
+    changes: int = 0
+    sufficed: int = 0  # closures retained when the heading target was last met
+    best_sigma: float = 0.0  # what all closures held gave, if that missed the heading target
+
+
+class Selector:
+    """Works for one cycle on the graph's `retained` and `recent` flags."""
+
+    def __init__(
+        self, graph: PoseGraph, settings: SparsifierSettings, schedule: Schedule, seen: int
+    ) -> None:
+        self._graph, self._settings, self._schedule = graph, settings, schedule
+        self._closures = closures = graph.closures
+        self._open = closures.used & ~(closures.refused | closures.forgotten | closures.pinned)
+        self._poses, self._seen = len(graph.odometry.row_of), seen
+
+    def select(self, allowance: int | None, fresh: IndexArray, upset: bool, order: str) -> None:
+        """`order` is "full" for a solve from scratch, "revise" for one from the last, or empty.
+
+        `upset` says that odometry did more than grow, or that closures left.
+        """
+        closures, schedule, settings = self._closures, self._schedule, self._settings
+        fresh = fresh[self._open[fresh]]
+        closures.recent[fresh] = True
+        if allowance is None:
+            if order or upset or len(fresh) or self._poses > (1 + _TARGET_GROWTH) * schedule.poses:
+                self._reselect(None, order == "full")
+            return
+        room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
+        retained = np.flatnonzero(self._open & closures.retained)
+        free, most_changes = room - len(retained), max(_growth(room) * room, _FEW)
+        if np.count_nonzero(self._open) <= room:
+            closures.retained |= self._open
+            return
+        if (settings.irrevocable and free <= 0) or not (free or len(fresh) or upset or order):
+            return
+        if (
+            order
+            or settings.method != "mac"
+            or free < 0
+            or schedule.changes + free >= most_changes
+            or (len(fresh) and self._has_grown(room))
+        ):
+            self._reselect(room, order == "full")
+            return
+        joins = self._joins(retained)[:room]
+        if settled := bool(closures.retained[joins].all()):
+            if free:
+                self._fill(free)
+            settled = settings.irrevocable or self._swap(fresh, joins, most_changes)
+        if not settled:
+            self._reselect(room, False)
+
+    def _has_grown(self, room: int) -> bool:
+        """A small budget waits for as much growth as would earn it a few more closures."""
+        factor = 1 + min(max(_growth(room), _FEW / max(room, 1)), 1)
+        return (
+            self._poses > factor * self._schedule.poses or self._seen > factor * self._schedule.seen
+        )
+
+    def surplus(self, budget: int) -> IndexArray:
+        """What the reserve has no room for. It keeps a sample, weighted by promise."""
+        closures = self._closures
+        reserve = np.flatnonzero(self._open & ~closures.retained)
+        capacity = self._settings.reserve_capacity(self._poses, budget)
+        if len(reserve) <= capacity:
+            return reserve[:0]
+        if len(unranked := reserve[closures.priority[reserve] == 0]):
+            closures.priority[unranked] = 1 / _luck(closures.edges["id"][unranked])
+            closures.priority[self._joins(np.flatnonzero(closures.retained & self._open))] = np.inf
+        count = len(reserve) - int(capacity)
+        return reserve[np.argpartition(closures.priority[reserve], count - 1)[:count]]
+
+    def _fill(self, free: int) -> None:
+        """With the loosest of the recent closures, one by one."""
+        closures = self._closures
+        others = self._open & ~closures.retained
+        recent = others & closures.recent
+        pool = np.flatnonzero(recent if np.count_nonzero(recent) > free else others)
+        for _ in range(free):
+            best = self._looseness().of(pool).gain.argmax()
+            closures.retained[pool[best]], pool = True, np.delete(pool, best)
+        self._schedule.changes += free
+
+    def _swap(self, fresh: IndexArray, joins: IndexArray, most_changes: float) -> bool:
+        """Let closures that are needed now displace others. False if MAC should decide."""
+        closures, margin = self._closures, 1 + self._settings.swap_gain
+        while len(pool := fresh[~closures.retained[fresh]]):
+            looseness = self._looseness()
+            guess = looseness.of(pool)
+            # A loose tail leaves the robot itself adrift, so that takes less.
+            need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
+            if need.max() <= 1:  # none would even halve a variance
+                break
+            kept, loss = np.flatnonzero(closures.retained), looseness.of_retained()
+            loss_if_movable = np.where(self._open[kept], loss, np.inf)
+            if len(joins):
+                loss_if_movable[np.isin(kept, joins)] = np.inf
+            if np.isinf(loss_if_movable.min(initial=np.inf)):
+                break
+            usual = margin * loss.mean()
+            if need.max() <= usual:
+                break
+            far = looseness.across(pool, self._schedule.poses).max() > _REMARKABLE * max(usual, 1)
+            if far or self._schedule.changes >= most_changes:
+                return False  # a first return, say, changes what the whole graph needs
+            closures.retained[kept[loss_if_movable.argmin()]] = False
+            closures.retained[pool[need.argmax()]] = True
+            self._schedule.changes += 1
+        return True
+
+    def _looseness(self) -> Looseness:
+        return Looseness(self._graph, np.flatnonzero(self._closures.retained))
+
+    def _joins(self, retained: IndexArray) -> IndexArray:
+        """The closures that should hold the pieces of odometry together, retained ones first."""
+        if len(self._graph.odometry.starts) < 2:
+            return retained[:0]
+        skeleton, pieces = pieces_of(self._graph.odometry, self._graph.fixed_links())
+        others = np.flatnonzero(self._open & ~self._closures.retained)
+        ranking = np.concatenate([retained, others[np.argsort(-self._closures.weight[others])]])
+        a, b, weight = self._closures.links(ranking)
+        a, b = (pieces.labels[skeleton.node_before(end)] for end in (a, b))
+        across, links = np.flatnonzero(a != b), Links(a, b, weight)
+        if not len(across):
+            return retained[:0]
+        problem = Problem(pieces.count, links.take(across[:0]), links.take(across), 1.0, JOIN_DEPTH)
+        return ranking[across[problem.joins(np.arange(len(across)))]]
+
+    def _reselect(self, room: int | None, full: bool) -> None:
+        graph = self._graph
+        closures = self._closures
+        settings = self._settings
+        schedule = self._schedule
+        slots, keys = np.flatnonzero(self._open), graph.odometry.keys
+        # Along the trajectory, whatever the order of arrival: rounding relies on that.
+        ends = np.sort([keys[closures.a[slots]], keys[closures.b[slots]]], axis=0)
+        slots = slots[np.lexsort((closures.edges["id"][slots], *ends))]
+        candidates = closures.links(slots)
+        if room is not None:  # a target is measured with the weights as they are
+            candidates.weight[:] *= closures.standing(slots)
+        contracted = ContractedProblem(graph.odometry, graph.fixed_links(), candidates)
+        if room is None and settings.policy == "uncertainty":
+            sigma = max(settings.heading_sigma, schedule.best_sigma)
+            contracted = contracted.refined(coarseness_for(contracted, sigma)) or contracted
+            settings = replace(settings, objective="trace")
+        problem, search = contracted.problem, Search(settings)
+        previous = Previous(
+            np.flatnonzero(closures.retained[slots]), np.flatnonzero(closures.recent[slots])
+        )
+
+        def solve(budget: int) -> Outcome:
+            if settings.irrevocable:
+                return extend(problem, budget, previous, search)
+            if full:
+                return choose(problem, budget, search, previous.chosen)
+            return revise(problem, budget, previous, settings.swap_gain, search)
+
+        guess = len(previous.chosen)
+        least = max(len(problem.joins(np.arange(problem.size))), guess * settings.irrevocable)
+        if not problem.size:
+            chosen = previous.chosen
+        elif room is not None:
+            chosen = solve(room).chosen
+        elif settings.policy == "connectivity":
+            chosen = fewest(
+                problem, settings.connectivity, search, solve, least, guess or None, _SLACK
+            ).chosen
+        else:
+            found = fewest_for_sigma(
+                problem, settings.heading_sigma, search, solve, least, guess or None, _SLACK
+            )
+            chosen, schedule.best_sigma = found.outcome.chosen, found.best or 0.0
+            if found.reached:
+                schedule.sufficed = len(chosen)
+            elif len(chosen) > (most := max(settings.budget, schedule.sufficed, least)):
+                chosen = solve(most).chosen
+        closures.retained[slots], closures.recent[:] = problem.mask(chosen), False
+        schedule.poses, schedule.seen, schedule.changes = self._poses, self._seen, 0
+        closures.priority[:] = 0
+        if (
+            problem.size - len(chosen)
+            > _CROWDED * settings.reserve_capacity(self._poses, len(chosen))
+            > 0
+        ):
+            closures.priority[slots] = promise(problem, chosen, search) ** 2 / _luck(
+                closures.edges["id"][slots]
+            )
+
+
+def _growth(room: int) -> float:
+    return min(max(room / _DEAR, _GROWTH[0]), _GROWTH[1])
+
+
+def _luck(ids: KeyArray) -> FloatArray:
+    """Uniform in (0, 1]. Keeping the highest of promise / luck draws a sample that is weighted
+    by promise (Duffield, Lund and Thorup 2007)."""
+    return (ids % np.uint64(1 << 20) + 1.0) / (1 << 20)

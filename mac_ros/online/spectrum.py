@@ -1,0 +1,135 @@
+"""λ₂, its bound and the heading uncertainty of a published graph, worked out when they are read."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.graph.keys import track_of
+from mac_ros.selection.methods import Outcome, measured, report
+from mac_ros.selection.problem import Links
+from mac_ros.selection.search import Search
+from mac_ros.selection.settings import SelectionSettings
+from mac_ros.selection.uncertainty import heading_sigma
+from mac_ros.skeleton.laplacian import MESH, ContractedProblem
+from mac_ros.skeleton.odometry import Odometry
+from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.spectral.components import Components
+from mac_ros.spectral.threads import one_blas_thread
+
+T = TypeVar("T")
+
+_PHASE = 0.03  # λ R m of a chain: the eigenvalue is then off by under 0.75%
+_CHAIN_VARIANCE = 0.1  # R over the poses' mean variance: the sigma is then off by under 1%
+_NONE = np.zeros(0, np.intp)
+
+
+class Spectrum:
+    """It is given nothing that will change, so any thread may read it at any time."""
+
+    def __init__(
+        self, odometry: Odometry, ties: Links, pinned: Links, candidates: Links, chosen: BoolArray
+    ) -> None:
+        self._odometry, self._ties, self._pinned = odometry, ties, pinned
+        self._candidates, self._chosen = candidates, chosen
+
+    @property
+    def components(self) -> int:
+        return self._components.count
+
+    @property
+    def lambda2(self) -> float:
+        return self.component_lambda2[0] if self.components == 1 else 0.0
+
+    @cached_property
+    def component_lambda2(self) -> tuple[float, ...]:
+        def measure(now: ContractedProblem) -> tuple[tuple[float, ...], FloatArray]:
+            values = report(now.problem, Outcome(_NONE, 0, 0), _search()).component_lambda2
+            return values, _phases(now, np.array(values)[now.problem.pieces.labels[now.starts]])
+
+        return _finely(self._retained_problem(), measure) if self.components else ()
+
+    @cached_property
+    def upper_bound(self) -> float:
+        if self.components != 1 or self._chosen.all() or not self._chosen.any():
+            # There is no other choice, but contraction lowers λ₂ a little.
+            return self.lambda2 / (1 - _PHASE / 4 * (self._odometry.length > MESH))
+
+        def measure(now: ContractedProblem) -> tuple[float, FloatArray]:
+            bound = (
+                measured(now.problem, np.flatnonzero(self._chosen), _search()).bound
+                * now.problem.scale
+            )
+            lowered = bound * (now.resistance * now.inside).max(initial=0) / 4
+            return bound / max(1 - lowered, 1e-9), _phases(now, bound)
+
+        problem = ContractedProblem(
+            self._odometry, self._ties.joined(self._pinned), self._candidates
+        )
+        return max(_finely(problem, measure), self.lambda2)
+
+    @cached_property
+    def heading_sigma(self) -> float:
+        def measure(now: ContractedProblem) -> tuple[float, FloatArray]:
+            sigma = heading_sigma(now.problem, _NONE)
+            return sigma, coarseness_for(now, sigma)
+
+        return _finely(self._retained_problem(), measure) if self.components else 0.0
+
+    @cached_property
+    def odometry_gaps(self) -> int:
+        """Pieces of odometry beyond one for each robot or session."""
+        skeleton, pieces = pieces_of(self._odometry, self._ties)
+        keys = self._odometry.keys[skeleton.rows]
+        order = keys.argsort()
+        track, first = track_of(keys[order]), np.unique(pieces.labels[order], return_index=True)[1]
+        return int(np.count_nonzero((first > 0) & (track[first] == track[first - 1])))
+
+    @cached_property
+    def _retained(self) -> Links:
+        return self._ties.joined(self._pinned).joined(
+            self._candidates.take(np.flatnonzero(self._chosen))
+        )
+
+    @cached_property
+    def _components(self) -> Components:
+        return pieces_of(self._odometry, self._retained)[1]
+
+    def _retained_problem(self) -> ContractedProblem:
+        return ContractedProblem(self._odometry, self._retained, self._candidates.take(_NONE))
+
+
+def pieces_of(odometry: Odometry, links: Links) -> tuple[Skeleton, Components]:
+    """The components of the odometry's chains together with these links between rows."""
+    skeleton = Skeleton(odometry, links.i, links.j)
+    chains: IndexArray = np.flatnonzero(skeleton.chained)
+    i = np.concatenate([chains, skeleton.node_before(links.i)])
+    j = np.concatenate([chains + 1, skeleton.node_before(links.j)])
+    return skeleton, Components(len(skeleton), i, j)
+
+
+def coarseness_for(problem: ContractedProblem, sigma: float) -> FloatArray:
+    """The parts that each chain needs, for a heading uncertainty of about `sigma`."""
+    return problem.resistance / (_CHAIN_VARIANCE * sigma**2)
+
+
+def _phases(problem: ContractedProblem, eigenvalue: FloatArray | float) -> FloatArray:
+    return np.sqrt(eigenvalue * problem.resistance * problem.inside / _PHASE)
+
+
+@one_blas_thread()
+def _finely(
+    problem: ContractedProblem, measure: Callable[[ContractedProblem], tuple[T, FloatArray]]
+) -> T:
+    """Measure on ever finer skeletons, until no chain is too coarse for the result."""
+    while True:
+        result, coarseness = measure(problem)
+        if not (finer := problem.refined(coarseness)):
+            return result
+        problem = finer
+
+
+def _search() -> Search:
+    return Search(SelectionSettings())

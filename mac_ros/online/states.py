@@ -1,0 +1,13 @@
+"""Where an edge stands with a Sparsifier."""
+
+from enum import IntEnum
+
+
+class State(IntEnum):
+    """These numbers are stored in state_dir."""
+
+    ODOMETRY = 0
+    FRESH = 1  # a closure not yet judged, perhaps because its poses are still missing
+    REFUSED = 2  # by the judge, which hears it again as the graph grows
+    RESERVE = 3
+    RETAINED = 4

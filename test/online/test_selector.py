@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from support.online import batches, ids, play
+from support.spectra import dense_trace
+
+from mac_ros import Sparsifier, fewest_edges
+from mac_ros.evaluation import worlds
+from mac_ros.graph.edges import selection_input
+from mac_ros.online.selector import Selector
+
+TOWN = worlds.manhattan(1000).edges
+
+
+def dense_sigma(graph):
+    trace = dense_trace(*selection_input(graph), range(graph["closure"].sum()))
+    return np.sqrt(trace / ((~graph["closure"]).sum() + 1))
+
+
+@pytest.fixture
+def reselections(monkeypatch):
+    calls, reselect = [], Selector._reselect
+    monkeypatch.setattr(Selector, "_reselect", lambda *a: calls.append(reselect(*a)))
+    return calls
+
+
+def test_a_closure_that_ends_a_stretch_of_dead_reckoning_is_admitted_at_once(reselections):
+    edges, sparsifier = worlds.manhattan(4000).edges, Sparsifier(budget=200)
+    play(sparsifier, edges[edges["target"] < 3900])
+    sparsifier.cycle(full=True)
+    reselections.clear()
+    play(sparsifier, edges[(edges["target"] >= 3900) & ~edges["closure"]])
+    sparsifier.add(closure := edges[edges["closure"]][-1:])
+    cycle = sparsifier.cycle()
+    assert ids(cycle.added) == ids(closure) and len(cycle.removed) == 1 and not reselections
+
+
+def test_reselections_cost_a_pose_less_as_the_run_goes_on(reselections):
+    sparsifier, counts = Sparsifier(budget=100, screen=False), []
+    for batch in batches(worlds.manhattan(16_000, 4000, visits=100).edges, 400):
+        sparsifier.add(batch)
+        sparsifier.cycle()
+        counts.append(len(reselections))
+    early, late = counts[99] - counts[49], counts[399] - counts[199]
+    assert 0 < late / 8000 < early / 2000
+
+
+@pytest.mark.parametrize("target", [0.02, 0.04])
+def test_the_uncertainty_policy_meets_its_target_with_few_closures(target):
+    sparsifier = Sparsifier(policy="uncertainty", heading_sigma=target)
+    status = play(sparsifier, TOWN, 25)[-1].status
+    assert dense_sigma(sparsifier.graph()) <= 1.02 * target and not status.best_heading_sigma
+    in_hindsight = fewest_edges(*selection_input(TOWN), heading_sigma=target)
+    assert status.retained == status.budget <= 1.1 * len(in_hindsight.indices) + 1
+
+
+def test_a_target_out_of_reach_is_reported_and_the_budget_holds():
+    sparsifier = Sparsifier(policy="uncertainty", heading_sigma=0.001, budget=80, reserve=-1)
+    cycles = play(sparsifier, TOWN)
+    assert max(cycle.status.retained for cycle in cycles) == 80
+    assert cycles[-1].status.best_heading_sigma == pytest.approx(dense_sigma(TOWN), rel=0.02)
+    sparsifier.configure(heading_sigma=0.05)
+    assert not sparsifier.cycle().status.best_heading_sigma
