@@ -1,78 +1,74 @@
-"""A long run under a fixed budget, and what the back end gains: python -m benchmarks.endurance."""
+"""A long run in a small town under a fixed budget: python -m benchmarks.endurance."""
 
 import argparse
-import resource
-import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.cases import timed
-from mac_ros import Sparsifier
-from mac_ros.backend.batch import solve
+from benchmarks.streams import ours, resident_bytes
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.graph.edges import Edges
+from mac_ros.graph import poses
+from mac_ros.graph.edges import PLANE, Edges, make_edges
 from mac_ros.graph.poses import Trajectory
 
-CYCLES = 100
+BLOCKS, EVERY = 12, 100
 
 
-def stream(edges: Edges, poses: int, budget: int, traced: bool) -> tuple[np.ndarray, Edges]:
-    """Each cycle's seconds or, `traced`, its peak bytes; and the final graph."""
-    arrived = poses * np.arange(1, CYCLES) // CYCLES
-    batches, costs = np.split(edges, np.searchsorted(edges["target"].astype(int), arrived)), []
-    sparsifier = Sparsifier(budget=budget)
-    if traced:
-        tracemalloc.start()
-    for batch in batches:
-        tracemalloc.reset_peak()
-        sparsifier.add(batch)
-        seconds = timed(sparsifier.cycle)[1]
-        costs.append(tracemalloc.get_traced_memory()[1] if traced else seconds)
-    tracemalloc.stop()
-    return np.array(costs), sparsifier.graph()
+def drive(count: int) -> tuple[Trajectory, np.ndarray]:
+    """The true poses, and for each a random earlier one at the same place, or itself."""
+    rng = np.random.default_rng(0)
+    truth = worlds.street_walk(count, BLOCKS, rng)
+    place = np.rint(truth[:, :2]) @ [1000, 1]
+    order = np.argsort(place, kind="stable")
+    first, earlier = np.searchsorted(place[order], place[order]), np.empty(count, int)
+    earlier[order] = order[first + (rng.random(count) * (np.arange(count) - first)).astype(int)]
+    return Trajectory(np.arange(count, dtype=np.uint64), truth), earlier
 
 
-def back_end(edges: Edges) -> tuple[float, float, Trajectory]:
-    """Seconds, added peak memory and result of one batch solve."""
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    solution = solve(edges)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return solution.seconds, peak - before, solution.trajectory
+def cycles(truth: Trajectory, earlier: np.ndarray) -> Iterator[tuple[int, Edges]]:
+    """Made as they are needed, so that the input takes no memory."""
+    rng, sigmas = np.random.default_rng(1), worlds.SIGMAS[PLANE]
+    for start in range(0, len(earlier), EVERY):
+        new = np.arange(max(start, 1), min(start + EVERY, len(earlier)))
+        back = new[earlier[new] < new - 10]
+        i, j = np.concatenate([new - 1, earlier[back]]), np.concatenate([new, back])
+        noise = poses.from_planar(sigmas * rng.normal(size=(len(i), 3)))
+        motion = poses.compose(poses.between(truth.poses[i], truth.poses[j]), noise)
+        information = np.tile(np.diag(sigmas**-2), (len(i), 1, 1))
+        yield int(new[-1]), make_edges(i, j, motion, information, np.arange(len(i)) >= len(new))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--poses", type=int, default=100_000)
-    parser.add_argument("--budget", type=int, default=5000)
+    parser.add_argument("--poses", type=int, default=200_000)
+    parser.add_argument("--budget", type=int, default=1000)
     args = parser.parse_args()
-    # Started while we are still small, as a child inherits its parent's peak.
-    pools = [ProcessPoolExecutor(1, get_context("spawn")) for _ in range(2)]
-    for pool in pools:
-        pool.submit(int).result()
-    world = worlds.manhattan(args.poses, 3 * args.poses, visits=2.5)
-    seconds, graph = stream(world.edges, args.poses, args.budget, traced=False)
-    memory, _ = stream(world.edges, args.poses, args.budget, traced=True)
-    early, late = slice(20, 30), slice(90, 100)  # by the first, budget and reserve are full
-    cycle = np.arange(1, CYCLES + 1)
-    growth = {"poses": cycle, "cycle time": seconds, "peak memory of a cycle": memory}
-    rows = [(name, values[late].mean() / values[early].mean()) for name, values in growth.items()]
-    print(
-        f"{args.poses:,} poses, {world.edges['closure'].sum():,} closures, budget {args.budget:,}"
-    )
-    print_table(rows, ("last tenth of the run over its third", ""))
+    (truth, earlier), memory = drive(args.poses), []
 
-    sparse, full = (
-        pool.submit(back_end, edges).result()
-        for pool, edges in zip(pools, (graph, world.edges), strict=True)
+    def watched() -> Iterator[tuple[int, Edges]]:
+        for cycle in cycles(truth, earlier):
+            yield cycle
+            memory.append(resident_bytes())
+
+    run = ours(watched(), budget=args.budget)
+    tenths = [part.mean() for part in np.array_split(run.seconds, 10)]
+    early = len(memory) // 10
+    print(
+        f"{args.poses:,} poses, {run.status.loop_closures_seen:,} closures, budget {args.budget:,}"
     )
-    errors = [trajectory_errors(run[2], world.truth).ate_rmse for run in (sparse, full)]
-    rows = [("time", sparse[0] / full[0]), ("memory", sparse[1] / full[1])]
-    rows.append(("error against the truth", errors[0] / errors[1]))
-    print_table(rows, ("back end's batch solve, over keeping everything", ""))
+    rows = [
+        ("a cycle in the last tenth over one in the second", tenths[-1] / tenths[1]),
+        (
+            "memory added from the second tenth on (bytes a pose)",
+            (memory[-1] - memory[early]) / (len(memory) - early) / EVERY,
+        ),
+        ("error against the truth (m)", trajectory_errors(run.trajectory, truth).ate_rmse),
+        ("closures rejected (%)", 100 * run.status.rejected / run.status.loop_closures_seen),
+        ("CPU of a cycle in each tenth (ms)", " ".join(f"{1e3 * each:.0f}" for each in tenths)),
+    ]
+    print_table(rows)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ def replayed(case: Case, edges: Edges, backend: bool = False, **settings: object
         SparsifierSettings(**settings),
         every=-(-int(case.row["poses"]) // CYCLES),
         backend=BackendSettings() if backend else None,
+        course=False,
     )
 
 
@@ -77,7 +78,8 @@ def false_closures(case: Case) -> list[list[object]]:
 
 
 def main() -> None:
-    cases = [c for c in read_cases(parser_for(__doc__).parse_args().graphs) if c.graph in FOUR]
+    every = read_cases(parser_for(__doc__).parse_args().graphs)
+    cases = [case for case in every if case.graph in FOUR]
     print(f"{CYCLES} cycles of growth to 20%. Speed is over re-solving with {peer.REFERENCE}.")
     rows = {case.graph: growth(case) for case in cases if case.percent == 20}
     rows["geometric mean"] = [geometric_mean(column) for column in zip(*rows.values(), strict=True)]
@@ -100,7 +102,8 @@ def main() -> None:
         "error / clean",
         "clean rejected (%)",
     )
-    print_table([row for c in cases if c.percent == 10 for row in false_closures(c)], header)
+    cases = [c for c in every if c.graph in (*FOUR, "ais2klinik") and c.percent == 10]
+    print_table([row for case in cases for row in false_closures(case)], header)
 
 
 if __name__ == "__main__":
