@@ -13,7 +13,7 @@ from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.backend.solver import Solver
 from mac_ros.errors import InputError
-from mac_ros.graph.edges import Edges, concatenated, editions
+from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
@@ -97,13 +97,7 @@ class Estimator:
 
     def replace(self, edges: Edges) -> Report:
         """Hold exactly these edges."""
-        return self.update(edges, self.outdated_by(edges))
-
-    def outdated_by(self, edges: Edges) -> KeyArray:
-        """The ids of the held edges that are not among these, or are there in another edition."""
-        odometry, closures = self._graph.odometry, self._graph.closures
-        held = concatenated([odometry.archive.edges(), closures.edges[closures.retained]])
-        return held["id"][~np.isin(editions(held), editions(edges))]
+        return self.update(edges, np.setdiff1d(self.edges()["id"], edges["id"]))
 
     def trajectory(self) -> Trajectory:
         """All poses in key order; each component's first pose is at the origin."""

@@ -63,7 +63,6 @@ class MapFrame:
             gone = {*self._tracks.ids, *self._added["id"].tolist()} - set(added["id"].tolist())
             if not (set(self._tracks.ids) - gone):  # another map
                 self.correction, self._pins, self._marks, self._placement = None, {}, {}, None
-            gone.update(self._estimator.outdated_by(added).tolist())
         self._removed |= gone
         stays = ~np.isin(self._added["id"], np.array(list(gone), np.uint64))
         self._added = np.concatenate([self._added[stays], added])

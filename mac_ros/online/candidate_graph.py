@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray
-from mac_ros.graph.edges import Edges, concatenated
+from mac_ros.graph.edges import Edges, concatenated, editions
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.judge.judge import MOST_REFUSED, Judge, loosen
 from mac_ros.judge.verdicts import Rejection, Stretch
@@ -38,9 +38,10 @@ class CandidateGraph:
     ) -> None:
         self._seed, self._pinned = seed, pinned
         self.waiting, self.news = WaitingClosures(), News()
+        self.aliases: dict[int, int] = {}  # see Published; replaced, never changed
         self._start_on(PoseGraph(noise))
 
-    def restore(self, saved: Saved) -> None:
+    def restore(self, saved: Saved, irrevocable: bool) -> None:
         self._add(saved.edges)
         closures = self.graph.closures
         state_of = dict(zip(saved.edges["id"].tolist(), saved.states.tolist(), strict=True))
@@ -50,7 +51,7 @@ class CandidateGraph:
         closures.retained[slots] = closures.stated[slots] == State.RETAINED
         for first, last, ids in saved.notes.get("loosened", []):
             if state_of.keys() >= set(ids):
-                loosen(self.graph, first, last)
+                self._note_loosened(loosen(self.graph, first, last), irrevocable)
         self.news = News(unplaced=self.waiting.edges()["id"].tolist())
 
     def absorb(self, changes: list[Change], irrevocable: bool) -> None:
@@ -86,10 +87,7 @@ class CandidateGraph:
             closures.refused[:] = closures.doubted[:] = False
         elif (held & (closures.stated == State.FRESH)).any():
             for stretch in self.judge.hear(sigmas):
-                news.loosened.append(stretch)
-                if not irrevocable:  # whose back end can take no edge back
-                    self._note_removed(stretch.given)
-                    news.added.append(stretch.loosened)
+                self._note_loosened(stretch, irrevocable)
         closures.refused &= ~closures.exempt
         if closures.refused.any():
             self.graph.remove_closures(np.flatnonzero(closures.refused & closures.forgotten))
@@ -178,6 +176,14 @@ class CandidateGraph:
         self._remove(slots, [])
         self.waiting.keep_unplaced(unplaced, graph.odometry.row_of)
         self.news.unplaced += unplaced["id"].tolist()
+
+    def _note_loosened(self, stretch: Stretch, irrevocable: bool) -> None:
+        self.news.loosened.append(stretch)
+        if not irrevocable:  # whose back end can take no edge back
+            self._note_removed(stretch.given)
+            self.news.added.append(stretch.loosened)
+            names = editions(stretch.loosened).tolist(), stretch.loosened["id"].tolist()
+            self.aliases = self.aliases | dict(zip(*names, strict=True))
 
     def _note_removed(self, odometry: Edges) -> None:
         news, added = self.news, concatenated(self.news.added)

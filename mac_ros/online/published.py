@@ -1,5 +1,6 @@
 """The graph as a cycle left it, which any thread may read while the next one runs."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,12 @@ class Published(NamedTuple):
     pinned: int
     reserve: int
     refused: int
+    aliases: Mapping[int, int]  # from the id that loosened odometry is published under to its own
 
     @classmethod
-    def of(cls, graph: PoseGraph, earlier: "Published | None" = None) -> "Published":
+    def of(
+        cls, graph: PoseGraph, aliases: Mapping[int, int], earlier: "Published | None" = None
+    ) -> "Published":
         closures, ties, odometry = graph.closures, graph.odometry.ties, graph.odometry.frozen()
         slots = np.flatnonzero(closures.retained)
         pinned = np.flatnonzero(closures.pinned & closures.retained)
@@ -46,6 +50,7 @@ class Published(NamedTuple):
             len(pinned),
             len(held) - int(np.count_nonzero(chosen)),
             int(np.count_nonzero(closures.refused)),
+            aliases,
         )
 
     def retained(self) -> Edges:
@@ -54,23 +59,31 @@ class Published(NamedTuple):
         return self.closures[np.lexsort((np.minimum(source, target), np.maximum(source, target)))]
 
     def graph(self) -> Edges:
-        return concatenated([self.odometry.archive.edges(), self.retained()])
+        return concatenated([self._renamed(self.odometry.archive.edges()), self.retained()])
 
     def since(
         self, earlier: "Published", added: list[Edges], removed: list[Edges]
     ) -> tuple[Edges, Edges]:
         """What was added and removed, given the odometry that was."""
-        came, went = concatenated(added), concatenated(removed)
+        came, went = self._renamed(concatenated(added)), self._renamed(concatenated(removed))
         if len(went):  # an edge that was withdrawn and sent again never left
             came, went = (
-                came[~np.isin(editions(came), editions(went))],
-                went[~np.isin(editions(went), editions(came))],
+                came[~np.isin(came["id"], went["id"])],
+                went[~np.isin(went["id"], came["id"])],
             )
         if self.closures is earlier.closures:
             return came, went
         return concatenated([came, self._beyond(earlier)]), concatenated(
             [went, earlier._beyond(self)]
         )
+
+    def _renamed(self, odometry: Edges) -> Edges:
+        """In place. To a back end, loosened odometry is another edge."""
+        if self.aliases:
+            names = editions(odometry)
+            loosened = np.isin(names, np.array(list(self.aliases), np.uint64))
+            odometry["id"][loosened] = names[loosened]
+        return odometry
 
     def _beyond(self, other: "Published") -> Edges:
         if not (len(other.ids) and len(self.ids)):

@@ -65,9 +65,7 @@ class Cycle:
     removed: Edges
     rejections: tuple[Rejection, ...]  # since the previous cycle
     status: Status
-    loosened: tuple[
-        Stretch, ...
-    ] = ()  # its edges are in `removed`, and with the same ids in `added`
+    loosened: tuple[Stretch, ...] = ()  # its edges are in `removed`, and under new ids in `added`
 
 
 def out_of_reach(best_heading_sigma: float) -> str:

@@ -83,7 +83,8 @@ class Sparsifier:
     def withdraw(self, ids: ArrayLike) -> None:
         """Take edges out by their `id`. They may be added again."""
         with self._taking:
-            self._inbox.withdraw(np.asarray(ids, np.uint64).ravel())
+            aliases, given = self._published.aliases, np.asarray(ids, np.uint64).ravel().tolist()
+            self._inbox.withdraw(np.array([aliases.get(id_, id_) for id_ in given], np.uint64))
             self._inbox.commit()
 
     def reject(self, ids: ArrayLike, reason: str = "judged false by the back end") -> None:
@@ -135,7 +136,11 @@ class Sparsifier:
                     raise SolveError(f"the selection failed: {error!r}") from error
                 raise
             held, before = self._held, self._published
-            news, held.news, published = held.news, News(), Published.of(held.graph, before)
+            news, held.news, published = (
+                held.news,
+                News(),
+                Published.of(held.graph, held.aliases, before),
+            )
             added, removed = published.since(before, news.added, news.removed)
             with self._taking:
                 inbox.counts.update(cycles=1, evictions=int(np.count_nonzero(removed["closure"])))
@@ -227,16 +232,20 @@ class Sparsifier:
     def _start_empty(self) -> None:
         self._inbox, self._schedule = Inbox(self._store), Schedule()
         self._held = CandidateGraph(self.settings, self.settings.seed, self._inbox.pinned)
-        self._published, self._budget, self._seconds = Published.of(self._held.graph), 0, 0.0
+        self._published, self._budget, self._seconds = (
+            Published.of(self._held.graph, self._held.aliases),
+            0,
+            0.0,
+        )
         self._rejections: dict[int, Rejection] = {}
         self._stale, self._selected_by = False, self.settings
 
     def _restore(self, saved: Saved) -> None:
         self._inbox.restore(saved)
-        self._held.restore(saved)
+        self._held.restore(saved, self.settings.irrevocable)
         self._inbox.pending, self._stale = len(self._held.waiting), len(saved.edges) > 0
         self._rejections = {row[0]: Rejection(*row) for row in saved.notes.get("rejections", [])}
-        self._published = Published.of(self._held.graph)
+        self._published = Published.of(self._held.graph, self._held.aliases)
         now = {"poses": len(self._inbox.poses), "seen": self._inbox.counts["loop_closures_seen"]}
         self._schedule = Schedule(**saved.notes.get("schedule", now))
         closures = self._held.graph.closures

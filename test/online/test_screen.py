@@ -126,6 +126,19 @@ def test_closures_across_a_wheel_slip_get_in_once_there_are_enough(screen):
         assert loosened[0].first <= 40 < loosened[0].last and "loosened" in str(loosened[0])
 
 
+def test_loosened_odometry_is_a_new_edge_that_either_id_withdraws():
+    edges, sparsifier, held = slipped(worlds.laps(3, 80), 40, (0, 0, 0.8)), Sparsifier(), set()
+    for cycle in play(sparsifier, edges):
+        assert not ids(cycle.added) & held and ids(cycle.removed) <= held
+        held = (held | ids(cycle.added)) - ids(cycle.removed)
+    graph = sparsifier.graph()
+    loose = graph[~np.isin(graph["id"], edges["id"])]
+    assert held == ids(graph) and 40 in loose["source"]
+    given = edges[~edges["closure"] & (edges["source"] == loose["source"][-1])]
+    sparsifier.withdraw([loose["id"][0], given["id"][0]])
+    assert ids(sparsifier.cycle().removed) == ids(loose[[0, -1]])
+
+
 def test_loosened_odometry_stays_so_after_a_restart(tmp_path):
     with Sparsifier(state_dir=str(tmp_path)) as sparsifier:
         play(sparsifier, slipped(worlds.laps(3, 80), 40, (0, 0, 0.8)))
