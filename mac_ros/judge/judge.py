@@ -23,14 +23,15 @@ _JURY = {
     True: (256, 600),
 }  # at least and at most; by whether the judge is troubled
 _TROUBLE = 0.002  # share of refusals from which it is: chance alone stays below
-_STRETCH = 50  # poses whose closures are tested together, and so the longest tail that they see
+_STRETCH = {False: 100, True: 50}  # poses whose closures are tested together; as for _JURY
 _SAMPLE = 12  # closures of a stretch among which to look for one that ties its tail on
 _MOST_PATIENCE = 8  # below the closures that it takes to show a slip
 _MOST_HEARINGS = 4  # at the end of a recording
 _MOST_TIED = 300  # tails between two hearings; each adds the error of one closure to the map
 _DOUBT = 0.5  # share of its price from which a closure is doubted: one true one in 300 is
+_AUDIT = 150  # retained closures, and as many others, that an untroubled hearing tests
 _LOOSE = 10.0  # Findings.looseness from which a closure places a tail better than odometry does
-_GROWTH = {False: 2.0, True: 1.5}  # of the closures heard between two hearings; as for _JURY
+_GROWTH = {False: 2.5, True: 1.5}  # of the closures heard between two hearings; as for _JURY
 _UNCHECKED = 0.05  # share of them that a troubled judge lets compete on their first test alone
 
 
@@ -130,7 +131,10 @@ class Judge:
         if not len(slots):
             return []
         later = self._graph.closures.b[slots] - self._graph.closures.b[slots[0]]
-        longest, span = max(_STRETCH, int(later[-1]) // _MOST_TIED), int(later[-1]) + 1
+        longest, span = (
+            max(_STRETCH[self._troubled], int(later[-1]) // _MOST_TIED),
+            int(later[-1]) + 1,
+        )
         if span <= longest:
             return [slots]
         return np.split(slots, np.flatnonzero(np.diff(later * -(-span // longest) // span)) + 1)
@@ -175,6 +179,13 @@ class Judge:
         """Hold a hearing. True if it overturned a verdict."""
         graph, closures, survey = self._graph, self._graph.closures, self._current()
         slots = self._in_order(closures.heard)
+        if not (thorough or self._troubled):  # a sample shows whether there is trouble
+            named = (closures.juror | closures.refused | closures.retained)[slots]
+            slots = slots[
+                some_of(named, _AUDIT)
+                | some_of(~named, _AUDIT)
+                | (closures.juror | closures.refused)[slots]
+            ]
         refused = closures.refused[slots]
         if self._heard > 2 * self._heard_at_appeals:  # with twice the evidence, all may try again
             closures.appealed[:], self._heard_at_appeals = False, self._heard

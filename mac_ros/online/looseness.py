@@ -16,6 +16,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 class Guess(NamedTuple):
     gain: FloatArray  # w R
     trailing: BoolArray  # it ends in a tail
+    nodes: IndexArray  # (2, n): those before its ends
 
 
 class Looseness:
@@ -45,9 +46,9 @@ class Looseness:
         resistance = (reach * (1 - reach / self._chain[node])).sum(axis=0) + far
         direct = np.where(odometry.on_one_strand(*rows), np.abs(at[1] - at[0]), np.inf)
         trailing = (~self._skeleton.chained[node] & (reach > 0)).any(axis=0)
-        return Guess(weight * np.minimum(resistance, direct), trailing)
+        return Guess(weight * np.minimum(resistance, direct), trailing, node)
 
-    def across(self, slots: IndexArray, rows: int) -> FloatArray:
+    def across(self, slots: IndexArray, rows: float) -> FloatArray:
         """The part of the guess that comes from spanning the first so many poses."""
         skeleton, closures = self._skeleton, self._graph.closures
         way = (np.diff(self._way, prepend=0) * (skeleton.rows < rows)).cumsum()

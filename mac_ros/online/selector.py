@@ -19,12 +19,15 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 # Re-selections cost a geometric series, about 1 / growth times the last, and each costs more than
 # in proportion to the budget. More of them raise λ₂.
 _GROWTH = 0.1, 0.25  # share of the graph or the retained set that may be new between two
+_MOST_GROWTH = 0.4  # for a budget of a few
 _DEAR = 4000  # budget over that share, between those limits
 _FEW = 6  # changes that are never worth one
 _REMARKABLE = (
     2.0  # looseness, over the usual, for which a closure that ends in no tail is swapped in
 )
 _CROWDED = 0.5  # share of the reserve from which it may overflow before the next one
+_AS_LOOSE = 0.7  # share of the loosest, down to which closures are admitted together
+_OLD = 0.9  # share of the poses at the last re-selection; few closures span the rest in any case
 _TARGET_GROWTH = 0.01  # of the poses, after which a target is checked although no closure came
 _SLACK = 0.04  # share by which a policy with a target may keep too many
 
@@ -81,16 +84,44 @@ class Selector:
             self._reselect(room, order == "full")
             return
         joins = self._joins(retained)[:room]
-        if settled := bool(closures.retained[joins].all()):
-            if free:
-                self._fill(free)
-            settled = settings.irrevocable or self._swap(fresh, joins, most_changes)
-        if not settled:
+        if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):
             self._reselect(room, False)
+
+    def _admit(self, free: int, fresh: IndexArray, joins: IndexArray, most_changes: float) -> bool:
+        """False if MAC should decide, as when a first return changes what the whole graph needs."""
+        looseness, usual, changes = self._looseness(), np.inf, self._schedule.changes
+        if len(fresh) and len(loss := looseness.of_retained()):
+            usual = max((1 + self._settings.swap_gain) * loss.mean(), 1)  # 1 halves a variance
+            if looseness.across(fresh, _OLD * self._schedule.poses).max() > usual:
+                return False
+        if free:
+            self._fill(free, looseness)
+        if self._settings.irrevocable or np.isinf(usual):
+            return True
+        while len(pool := fresh[~self._closures.retained[fresh]]):
+            looseness = self._looseness() if self._schedule.changes > changes else looseness
+            guess = looseness.of(pool)
+            # A loose tail leaves the robot itself adrift, so that takes less.
+            need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
+            if need.max() <= usual or not self._evict(looseness, joins):
+                break
+            self._closures.retained[pool[need.argmax()]] = True
+            self._schedule.changes += 1
+            if self._schedule.changes > most_changes:
+                return False
+        return True
+
+    def _evict(self, looseness: Looseness, joins: IndexArray) -> bool:
+        """The least loose closure, if any may go."""
+        kept, loss = np.flatnonzero(self._closures.retained), looseness.of_retained()
+        movable = self._open[kept] & ~np.isin(kept, joins) if len(joins) else self._open[kept]
+        if movable.any():
+            self._closures.retained[kept[movable][loss[movable].argmin()]] = False
+        return bool(movable.any())
 
     def _has_grown(self, room: int) -> bool:
         """A small budget waits for as much growth as would earn it a few more closures."""
-        factor = 1 + min(max(_growth(room), _FEW / max(room, 1)), 1)
+        factor = 1 + min(max(_growth(room), _FEW / max(room, 1)), _MOST_GROWTH)
         return (
             self._poses > factor * self._schedule.poses or self._seen > factor * self._schedule.seen
         )
@@ -108,43 +139,25 @@ class Selector:
         count = len(reserve) - int(capacity)
         return reserve[np.argpartition(closures.priority[reserve], count - 1)[:count]]
 
-    def _fill(self, free: int) -> None:
-        """With the loosest of the recent closures, one by one."""
+    def _fill(self, free: int, looseness: Looseness) -> None:
+        """With the loosest of the recent closures."""
         closures = self._closures
         others = self._open & ~closures.retained
         recent = others & closures.recent
         pool = np.flatnonzero(recent if np.count_nonzero(recent) > free else others)
-        for _ in range(free):
-            best = self._looseness().of(pool).gain.argmax()
-            closures.retained[pool[best]], pool = True, np.delete(pool, best)
         self._schedule.changes += free
-
-    def _swap(self, fresh: IndexArray, joins: IndexArray, most_changes: float) -> bool:
-        """Let closures that are needed now displace others. False if MAC should decide."""
-        closures, margin = self._closures, 1 + self._settings.swap_gain
-        while len(pool := fresh[~closures.retained[fresh]]):
-            looseness = self._looseness()
+        while free:
             guess = looseness.of(pool)
-            # A loose tail leaves the robot itself adrift, so that takes less.
-            need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
-            if need.max() <= 1:  # none would even halve a variance
-                break
-            kept, loss = np.flatnonzero(closures.retained), looseness.of_retained()
-            loss_if_movable = np.where(self._open[kept], loss, np.inf)
-            if len(joins):
-                loss_if_movable[np.isin(kept, joins)] = np.inf
-            if np.isinf(loss_if_movable.min(initial=np.inf)):
-                break
-            usual = margin * loss.mean()
-            if need.max() <= usual:
-                break
-            far = looseness.across(pool, self._schedule.poses).max() > _REMARKABLE * max(usual, 1)
-            if far or self._schedule.changes >= most_changes:
-                return False  # a first return, say, changes what the whole graph needs
-            closures.retained[kept[loss_if_movable.argmin()]] = False
-            closures.retained[pool[need.argmax()]] = True
-            self._schedule.changes += 1
-        return True
+            ranking = np.flatnonzero(guess.gain >= _AS_LOOSE * guess.gain.max())
+            ranking = ranking[np.argsort(-guess.gain[ranking])]
+            # The best of each chain, at both its ends, changes little for the best of another.
+            first = np.unique(guess.nodes[:, ranking].T, return_index=True)[1]
+            alone = np.bincount(first // 2, minlength=len(ranking)) == 2
+            alone[0] = True
+            best = ranking[alone][:free]
+            closures.retained[pool[best]], pool = True, np.delete(pool, best)
+            if free := free - len(best):
+                looseness = self._looseness()
 
     def _looseness(self) -> Looseness:
         return Looseness(self._graph, np.flatnonzero(self._closures.retained))
@@ -191,7 +204,7 @@ class Selector:
                 return extend(problem, budget, previous, search)
             if full:
                 return choose(problem, budget, search, previous.chosen)
-            return revise(problem, budget, previous, settings.swap_gain, search)
+            return revise(problem, budget, previous, settings.swap_gain, search, exact=room is None)
 
         guess = len(previous.chosen)
         least = max(len(problem.joins(np.arange(problem.size))), guess * settings.irrevocable)

@@ -24,9 +24,12 @@ class Previous(NamedTuple):
 
 
 def revise(
-    problem: Problem, budget: int, previous: Previous, swap_gain: float, search: Search
+    problem: Problem, budget: int, previous: Previous, swap_gain: float, search: Search, exact: bool
 ) -> Outcome:
-    """Fill or cut to the budget, and swap where a newcomer is `swap_gain` better."""
+    """Fill or cut to the budget, and swap where a newcomer is `swap_gain` better.
+
+    Unless it is `exact`, the value is an estimate.
+    """
     held, arrivals = len(previous.chosen), previous.arrivals
     news = len(arrivals) / max(problem.size, 1)
     mostly_new = budget - held > max(held, _FEW) or news > 0.5
@@ -48,7 +51,8 @@ def revise(
         settled = count >= least and abs(choice.probe.merit - before.probe.merit) < _UNSETTLED
         if settled or search.expired:
             break
-    return Outcome(best.chosen, best.lambda2, np.inf)
+    value = best.lambda2 if exact else float(best.probe.modes.values[0])
+    return Outcome(best.chosen, value, np.inf)
 
 
 def extend(problem: Problem, budget: int, previous: Previous, search: Search) -> Outcome:

@@ -36,8 +36,11 @@ class Closures(EdgeSlots):
         self.priority = np.zeros(0)  # in the reserve
 
     def standing(self, slots: IndexArray) -> FloatArray:
-        """The share of its weight with which each competes for the budget."""
-        return np.where(self.doubted[slots], _DOUBTED, 1.0)
+        """The share of its weight with which each competes for the budget.
+
+        A front end is given the benefit of the doubt until one of its closures is refused.
+        """
+        return np.where(self.doubted[slots] & self.refused.any(), _DOUBTED, 1.0)
 
 
 class PoseGraph:
