@@ -5,7 +5,7 @@ from contextlib import suppress
 import gtsam
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.backend import batch, gtsam_objects, kernel
 from mac_ros.backend.contraction import Contraction
 from mac_ros.backend.isam import Isam
@@ -13,7 +13,7 @@ from mac_ros.backend.least_squares import LeastSquares
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import SolveError
 from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Estimate, Skeleton, no_estimate
+from mac_ros.skeleton.skeleton import Estimate, no_estimate
 
 _LARGE_TURN = 1.5  # radians of error from which a descent may close a loop the wrong way round
 _FEW_CLOSURES = 10  # new at once, which iSAM2 takes whatever it holds
@@ -93,17 +93,20 @@ class Solver:
         far = bool(group.angle(errors[now.closure[new]]).max(initial=0) >= _LARGE_TURN)
         changes = 2 * len(closures) + (len(earlier.slots) if earlier else 0) - len(slots)
         large, solved, self._turnover = len(slots) >= _LARGE, None, self._turnover + changes
+        guess = nodes
         if warm and steady and not far:
-            guess = _with_tails_placed(now, old.skeleton, nodes, closures)
+            free = now.unseen_by(old.skeleton)
+            free[anchors] = False
+            guess = _with_ends_placed(now, free, nodes, closures)
             if not large:
                 few = len(closures) <= max(_FEW_CLOSURES, len(slots) / 2)
                 solved = self._by_isam(now, guess) if few and not catch_up else None
             elif not catch_up and self.backlog + changes <= _BACKLOG * len(slots):
-                solved = self._locally(now, old.skeleton, guess, len(closures))
+                solved = self._locally(now, free, guess, len(closures))
                 self.backlog, self.rough = self.backlog + changes, True
         if not (incremental := solved is not None):
             self.rough = large and warm and not (far or catch_up)
-            solved = self._in_batch(now, nodes, warm, far)
+            solved = self._in_batch(now, guess, warm, far)
             self._isam, self.backlog = Isam(), 0
         assert solved is not None
         self.estimate, self.solved = Estimate(now.skeleton, solved), True
@@ -111,20 +114,17 @@ class Solver:
         return incremental
 
     def _locally(
-        self, now: Contraction, old: Skeleton, guess: FloatArray, closures: int
+        self, now: Contraction, free: BoolArray, guess: FloatArray, closures: int
     ) -> FloatArray | None:
         """Move the new nodes alone, if that costs no more than closures usually do."""
-        free = now.unseen_by(old)
-        free[self.anchors] = False
         touched = np.flatnonzero(free[now.i] | free[now.j])
         involved = np.unique([now.i[touched], now.j[touched]])
         involved = involved[now.keys[involved].argsort()]
         nodes = guess.copy()
         chi2 = now.terms.chi2.copy()
         still = involved[~free[involved]]
-        factors = now.terms.factor[touched].tolist() + gtsam_objects.held_still(
-            now.keys[still], guess[still]
-        )
+        factors = now.terms.factor[touched].tolist()
+        factors += gtsam_objects.held_still(now.keys[still], guess[still])
         parameters = gtsam.GaussNewtonParams()
         parameters.setRelativeErrorTol(_FINE)
         if len(touched):
@@ -139,9 +139,8 @@ class Solver:
             nodes[still] = guess[still]
             chi2[touched] = now.chi2(now.errors(nodes, touched), touched)
         rise = kernel.cost(chi2, now.closure, self._settings) - self.cost
-        if rise > _AGREEMENT * (closures + 2) * self.cost / len(now.slots) or self._strained(
-            now, chi2
-        ):
+        usual = (closures + 2) * self.cost / len(now.slots)
+        if rise > _AGREEMENT * usual + _ROUNDING or self._strained(now, chi2):
             return None
         now.terms.chi2[:] = chi2
         return nodes
@@ -154,11 +153,8 @@ class Solver:
             return None
         if solved is None:
             return None
-        untouched = kernel.cost(now.terms.chi2, now.closure, self._settings)
         chi2 = now.chi2(now.errors(solved))
-        worse = (
-            kernel.cost(chi2, now.closure, self._settings) > untouched * (1 + _ROUNDING) + _ROUNDING
-        )
+        worse = self._is_worse(now, kernel.cost(chi2, now.closure, self._settings))
         if worse or self._strained(now, chi2):
             return None
         now.terms.chi2[:], self.converged, self.rough, self.backlog = chi2, True, False, 0
@@ -187,6 +183,7 @@ class Solver:
         elif (
             far
             or not solution.converged
+            or self._is_worse(now, solution.cost)
             or self._strained(now, problem.chi2(solution.trajectory.poses))
         ):
             with suppress(SolveError):
@@ -196,20 +193,24 @@ class Solver:
         now.terms.chi2[:] = now.chi2(now.errors(nodes))
         return nodes
 
+    def _is_worse(self, now: Contraction, cost: float) -> bool:
+        """Than leaving all where it was, which may have been to disbelieve a new closure."""
+        untouched = kernel.cost(now.terms.chi2, now.closure, self._settings)
+        return cost > untouched * (1 + _ROUNDING) + _ROUNDING
+
     def _strained(self, now: Contraction, chi2: FloatArray) -> bool:
         """Whether the kernel has all but switched off a new closure."""
         trust = kernel.trust(chi2[now.new], now.closure[now.new], self._settings)
         return bool((trust < kernel.STRAINED).any())
 
 
-def _with_tails_placed(
-    now: Contraction, old: Skeleton, nodes: FloatArray, closures: IndexArray
+def _with_ends_placed(
+    now: Contraction, free: BoolArray, nodes: FloatArray, closures: IndexArray
 ) -> FloatArray:
-    """A new closure places its end in a tail, or the kernel would mute it."""
-    rows, guess = now.skeleton.rows[now.j[closures]], nodes.copy()
-    node = old.node_before(rows)
-    trailing = closures[~old.chained[node] & (old.rows[node] != rows)]
-    guess[now.j[trailing]] = nodes[now.i[trailing]] @ now.graph.group.inverse(
-        now.terms.b_T_a[trailing]
-    )
+    """A new closure places an end that only odometry has placed, or the kernel would mute it."""
+    guess, b_T_a = nodes.copy(), now.terms.b_T_a
+    earlier = closures[free[now.i[closures]] & ~free[now.j[closures]]]
+    guess[now.i[earlier]] = nodes[now.j[earlier]] @ b_T_a[earlier]
+    later = closures[free[now.j[closures]]]
+    guess[now.j[later]] = guess[now.i[later]] @ now.graph.group.inverse(b_T_a[later])
     return guess

@@ -17,13 +17,11 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.skeleton.skeleton import Estimate, Skeleton, no_estimate
 
 MOST_REFUSED = 1000  # closures that wait for more evidence
-# The jury's size trades a hearing's time against how sharp the map is.
-_JURY = {
-    False: (64, 300),
-    True: (256, 600),
-}  # at least and at most; by whether the judge is troubled
-_TROUBLE = 0.002  # share of refusals from which it is: chance alone stays below
-_STRETCH = {False: 100, True: 50}  # poses whose closures are tested together; as for _JURY
+_TROUBLE = 0.002  # share of refusals from which the judge is troubled: chance alone stays below
+# These go by whether it is. Each trades time against how sharp the map is.
+_JURY = {False: (64, 300), True: (256, 600)}  # at least, and at most
+_STRETCH = {False: 100, True: 50}  # poses whose closures are tested together
+_GROWTH = {False: 2.5, True: 1.5}  # of the closures heard, between two hearings
 _SAMPLE = 12  # closures of a stretch among which to look for one that ties its tail on
 _MOST_PATIENCE = 8  # below the closures that it takes to show a slip
 _MOST_HEARINGS = 4  # at the end of a recording
@@ -31,7 +29,6 @@ _MOST_TIED = 300  # tails between two hearings; each adds the error of one closu
 _DOUBT = 0.5  # share of its price from which a closure is doubted: one true one in 300 is
 _AUDIT = 150  # retained closures, and as many others, that an untroubled hearing tests
 _LOOSE = 10.0  # Findings.looseness from which a closure places a tail better than odometry does
-_GROWTH = {False: 2.5, True: 1.5}  # of the closures heard between two hearings; as for _JURY
 _UNCHECKED = 0.05  # share of them that a troubled judge lets compete on their first test alone
 
 
@@ -43,8 +40,8 @@ class Judge:
         self._survey: Survey | None = None
         self._upsets = 0  # of the odometry, when the survey was made
         self._heard = self._heard_then = self._heard_at_appeals = self._tied = 0
-        self._disputes = 0
-        self._patience = 1  # closures refused since the last hearing; and to wait for
+        self._disputes = 0  # closures refused since the last hearing, with most of their stretch
+        self._patience = 1  # the number of them that calls for the next
         self._stretches: list[Stretch] = []
         self.failure = ""  # the last, if there was one
 
@@ -52,10 +49,8 @@ class Judge:
         """Give every closure a verdict. Returns the odometry that this loosened."""
         try:
             self._hear(Prices.of(sigmas, self._graph.group), thorough)
-        except (
-            SolveError,
-            np.linalg.LinAlgError,
-        ) as error:  # a graph too singular to judge condemns nothing
+        except (SolveError, np.linalg.LinAlgError) as error:
+            # A graph too singular to judge condemns nothing.
             if not self.failure:
                 logging.getLogger("mac_ros").warning(
                     "closures could not be judged, and are believed: %s", error
@@ -68,7 +63,7 @@ class Judge:
     def _hear(self, prices: Prices, thorough: bool) -> None:
         closures = self._graph.closures
         fresh = self._in_order(closures.used & ~closures.heard)
-        for slots in self._stretches_of(fresh):
+        for slots in self._stretches_of(fresh, _STRETCH[thorough or self._troubled]):
             urgent = self._test(slots, prices)
             self._heard += len(slots)
             if urgent or self._disputes >= self._patience or self._due():
@@ -126,15 +121,13 @@ class Judge:
     def oldest(self, among: BoolArray, beyond: int) -> IndexArray:
         return self._in_order(among)[:-beyond] if among.sum() > beyond else np.zeros(0, np.intp)
 
-    def _stretches_of(self, slots: IndexArray) -> list[IndexArray]:
+    def _stretches_of(self, slots: IndexArray, length: int) -> list[IndexArray]:
         """Closures in order, split evenly by their later poses."""
         if not len(slots):
             return []
         later = self._graph.closures.b[slots] - self._graph.closures.b[slots[0]]
-        longest, span = (
-            max(_STRETCH[self._troubled], int(later[-1]) // _MOST_TIED),
-            int(later[-1]) + 1,
-        )
+        span = int(later[-1]) + 1
+        longest = max(length, span // _MOST_TIED)
         if span <= longest:
             return [slots]
         return np.split(slots, np.flatnonzero(np.diff(later * -(-span // longest) // span)) + 1)
@@ -180,12 +173,11 @@ class Judge:
         graph, closures, survey = self._graph, self._graph.closures, self._current()
         slots = self._in_order(closures.heard)
         if not (thorough or self._troubled):  # a sample shows whether there is trouble
-            named = (closures.juror | closures.refused | closures.retained)[slots]
-            slots = slots[
-                some_of(named, _AUDIT)
-                | some_of(~named, _AUDIT)
-                | (closures.juror | closures.refused)[slots]
-            ]
+            involved, retained = (
+                (closures.juror | closures.refused)[slots],
+                closures.retained[slots],
+            )
+            slots = slots[involved | some_of(retained, _AUDIT) | some_of(~retained, _AUDIT)]
         refused = closures.refused[slots]
         if self._heard > 2 * self._heard_at_appeals:  # with twice the evidence, all may try again
             closures.appealed[:], self._heard_at_appeals = False, self._heard

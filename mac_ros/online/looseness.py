@@ -48,10 +48,13 @@ class Looseness:
         trailing = (~self._skeleton.chained[node] & (reach > 0)).any(axis=0)
         return Guess(weight * np.minimum(resistance, direct), trailing, node)
 
-    def across(self, slots: IndexArray, rows: float) -> FloatArray:
-        """The part of the guess that comes from spanning the first so many poses."""
+    def across(self, slots: IndexArray, first: float, last: float) -> FloatArray:
+        """The part of the guess that comes from spanning the poses between two rows."""
         skeleton, closures = self._skeleton, self._graph.closures
-        way = (np.diff(self._way, prepend=0) * (skeleton.rows < rows)).cumsum()
+        way = (
+            np.diff(self._way, append=self._way[-1])
+            * ((skeleton.rows > first) & (skeleton.rows < last))
+        ).cumsum()
         a, b = (way[skeleton.node_before(end[slots])] for end in (closures.a, closures.b))
         return closures.weight[slots] * np.abs(b - a)
 

@@ -27,7 +27,7 @@ _REMARKABLE = (
 )
 _CROWDED = 0.5  # share of the reserve from which it may overflow before the next one
 _AS_LOOSE = 0.7  # share of the loosest, down to which closures are admitted together
-_OLD = 0.9  # share of the poses at the last re-selection; few closures span the rest in any case
+_MIDDLE = np.array([0.1, 0.9])  # of the poses at the last re-selection; few closures span the ends
 _TARGET_GROWTH = 0.01  # of the poses, after which a target is checked although no closure came
 _SLACK = 0.04  # share by which a policy with a target may keep too many
 
@@ -92,7 +92,7 @@ class Selector:
         looseness, usual, changes = self._looseness(), np.inf, self._schedule.changes
         if len(fresh) and len(loss := looseness.of_retained()):
             usual = max((1 + self._settings.swap_gain) * loss.mean(), 1)  # 1 halves a variance
-            if looseness.across(fresh, _OLD * self._schedule.poses).max() > usual:
+            if looseness.across(fresh, *_MIDDLE * self._schedule.poses).max() > usual:
                 return False
         if free:
             self._fill(free, looseness)
