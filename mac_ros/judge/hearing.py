@@ -33,6 +33,8 @@ _MISSING = 0.1  # share of refusals from which the fit, which lacks them, unders
 _FEW = 300  # closures, among which runs are cheap to find
 _NARROWLY = 10.0  # times the price of a closure
 _SEPARATE = 3  # closures of one run that one from another visit is worth, as a witness
+_WEIGHTY = 16  # closures in a refused run, from which the map itself is suspect
+_REINFORCEMENT = 1000  # jurors that are then added
 _SPOKESMEN = 32  # of an appealing run, who join the jury
 _OUTBID = 4.0  # times its price that dismissals for its sake may cost, before it is given up
 
@@ -87,10 +89,14 @@ class Hearing:
             self._level = level
             self.__dict__.pop("runs", None)
             best = self._descend(best.start)
-        closures = self._graph.closures
+        closures, reinforced = self._graph.closures, False
         for _ in range(_MOST_APPEALS if best.refused.sum() > (not thorough) else 0):
             if (run := self._appellant(best)) is None:
                 break
+            if run.sum() >= _WEIGHTY and not reinforced:
+                best, reinforced = self._reinforced(best), True
+                if not (run := run & best.refused).any():
+                    continue
             trial, refused = self._appeal(best, run), best.refused
             margin = self._cost(trial) - self._cost(best)
             closures.appealed[self._slots[run]] = margin >= 0
@@ -101,6 +107,13 @@ class Hearing:
             elif margin < 0:
                 closures.contested[self._slots[refused ^ best.refused]] = False
         return best
+
+    def _reinforced(self, ruling: Ruling) -> Ruling:
+        """A thin jury leaves the map so limp that a false run can bend it."""
+        more = some_of(~ruling.jury & ~ruling.refused, _REINFORCEMENT)
+        return (
+            self._descend(ruling.start._replace(jury=ruling.jury | more)) if more.any() else ruling
+        )
 
     def _appeal(self, best: Ruling, run: BoolArray) -> Ruling:
         """Odometry gives way only to many, and only if no jurors could at a lower cost."""

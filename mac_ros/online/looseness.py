@@ -42,7 +42,7 @@ class Looseness:
         node, at = self._skeleton.node_before(rows), odometry.resistance[rows]
         reach = at - self._at[node]
         way = self._way[node] + reach * self._share[node]
-        far, weight = np.abs(way[1] - way[0]), closures.weight[slots] * closures.standing(slots)
+        far, weight = np.abs(way[1] - way[0]), closures.weight[slots]
         resistance = (reach * (1 - reach / self._chain[node])).sum(axis=0) + far
         direct = np.where(odometry.on_one_strand(*rows), np.abs(at[1] - at[0]), np.inf)
         trailing = (~self._skeleton.chained[node] & (reach > 0)).any(axis=0)

@@ -51,7 +51,8 @@ class Selector:
     ) -> None:
         self._graph, self._settings, self._schedule = graph, settings, schedule
         self._closures = closures = graph.closures
-        self._open = closures.used & ~(closures.refused | closures.forgotten | closures.pinned)
+        self._held = closures.used & ~(closures.refused | closures.forgotten | closures.pinned)
+        self._open = self._held  # those that compete
         self._poses, self._seen = len(graph.odometry.row_of), seen
 
     def select(self, allowance: int | None, fresh: IndexArray, upset: bool, order: str) -> None:
@@ -67,7 +68,8 @@ class Selector:
                 self._reselect(None, order == "full")
             return
         room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
-        retained = np.flatnonzero(self._open & closures.retained)
+        self._set_doubted_aside(room)
+        fresh, retained = fresh[self._open[fresh]], np.flatnonzero(self._open & closures.retained)
         free, most_changes = room - len(retained), max(_growth(room) * room, _FEW)
         if np.count_nonzero(self._open) <= room:
             closures.retained |= self._open
@@ -86,6 +88,20 @@ class Selector:
         joins = self._joins(retained)[:room]
         if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):
             self._reselect(room, False)
+
+    def _set_doubted_aside(self, room: int) -> None:
+        """Once a front end has been caught out, and while there are enough others.
+
+        A false closure that only just passes is the very one that would raise λ₂ most.
+        """
+        closures = self._closures
+        doubted = self._open & closures.doubted
+        if self._settings.irrevocable:
+            doubted &= ~closures.retained
+        if closures.refused.any() and 0 < doubted.sum() <= self._open.sum() - room:
+            doubted[self._joins(np.flatnonzero(self._open & closures.retained))] = False
+            closures.retained &= ~doubted
+            self._open = self._open & ~doubted
 
     def _admit(self, free: int, fresh: IndexArray, joins: IndexArray, most_changes: float) -> bool:
         """False if MAC should decide, as when a first return changes what the whole graph needs."""
@@ -129,7 +145,7 @@ class Selector:
     def surplus(self, budget: int) -> IndexArray:
         """What the reserve has no room for. It keeps a sample, weighted by promise."""
         closures = self._closures
-        reserve = np.flatnonzero(self._open & ~closures.retained)
+        reserve = np.flatnonzero(self._held & ~closures.retained)
         capacity = self._settings.reserve_capacity(self._poses, budget)
         if len(reserve) <= capacity:
             return reserve[:0]
@@ -169,6 +185,7 @@ class Selector:
         skeleton, pieces = pieces_of(self._graph.odometry, self._graph.fixed_links())
         others = np.flatnonzero(self._open & ~self._closures.retained)
         ranking = np.concatenate([retained, others[np.argsort(-self._closures.weight[others])]])
+        ranking = ranking[np.argsort(self._closures.doubted[ranking], kind="stable")]
         a, b, weight = self._closures.links(ranking)
         a, b = (pieces.labels[skeleton.node_before(end)] for end in (a, b))
         across, links = np.flatnonzero(a != b), Links(a, b, weight)
@@ -186,18 +203,14 @@ class Selector:
         # Along the trajectory, whatever the order of arrival: rounding relies on that.
         ends = np.sort([keys[closures.a[slots]], keys[closures.b[slots]]], axis=0)
         slots = slots[np.lexsort((closures.edges["id"][slots], *ends))]
-        candidates = closures.links(slots)
-        if room is not None:  # a target is measured with the weights as they are
-            candidates.weight[:] *= closures.standing(slots)
-        contracted = ContractedProblem(graph.odometry, graph.fixed_links(), candidates)
+        contracted = ContractedProblem(graph.odometry, graph.fixed_links(), closures.links(slots))
         if room is None and settings.policy == "uncertainty":
             sigma = max(settings.heading_sigma, schedule.best_sigma)
             contracted = contracted.refined(coarseness_for(contracted, sigma)) or contracted
             settings = replace(settings, objective="trace")
         problem, search = contracted.problem, Search(settings)
-        previous = Previous(
-            np.flatnonzero(closures.retained[slots]), np.flatnonzero(closures.recent[slots])
-        )
+        incumbent = closures.retained[slots]
+        previous = Previous(np.flatnonzero(incumbent), np.flatnonzero(closures.recent[slots]))
 
         def solve(budget: int) -> Outcome:
             if settings.irrevocable:

@@ -68,7 +68,7 @@ class Spectrum:
         problem = ContractedProblem(
             self._odometry, self._ties.joined(self._pinned), self._candidates
         )
-        return max(_finely(problem, measure), self.lambda2)
+        return max(float(_finely(problem, measure)), self.lambda2)
 
     @cached_property
     def heading_sigma(self) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.arrays import IndexArray
 from mac_ros.graph.edges import Edges, is_planar, no_edges
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.selection.problem import Links
@@ -13,7 +13,6 @@ from mac_ros.skeleton.skeleton import Skeleton
 
 # Upsets cost nodes in every cycle and a rebuild costs every pose once: they break even about here.
 _POSES_PER_UPSET = 256
-_DOUBTED = 0.1  # so that a doubted closure wins only where there is no other
 
 
 class Closures(EdgeSlots):
@@ -34,13 +33,6 @@ class Closures(EdgeSlots):
         self.forgotten = np.zeros(0, bool)  # no candidate any more; here only as a juror
         self.stated = np.zeros(0, np.int8)  # its state as the last cycle left it
         self.priority = np.zeros(0)  # in the reserve
-
-    def standing(self, slots: IndexArray) -> FloatArray:
-        """The share of its weight with which each competes for the budget.
-
-        A front end is given the benefit of the doubt until one of its closures is refused.
-        """
-        return np.where(self.doubted[slots] & self.refused.any(), _DOUBTED, 1.0)
 
 
 class PoseGraph:
