@@ -58,8 +58,8 @@ setup(
     entry_points={
         "console_scripts": [
             "mac_ros = mac_ros.cli.main:main",
-            "sparsifier_node = mac_ros.nodes.startup:sparsifier_node",
-            "backend_node = mac_ros.nodes.startup:backend_node",
+            "sparsifier_node = mac_ros.nodes.executables:sparsifier_node",
+            "backend_node = mac_ros.nodes.executables:backend_node",
         ]
     },
     zip_safe=False,

@@ -109,7 +109,7 @@ class Contraction:
         """For each component, the node with the lowest key."""
         keys = self.keys
         if self.components.count == 1:
-            return keys.argmin(keepdims=True) if len(keys) else np.zeros(0, np.intp)
+            return np.array([keys.argmin()] if len(keys) else [], np.intp)
         order = keys.argsort()
         return order[np.unique(self.components.labels[order], return_index=True)[1]]
 

@@ -1,4 +1,4 @@
-"""The nodes' executables. This module is quick to import, so that it is there for Ctrl-C."""
+"""Guard a node's start. This module is quick to import, so that it is there for Ctrl-C."""
 
 import os
 import signal
@@ -15,20 +15,6 @@ def guard_imports() -> None:
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: os._exit(0))
     sys.excepthook = _explain
-
-
-def sparsifier_node() -> int:
-    guard_imports()
-    from mac_ros.nodes.sparsifier_node import main
-
-    return main()
-
-
-def backend_node() -> int:
-    guard_imports()
-    from mac_ros.nodes.backend_node import main
-
-    return main()
 
 
 def _explain(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
