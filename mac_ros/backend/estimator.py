@@ -101,10 +101,18 @@ class Estimator:
 
     def trajectory(self) -> Trajectory:
         """All poses in key order; each component's first pose is at the origin."""
-        if self._solver.rough and self._solver.solved:
+        self.catch_up()
+        return self._solver.estimate.trajectory()
+
+    @property
+    def rough(self) -> bool:
+        """Whether a large graph has been left short of its optimum."""
+        return self._solver.rough and self._solver.solved
+
+    def catch_up(self) -> None:
+        if self.rough:
             with one_blas_thread():
                 self._report(time.perf_counter(), self._solver.solve(catch_up=True))
-        return self._solver.estimate.trajectory()
 
     def pose(self, key: int | str) -> FloatArray:
         """One pose of the trajectory, as x y z qx qy qz qw, in constant time."""

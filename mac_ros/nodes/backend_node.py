@@ -35,7 +35,7 @@ from mac_ros.nodes.settings import BackendNodeSettings
 from mac_ros.sources import fields
 
 _ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
-_RETRY = 5.0  # seconds between attempts at a solve that failed
+_RETRY = 5.0  # seconds between attempts at a solve that failed or was left rough
 _TF_LEAD = 100_000_000  # nanoseconds by which the transform is post-dated, to bridge two of them
 
 
@@ -50,7 +50,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._received: tuple[str, int] | None = None  # run and number; None while out of step
         self._map, self._position = MapFrame(self._estimator), ""  # of the last hand-over taken
         self._asked_at, self._behind = -_ASK_AGAIN, False
-        self._false = no_edges()
+        self._false, self._rested_at = no_edges(), ""
         self._correction: Correction | None = None  # the last good one
         self._job = self.in_background(self._solve)
 
@@ -96,9 +96,11 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
                 self._asked_at = time.monotonic()
                 self._resend.call_async(Trigger.Request())
 
-    def _solve(self) -> None:
+    def _solve(self, resting: bool = False) -> None:
         """Fold all hand-overs that wait into one update, so that a slow solve never lags."""
-        if not (self._inbox or self.failure):
+        if resting:
+            self._estimator.catch_up()
+        elif not (self._inbox or self.failure):
             return  # an earlier job took this one's share
         while self._inbox:
             last = self._inbox.popleft()
@@ -127,6 +129,9 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
     def _retry(self) -> None:
         if self.failure and self._job.done():
             self._job = self.in_background(self._solve)
+        elif self._job.done() and self._position == self._rested_at and self._estimator.rough:
+            self._job = self.in_background(partial(self._solve, resting=True))
+        self._rested_at = self._position
 
     def _save(self) -> str:
         edges, starts = self._estimator.edges(), self._map.starts

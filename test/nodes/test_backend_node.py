@@ -183,3 +183,15 @@ def test_the_path_is_built_only_for_a_subscriber_and_holds_nothing_up(live):
         live.until(lambda: newest and (live.folder / "built").exists())
     (live.folder / "stuck").unlink()
     live.until(lambda: paths and len(paths[-1].poses) == 90)
+
+
+def test_a_large_graph_is_solved_to_the_end_once_the_input_rests(live):
+    world = worlds.manhattan(1500, 300)
+    edges = world.edges
+    live.start("sparsifier_node", budget=300, period=0.2)
+    live.start("backend_node")
+    for part, end in ((edges[:-150], -150), (edges[-150:], None)):
+        live.send(part)
+        live.settle(edges[:end])
+    optimum = gtsam_optimum(edges, world.truth, 3.0)[0]
+    live.until(lambda: np.linalg.norm(live.path()[:, :3] - optimum, axis=1).max() < 0.01)
