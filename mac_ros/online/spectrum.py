@@ -8,7 +8,8 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.graph.keys import track_of
-from mac_ros.selection.methods import Outcome, measured, report
+from mac_ros.selection.bound import quick_bound
+from mac_ros.selection.methods import Outcome, report
 from mac_ros.selection.problem import Links
 from mac_ros.selection.search import Search
 from mac_ros.selection.settings import SelectionSettings
@@ -23,6 +24,7 @@ T = TypeVar("T")
 
 _PHASE = 0.03  # λ R m of a chain: the eigenvalue is then off by under 0.75%
 _CHAIN_VARIANCE = 0.1  # R over the poses' mean variance: the sigma is then off by under 1%
+_MOST_WIDENING = 0.1  # share by which the bound may be widened for the contraction
 _NONE = np.zeros(0, np.intp)
 
 
@@ -58,16 +60,15 @@ class Spectrum:
             return self.lambda2 / (1 - _PHASE / 4 * (self._odometry.length > MESH))
 
         def measure(now: ContractedProblem) -> tuple[float, FloatArray]:
-            bound = (
-                measured(now.problem, np.flatnonzero(self._chosen), _search()).bound
-                * now.problem.scale
-            )
+            bound = quick_bound(now.problem, np.flatnonzero(self._chosen), _search().rng)
+            bound *= now.problem.scale
             lowered = bound * (now.resistance * now.inside).max(initial=0) / 4
-            return bound / max(1 - lowered, 1e-9), _phases(now, bound)
+            coarseness = _phases(now, bound) * (lowered > _MOST_WIDENING)
+            return bound / max(1 - lowered, 1e-9), coarseness
 
-        problem = ContractedProblem(
-            self._odometry, self._ties.joined(self._pinned), self._candidates
-        )
+        fixed = self._ties.joined(self._pinned)
+        problem = ContractedProblem(self._odometry, fixed, self._candidates)
+        problem = problem.refined(_phases(problem, self.lambda2)) or problem
         return max(float(_finely(problem, measure)), self.lambda2)
 
     @cached_property
