@@ -1,6 +1,5 @@
 """Keep the poses of a changing graph up to date, at a cost that its closures set."""
 
-import copy
 import logging
 import time
 from dataclasses import dataclass
@@ -133,11 +132,10 @@ class Estimator:
         return closures.edges[slots[closures.retained[slots]]]
 
     def snapshot(self) -> Solved:
-        graph, (skeleton, nodes) = self._graph, self._solver.estimate
-        skeleton = copy.copy(skeleton)
-        skeleton.odometry = graph.odometry.frozen()
-        held = graph.closures.edges[graph.closures.retained]
-        return Solved(Estimate(skeleton, nodes), held, graph.noise)
+        closures = self._graph.closures
+        return Solved(
+            self._solver.estimate.frozen(), closures.edges[closures.retained], self._graph.noise
+        )
 
     def edges(self) -> Edges:
         """The edges held, in one dimension."""

@@ -109,11 +109,16 @@ class CandidateGraph:
         self.graph, self.judge = graph, Judge(graph, self._seed)
         self._unsure: list[IndexArray] = []  # rows that may have lost their last odometry
 
-    def _add(self, edges: Edges) -> None:
+    def _graph_for(self, edges: Edges) -> PoseGraph:
+        """The graph, rebuilt first if these edges call for that."""
         if group := self.graph.outgrown(edges):
             self._prune()
             self._start_on(self.graph.rebuilt(group))
-        graph, closure, upsets = self.graph, edges["closure"], self.graph.odometry.upsets
+        return self.graph
+
+    def _add(self, edges: Edges) -> None:
+        graph = self._graph_for(edges)
+        closure, upsets = edges["closure"], graph.odometry.upsets
         odometry, closures = (
             (edges[~closure], edges[closure]) if closure.any() else (edges, edges[:0])
         )
@@ -126,9 +131,7 @@ class CandidateGraph:
         if len(closures):
             placed = self.waiting.keep_unplaced(closures, graph.odometry.row_of)
             closures = closures if placed.all() else closures[placed]
-            if group := graph.outgrown(closures):  # one that waited may be the first spatial edge
-                self._prune()
-                self._start_on(graph := graph.rebuilt(group))
+            graph = self._graph_for(closures)  # one that waited may be the first spatial edge
             graph.remove_closures(graph.closures.find(closures["id"].tolist()))  # mere witnesses
             slots = graph.add_closures(closures)
             graph.closures.stated[slots], graph.closures.priority[slots] = State.FRESH, 0

@@ -1,6 +1,5 @@
 """What the node needs of a Sparsifier beyond the Python interface."""
 
-import copy
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -79,11 +78,11 @@ class NodeSparsifier(Sparsifier):
                 poses, _between(odometry.keys[edges.a], odometry.keys[edges.b]), self.starts
             )
 
-            skeleton = copy.copy(skeleton)
-            skeleton.odometry = odometry.frozen()
             dropped = np.flatnonzero(closures.used & ~closures.retained & ~closures.forgotten)
             ends = closures.ends(dropped).reshape(2, -1)
-            return Sketch(self._published, Estimate(skeleton, nodes), self.starts, ends), poses
+            return Sketch(
+                self._published, Estimate(skeleton, nodes).frozen(), self.starts, ends
+            ), poses
 
 
 def _between(source: KeyArray, target: KeyArray) -> Edges:

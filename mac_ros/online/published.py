@@ -32,9 +32,7 @@ class Published(NamedTuple):
         ids = closures.edges["id"][slots]
         order = ids.argsort()
         same = earlier and np.array_equal(ids[order], earlier.ids)
-        held = np.flatnonzero(
-            closures.used & ~(closures.refused | closures.forgotten | closures.pinned)
-        )
+        held = np.flatnonzero(closures.candidates())
         chosen = closures.retained[held]
         return cls(
             odometry,

@@ -51,7 +51,7 @@ class Selector:
     ) -> None:
         self._graph, self._settings, self._schedule = graph, settings, schedule
         self._closures = closures = graph.closures
-        self._held = closures.used & ~(closures.refused | closures.forgotten | closures.pinned)
+        self._held = closures.candidates()
         self._open = self._held  # those that compete
         self._poses, self._seen = len(graph.odometry.row_of), seen
 
@@ -209,8 +209,9 @@ class Selector:
             contracted = contracted.refined(coarseness_for(contracted, sigma)) or contracted
             settings = replace(settings, objective="trace")
         problem, search = contracted.problem, Search(settings)
-        incumbent = closures.retained[slots]
-        previous = Previous(np.flatnonzero(incumbent), np.flatnonzero(closures.recent[slots]))
+        previous = Previous(
+            np.flatnonzero(closures.retained[slots]), np.flatnonzero(closures.recent[slots])
+        )
 
         def solve(budget: int) -> Outcome:
             if settings.irrevocable:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mac_ros.arrays import IndexArray
+from mac_ros.arrays import BoolArray, IndexArray
 from mac_ros.graph.edges import Edges, is_planar, no_edges
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.selection.problem import Links
@@ -33,6 +33,10 @@ class Closures(EdgeSlots):
         self.forgotten = np.zeros(0, bool)  # no candidate any more; here only as a juror
         self.stated = np.zeros(0, np.int8)  # its state as the last cycle left it
         self.priority = np.zeros(0)  # in the reserve
+
+    def candidates(self) -> BoolArray:
+        """Those that a selection chooses among."""
+        return self.used & ~(self.refused | self.forgotten | self.pinned)
 
 
 class PoseGraph:

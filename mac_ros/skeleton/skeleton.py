@@ -1,5 +1,6 @@
 """A few poses that stand for all: the nodes, the chains between them, and the poses on those."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,12 @@ class Estimate(NamedTuple):
             share = apply(reach.covariance[inside], forces)
             reach.a_T_b[inside] = group.exp(share) @ reach.a_T_b[inside]
         return self.nodes[node] @ reach.a_T_b
+
+    def frozen(self) -> "Estimate":
+        """A copy to read on any thread, while the odometry goes on changing."""
+        skeleton = copy.copy(self.skeleton)
+        skeleton.odometry = skeleton.odometry.frozen()
+        return Estimate(skeleton, self.nodes)
 
     def trajectory(self) -> Trajectory:
         """Every pose."""
