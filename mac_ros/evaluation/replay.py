@@ -1,13 +1,13 @@
 """Play a recording through the Sparsifier that the node runs, with a back end behind it."""
 
 import dataclasses
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from mac_ros.judge.verdicts import Rejection, Stretch
 from mac_ros.online.reports import Status
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.sparsifier import Sparsifier
+from mac_ros.online.spectrum import Spectrum
 from mac_ros.sources.base import Update
 from mac_ros.spectral.threads import one_blas_thread
 
@@ -37,12 +38,10 @@ class Step:
     """One cycle, with the refills that the back end's verdicts caused."""
 
     time: float  # seconds into the bag, or poses arrived
-    status: Status
+    status: SimpleNamespace  # those fields of the Status that were read: see run_online
     select_seconds: float
     backend_seconds: float
-    cpu_seconds: (
-        float  # of all that: taking the input in, both objects, and reading the newest pose
-    )
+    cpu_seconds: float  # of taking the input in, both objects, and reading the newest pose
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,10 @@ def run_online(
     """Run a cycle every `every` poses, or every `period` seconds of a bag, and one at the end.
 
     By default a bag follows its clock and a file has a cycle every 100 poses. `progress` is told
-    how many edges each cycle took in. Without `course`, the history lacks λ₂ and its bound.
+    how many edges each cycle took in.
+
+    The history has each cycle's counts and, with `course`, λ₂ and the other figures that take
+    work to read. The heading uncertainty takes the most, so only the last status has it.
     """
     every, period = pace_of(recording, every, period)
     estimator = None
@@ -78,6 +80,8 @@ def run_online(
         from mac_ros.backend.estimator import Estimator  # only a back end needs GTSAM
 
         estimator = Estimator(backend, settings)
+    names = [field.name for field in dataclasses.fields(Status) if field.name != "heading_sigma"]
+    names = [name for name in names if course or not hasattr(Spectrum, name)]
     history: list[Step] = []
     loosened: list[Stretch] = []
     with closing(Sparsifier(**dataclasses.asdict(settings))) as sparsifier:
@@ -92,7 +96,9 @@ def run_online(
             if sparsifier.dirty:
                 seconds = _settle(sparsifier, estimator, loosened)
                 cpu, status = time.process_time() - started, sparsifier.status()
-                history.append(Step(moment, _figures_of(status, course), *seconds, cpu))
+                # The status itself would keep this cycle's graph in memory.
+                figures = SimpleNamespace(**{name: getattr(status, name) for name in names})
+                history.append(Step(moment, figures, *seconds, cpu))
             if progress:
                 progress(sum(len(update.added) for update in updates))
         return OnlineRun(
@@ -179,15 +185,6 @@ def _settle(
         judged |= false
         sparsifier.reject(np.array(sorted(false), np.uint64), _VERDICT)
     return selecting, estimating
-
-
-def _figures_of(status: Status, spectral: bool) -> Status:
-    """A status that lets go of its graph. The heading uncertainty is too dear for that."""
-    unread: dict[str, Any] = {"heading_sigma": math.nan}
-    if not spectral:
-        unread |= {"lambda2": math.nan, "upper_bound": math.nan, "component_lambda2": ()}
-        unread |= {"components": 0, "odometry_gaps": 0}
-    return dataclasses.replace(status, **unread)
 
 
 def _newest(added: Edges) -> int | None:

@@ -198,11 +198,7 @@ def _course(replay: OnlineRun) -> dict[str, Any]:
                 "time": step.time,
                 "backend_seconds": step.backend_seconds,
                 "cpu_seconds": step.cpu_seconds,
-            }
-            | {
-                name: value
-                for name, value in asdict(step.status).items()
-                if name != "heading_sigma"
+                **vars(step.status),
             }
             for step in replay.history
         ],

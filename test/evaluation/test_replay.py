@@ -31,6 +31,15 @@ def test_a_file_has_a_cycle_every_so_many_poses_and_one_at_the_end():
     assert run.trajectory is None
 
 
+def test_the_history_holds_only_figures_that_were_measured():
+    whole, brief = (run_online(Recording(WORLD.edges), SETTINGS, course=c) for c in (True, False))
+    for run in (whole, brief):
+        last = vars(run.history[-1].status)
+        assert last == {name: getattr(run.status, name) for name in last}
+    assert whole.history[-1].status.lambda2 > 0
+    assert not hasattr(brief.history[-1].status, "lambda2")
+
+
 def test_the_order_of_a_file_does_not_matter():
     shuffled = np.random.default_rng(0).permutation(WORLD.edges)
     first, second = (run_online(Recording(edges), SETTINGS) for edges in (WORLD.edges, shuffled))
