@@ -116,7 +116,7 @@ class OdometrySource(Source):
         if not known or follower.signals_loss(sample):
             follower.lose(sample)
             return []
-        early = bool(history.stamps) and 0 < history.stamps[0] - sample.stamp <= _MISSED_HEAD
+        early = len(history.stamps) > 1 and 0 < history.stamps[0] - sample.stamp <= _MISSED_HEAD
         return follower.take(sample, patient=early)
 
     def _levelled(self, pose: Pose, variances: list[float]) -> list[float]:

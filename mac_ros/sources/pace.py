@@ -23,6 +23,7 @@ _NEAR_ORIGIN = 0.5  # metres within which restarted odometry reports its first p
 _ARM = 0.5  # metres that a radian counts for, where poses are compared
 _ALONG_X = 0.3  # radians within which most odometry starts
 _FORESIGHT = 15.0  # seconds beyond which the last motion says nothing about the way
+_HOLD = 0.25  # seconds for which a driver may repeat a pose until it has measured the next
 _COAST = 1.0  # seconds for which a robot is taken to go on through a reset
 
 
@@ -51,6 +52,17 @@ class Sample(NamedTuple):
 
     def apart_from(self, other: "Sample") -> float:
         return math.dist(self.place, other.place)
+
+    def lingers(self, before: "Sample", last: "Sample") -> bool:
+        """Whether it repeats the pose `last`, which was reached too fast to have stopped dead.
+
+        The origin is exempt, since restarted odometry does stand there at once.
+        """
+        return (
+            self[1:4] == last[1:4]
+            and 0 < self.seconds_after(last) < _HOLD
+            and min(last.apart_from(before), math.hypot(*last.pose[:2])) > _JITTER / 2
+        )
 
     def shares_frames(self, other: "Sample") -> bool:
         return self.frame == other.frame and other.body in (None, self.body)
@@ -178,6 +190,11 @@ def upright(old_T_body: FloatArray, new_T_body: FloatArray) -> FloatArray:
     old_T_new = poses.compose(old_T_body, poses.inverse(new_T_body))
     heading = poses.from_planar(poses.to_planar(old_T_new))[3:]
     return np.concatenate([old_T_body[:3], poses.quaternion_product(heading, new_T_body[3:])])
+
+
+def begins_alone(samples: Sequence[Sample]) -> bool:
+    """Whether the first of at least three lies further back than the others' rate explains."""
+    return samples[1].seconds_after(samples[0]) > 2 * samples[2].seconds_after(samples[1])
 
 
 def speed_of(samples: Sequence[Sample]) -> float:

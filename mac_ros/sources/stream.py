@@ -7,10 +7,11 @@ branch is dropped; if the branch lasts, it is the stream.
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 from mac_ros.sources.fields import SECOND, Pose
-from mac_ros.sources.pace import Pace, Sample, speed_of
+from mac_ros.sources.pace import Pace, Sample, begins_alone, speed_of
 from mac_ros.sources.rival import PATIENCE, Rival
 
 OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
@@ -71,10 +72,10 @@ class Follower:
 
     def take(self, sample: Sample, patient: bool = False) -> list[Step]:
         """The steps that this sample settles. If `patient`, it proves no branch."""
+        if self.pace.recent and self._is_repeat(sample):
+            return []
         if not self.pace.recent or self._is_next(sample):
             return [self._accept(Step(sample))]
-        if any(sample[:4] == branch[-1][:4] for branch in self._branches):
-            return []  # delivered twice
         branch, interleaved = self._extend(sample)
         outdone = any(self._is_better(other, branch, interleaved) for other in self._branches)
         if len(branch) >= _LONGEST_BRANCH or (not (patient or outdone) and self._lasts(branch)):
@@ -82,10 +83,16 @@ class Follower:
         return []
 
     def signals_loss(self, sample: Sample) -> bool:
-        """Whether the variance leaps. A filter's may creep up to any size."""
-        if not (self.pace.recent and sample.shares_frames(self.pace.last)):
+        """Whether the variance leaps.
+
+        A filter's may creep up to any size, also unheard, so only a marker goes on saying so.
+        """
+        pace, variance = self.pace, sample.variance
+        if not (pace.recent and sample.shares_frames(pace.last)):
             return False
-        return sample.variance > max(LOST_VARIANCE, 10 * self.pace.last.variance)
+        marker = math.isinf(variance) or variance.is_integer()
+        leaps = variance > max(LOST_VARIANCE, 10 * pace.last.variance)
+        return leaps and (marker or not pace.overdue(sample.seconds_after(pace.last)))
 
     def lose(self, sample: Sample) -> None:
         """Take a message that says it knows no pose; the one it holds may be empty."""
@@ -117,6 +124,15 @@ class Follower:
             else:
                 self._branches.remove(branch)
         return steps
+
+    def _is_repeat(self, sample: Sample) -> bool:
+        """Whether it was delivered twice, or a timer has sent a moving robot's last pose again."""
+        recent = self.pace.recent
+        if any(sample[:4] == branch[-1][:4] for branch in self._branches):
+            return True
+        ends = [(recent[-1], *branch[-2:])[-2:] for branch in self._branches]
+        ends += [(recent[-2], recent[-1])] if len(recent) > 1 else []
+        return any(sample.lingers(*pair) for pair in ends)
 
     def _is_next(self, sample: Sample) -> bool:
         pace, last = self.pace, self.pace.last
@@ -150,6 +166,8 @@ class Follower:
         branch = min(fitting, key=lambda b: sample.apart_from(b[-1]), default=[])
         interleaved = self._branches[self._branches.index(branch) + 1 :] if branch else []
         branch.append(sample)
+        if len(branch) == 3 and branch[0].stamp <= self.pace.last.stamp and begins_alone(branch):
+            del branch[0]  # a stray stamp, which must not pass for the time that the rest has lasted
         others = [other for other in self._branches if other is not branch]
         if len(others) == _BRANCHES:
             others.remove(min(others, key=len))
@@ -206,7 +224,10 @@ class Follower:
         pace, last, head = self.pace, self.pace.last, branch[0]
         seconds, metres = head.seconds_after(last), head.metres_from(last)
         elapsed = seconds if seconds > 0 else pace.interval
-        speed = speed_of(branch[:4]) if len(branch) > 2 else 0.0
+        speed = 0.0
+        if len(branch) > 2:  # the last pose may have been as old as these are apart
+            speed = speed_of(branch[:4])
+            elapsed = max(elapsed, min(b.seconds_after(a) for a, b in pairwise(branch[:3])))
         moved_on = (
             head.frame == last.frame
             and pace.reaches(metres, elapsed, speed)
@@ -227,13 +248,13 @@ class Follower:
             self._warn(_STRAY)
             branch = branch[1:]
             step = self._judge(branch)
-        if step.broke != JUMPED_BACK and branch[0].stamp <= last.stamp:
+        gap = branch[0].stamp - last.stamp
+        if self._count == 1 and not 0 <= gap < (OTHER_CLOCK if last.stamp else SECOND):
+            step = Step(branch[0], MISDATED)
+        elif step.broke != JUMPED_BACK and gap <= 0:
             self._warn(STALE)
             branch = [sample for sample in branch if sample.stamp > last.stamp]
             step = step._replace(sample=branch[0])
-        gap = branch[0].stamp - last.stamp
-        if self._count == 1 and not 0 < gap < (OTHER_CLOCK if last.stamp else SECOND):
-            step = Step(branch[0], MISDATED)
         steps = [self._accept(step, self.pace.paused_before(branch))]
         for sample in branch[1:]:
             steps += self.take(sample)
@@ -241,10 +262,10 @@ class Follower:
 
     def _begins_astray(self, branch: Branch) -> bool:
         """Whether the branch is the old track, but for a first message with too early a stamp."""
-        first, second = branch[1].seconds_after(branch[0]), branch[2].seconds_after(branch[1])
+        first = branch[1].seconds_after(branch[0])
         near = branch[1].metres_from(branch[0]) <= 2 * branch[2].metres_from(branch[1])
         fast = self.pace.stride / self.pace.interval * first > 2 * branch[1].metres_from(branch[0])
-        return first > 2 * second and near and fast and not self._judge(branch[1:]).broke
+        return begins_alone(branch) and near and fast and not self._judge(branch[1:]).broke
 
     def _accept(self, step: Step, paused: bool = False) -> Step:
         same_clock = step.broke not in (JUMPED_BACK, MISDATED)

@@ -188,7 +188,7 @@ def test_a_stray_stamp_costs_one_message(seconds, at):
     assert at == 1 or update.added["id"].tolist() == expected["id"].tolist()
 
 
-@pytest.mark.parametrize("stamp", [0, 5, stamp_of(10**6), stamp_of(300)])
+@pytest.mark.parametrize("stamp", [0, 5, *map(stamp_of, [10**6, 300, 40, 8])])
 def test_a_stray_first_stamp_costs_one_message(stamp):
     update = converted([odom(0, circle(0), stamp=stamp), *laps()[1:]])
     assert_follows(update, circle)
@@ -302,3 +302,26 @@ def test_a_faster_publisher_that_comes_later_and_nearby_does_not_take_over():
     messages = [(k, odom(k, circle(k))) for k in range(200)]
     messages += [(k, odom(k, flat(0, 0.4) @ circle(k))) for k in np.arange(50.1, 200, 0.2)]
     assert_follows(converted([message for _, message in sorted(messages)]), circle)
+
+
+@pytest.mark.parametrize(("speed", "copies"), [(1, 10), (2, 3), (15, 2), (30, 5)])
+def test_a_timer_that_repeats_each_pose_raises_no_alarm(speed, copies):
+    def truth(tick):
+        return flat(3 + speed * min(tick // 1, 40) / 10)
+
+    update = converted([odom(k / copies, truth(k / copies)) for k in range(60 * copies)])
+    assert_follows(update, truth)
+    assert update.added["pose"][:, 0].sum() > 4 * speed - 0.5 and not update.warnings
+
+
+def test_stray_stamps_close_together_do_not_pass_for_a_clock_set_back():
+    messages = line(range(80))
+    for k, seconds in [(40, -2000), (41, -1000), (42, -1000)]:
+        messages[k] = odom(k, flat(k / 10), stamp=stamp_of(k + 10 * seconds))
+    assert_follows(converted(messages), lambda tick: flat(tick / 10))
+
+
+def test_a_filters_variance_may_grow_unheard():
+    ticks = [*range(30), *range(300, 330)]
+    update = converted([odom(k, flat(k / 10), [0.1 + k**2 / 3] * 6) for k in ticks])
+    assert update.added["stamp"][-1] == stamp_of(325) and not update.warnings
