@@ -72,7 +72,7 @@ class Pace:
     """The latest samples of a track. `jump` is how many metres a pose may be beyond its reach."""
 
     def __init__(self, jump: float) -> None:
-        self.recent: deque[Sample] = deque(maxlen=_MEMORY)
+        self.recent: deque[Sample] = deque(maxlen=2 * _MEMORY - 1)  # enough for two tracks
         self.interval, self.stride = _FIRST_INTERVAL, 0.0  # seconds and metres between messages
         self._steps: deque[Sequence[float]] = deque(maxlen=_MEMORY)
         self._jump, self._top_speed = jump, 0.0
@@ -89,6 +89,11 @@ class Pace:
             self._steps.append((sample.seconds_after(self.last), sample.metres_from(self.last)))
             self._measure()
         self.recent.append(sample._replace(covariance=()))
+
+    def keep_only(self, samples: Sequence[Sample]) -> None:
+        self._steps.clear()
+        for k, sample in enumerate(samples):
+            self.append(sample, broke=not k)
 
     def state(self) -> list[Any]:
         return [list(self.recent), list(self._steps), self._top_speed]
@@ -122,6 +127,14 @@ class Pace:
 
     def miss(self, sample: Sample) -> float:
         return math.hypot(*self.offset(sample))
+
+    def swerves(self, sample: Sample) -> bool:
+        """Whether it is off the present course, which no error in its stamp would explain."""
+        old, offset = self.recent[max(len(self.recent) - 3, 0)], self.offset(sample)
+        course = [b - a for a, b in zip(old.place, self.last.place, strict=True)]
+        along = sum(a * b for a, b in zip(offset, course, strict=True))
+        along /= max(math.hypot(*course), _JITTER / 10)
+        return math.hypot(*offset) ** 2 - along**2 > _JITTER**2
 
     def in_line(self, sample: Sample) -> bool:
         """Whether the sample is where smooth motion leads."""
@@ -171,8 +184,9 @@ class Pace:
 
     def _coasted(self, seconds: FloatArray, turning: bool) -> FloatArray:
         """The poses at these times after the last, on a line or on an arc."""
-        first, last = np.array(self.recent[0].pose), np.array(self.last.pose)
-        share = seconds[:, None] / max(self.last.seconds_after(self.recent[0]), 1e-9)
+        old = self.recent[max(len(self.recent) - _MEMORY, 0)]
+        first, last = np.array(old.pose), np.array(self.last.pose)
+        share = seconds[:, None] / max(self.last.seconds_after(old), 1e-9)
         chord = poses.rotate(poses.conjugate(first[3:]), last[:3] - first[:3])
         turn = poses.rotation_vector(poses.between(first, last)[3:])
         # An arc's chord points along its middle, and is shorter than it by sinc(angle / 2).

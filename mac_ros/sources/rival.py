@@ -4,11 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from mac_ros.sources.fields import SECOND
 from mac_ros.sources.pace import Pace, Sample
 
 PATIENCE = 2.0  # seconds for which either publisher may be silent and still count
 _SIGHTINGS = 4  # that agree with each other, which noise does not
+_CLEAR = 10  # times their scatter by which two tracks lie apart, where noise gives about three
 
 
 class Rival(NamedTuple):
@@ -46,6 +49,31 @@ class Rival(NamedTuple):
 
     def _is_about(self, pace: Pace) -> bool:
         return pace.last.stamp - self.stamp < PATIENCE * SECOND
+
+
+def unzip(pace: Pace) -> Rival | None:
+    """If the latest samples alternate between two smooth tracks, leave the older one in `pace`.
+
+    Each was near enough to the one before to pass for a step: only the pattern tells.
+    """
+    samples, last = list(pace.recent), pace.last
+    if len(samples) <= 2 * _SIGHTINGS:
+        return None
+    places = np.array([sample.place for sample in samples]) - last.place
+    times = np.array([sample.seconds_after(last) for sample in samples])
+    curve = np.vander(times / times[0], 4)
+    misses = places - curve @ np.linalg.lstsq(curve, places, rcond=None)[0]
+    side = np.linalg.svd(misses, full_matrices=False)[0][:, 0]
+    other = side * side[-1] < 0
+    if other[0] or other.sum() < _SIGHTINGS or np.count_nonzero(np.diff(other)) < 6:
+        return None
+    curves = np.column_stack([curve, other])
+    fit = np.linalg.lstsq(curves, places, rcond=None)[0]
+    scatter = np.linalg.norm(places - curves @ fit) / math.sqrt(len(samples) - len(fit))
+    if np.linalg.norm(fit[-1]) <= _CLEAR * scatter:
+        return None
+    pace.keep_only([samples[k] for k in np.flatnonzero(~other)])
+    return Rival(_SIGHTINGS, last.stamp, 0.0, fit[-1].tolist())
 
 
 def _agree(a: list[float] | None, b: list[float] | None) -> bool:

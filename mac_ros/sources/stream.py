@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from mac_ros.sources.fields import SECOND, Pose
 from mac_ros.sources.pace import Pace, Sample, begins_alone, speed_of
-from mac_ros.sources.rival import PATIENCE, Rival
+from mac_ros.sources.rival import PATIENCE, Rival, unzip
 
 OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
 LOST_VARIANCE = 9999.0  # in x, by which odometry says that it has lost track
@@ -167,7 +167,7 @@ class Follower:
         interleaved = self._branches[self._branches.index(branch) + 1 :] if branch else []
         branch.append(sample)
         if len(branch) == 3 and branch[0].stamp <= self.pace.last.stamp and begins_alone(branch):
-            del branch[0]  # a stray stamp, which must not pass for the time that the rest has lasted
+            del branch[0]  # a stray stamp must not add to the time that the rest has lasted
         others = [other for other in self._branches if other is not branch]
         if len(others) == _BRANCHES:
             others.remove(min(others, key=len))
@@ -278,7 +278,11 @@ class Follower:
         if step.broke:
             self._rival = Rival()
             self._warn_of_break(LOST if lost else step.broke)
+        swerves = self.pace.recent and self.pace.swerves(step.sample)
         self.pace.append(step.sample, bool(step.broke), paused)
+        if swerves and (rival := unzip(self.pace)):
+            self._rival = rival
+            self._warn(_TWO)
         self._losses, self._count = later, self._count + 1
         return step
 
@@ -290,7 +294,8 @@ class Follower:
         timely = not pace.overdue(max(-lag, sample.seconds_after(resumed)))
         near = timely and sample.shares_frames(pace.last)
         near &= pace.reaches(sample.metres_from(pace.last), abs(lag))
-        if sample.stamp and not (near and miss <= 1e-3 + pace.stride * (lag <= 0)):
+        ours = near and miss <= 1e-3 + pace.stride * (lag <= 0)
+        if sample.stamp and (not ours or (lag == 0 and pace.swerves(sample))):
             self._rival = old.sighted(sample, near, pace, resumed.stamp)
         if self._rival is not old and self._rival.is_known(pace):
             self._warn(_TWO)

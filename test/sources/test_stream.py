@@ -325,3 +325,16 @@ def test_a_filters_variance_may_grow_unheard():
     ticks = [*range(30), *range(300, 330)]
     update = converted([odom(k, flat(k / 10), [0.1 + k**2 / 3] * 6) for k in ticks])
     assert update.added["stamp"][-1] == stamp_of(325) and not update.warnings
+
+
+@pytest.mark.parametrize(("speed", "offset"), [(2, 0.15), (5, 0.3), (15, 0.3), (15, 1)])
+@pytest.mark.parametrize(("lag", "begins"), [(0, 0), (0.1, 0), (0.1, 30), (0.5, 30)])
+def test_two_publishers_less_than_a_stride_apart_are_not_zipped(speed, offset, lag, begins):
+    messages = []
+    for k in range(80):
+        second = odom(k + lag, flat(speed * (k + lag) / 10, offset))
+        messages += [odom(k, flat(speed * k / 10))] + [second] * (k >= begins)
+    update = converted(messages)
+    assert len(update.starts) == 1 and "two publishers" in " ".join(update.warnings)
+    for tick, pose in mapped(update):  # once each has been heard a few times
+        assert tick < begins + 7 or pose == pytest.approx(flat(speed * tick / 10))
