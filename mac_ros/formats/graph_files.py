@@ -44,7 +44,7 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
     edge_tables = [table for table in tables if LAYOUTS[table.tag].matrix]
     vertex_tables = [table for table in tables if not LAYOUTS[table.tag].matrix]
     has_toro = any(LAYOUTS[table.tag].toro for table in edge_tables)
-    if not has_toro and {settings.toro_order, settings.toro_matrix} != {"auto"}:
+    if edge_tables and not has_toro and {settings.toro_order, settings.toro_matrix} != {"auto"}:
         raise InputError(f"{name_of(path)} has no TORO edges: leave out --toro-order/--toro-matrix")
 
     warnings: list[str] = []
@@ -64,17 +64,23 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
     planar = bool(is_planar(edges).all())
     loops = [line for each in looped for line in _loop_lines(each, planar, settings)]
     others = _without_switches(others, own_records, loops)
-    if tags := Counter(line.split(" ", 1)[0] for line in others if not line.startswith("FIX ")):
-        listed = ", ".join(f"{count:,} {tag[:40]}" for tag, count in tags.most_common(8))
+    if idle := [line for line in others if not line.startswith("FIX ")]:
         warnings.append(
-            f"{tags.total():,} other records take no part, and are carried through to g2o "
-            f"output: {listed}{', …' * (len(tags) > 8)}"
+            f"{len(idle):,} other records take no part, and are carried through to g2o "
+            f"output: {count_tags(idle)}"
         )
     vertices = _vertices(vertex_tables) if vertex_tables else None
     if vertices is not None and len(edges):
         warnings += untied_vertices(vertices, edges)
     named = [f"{name_of(path)}: {text}" for text in warnings]
     return Recording(edges, vertices, named, others + loops, own_records=own_records)
+
+
+def count_tags(records: list[str]) -> str:
+    """As in "90 EDGE_SE2_XY, 2 VERTEX_XY"."""
+    tags = Counter(line.split(" ", 1)[0] for line in records)
+    listed = ", ".join(f"{count:,} {tag[:40]}" for tag, count in tags.most_common(8))
+    return listed + ", …" * (len(tags) > 8)
 
 
 def poses_of(table: Table) -> FloatArray:

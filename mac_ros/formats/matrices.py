@@ -129,7 +129,8 @@ def _usable(
         return stated, stated
     used, axes = stated.copy(), np.arange(stated.shape[1])
     diagonal = np.einsum("nii->ni", stated)
-    trace = np.where(stated.any(axis=2), _ROUNDING * diagonal, _FREE)
+    constrained = np.abs(stated).max(axis=2) > _ROUNDING * _FREE  # a computed zero may be -1e-13
+    trace = np.where(constrained, _ROUNDING * diagonal, _FREE)
     used[:, axes, axes] += np.where(singular[:, None], trace, 0)
     _refuse_unsound(table, used, advice)
     warnings.append(

@@ -8,7 +8,7 @@ import numpy as np
 from mac_ros.errors import InputError
 from mac_ros.formats.bags import is_bag, read_bag
 from mac_ros.formats.foreign import foreign_lines
-from mac_ros.formats.graph_files import parse_graph
+from mac_ros.formats.graph_files import count_tags, parse_graph
 from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.recording import Recording, refusal_warnings
 from mac_ros.formats.rtabmap.reading import read_database
@@ -51,9 +51,10 @@ def _from_text(path: str | Path, settings: InputSettings) -> Recording:
     try:
         recording = parse_graph(path, lines, settings)
         if not len(recording.edges):
+            others = count_tags(recording.other_records)
             raise InputError(
                 f"{name_of(path)} holds no edges between poses "
-                "(EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3 records)"
+                f"(EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3 records){others and f', but {others}'}"
             )
     except InputError:
         if verdict := foreign_lines(lines):

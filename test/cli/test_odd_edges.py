@@ -38,6 +38,7 @@ GRAPHS = {
     "self edge": ([*CHAIN, edge(4, 4), edge(0, 9)], 1, "join a pose to itself"),
     "position only": ([*CHAIN, edge(0, 9, "100 0 0 100 0 0")], 1, "only some axes"),
     "heading only": ([*CHAIN, edge(0, 9, "0 0 0 0 0 100")], 1, "only some axes"),
+    "computed zero": ([*CHAIN, edge(0, 9, "100 0 2e-14 100 0 -1e-13")], 1, "only some axes"),
     "corridor": ([*CHAIN, edge(0, 9, "33.3333 47.1405 0 66.6666 0 9")], 1, "only some axes"),
     "free odometry": ([*CHAIN, edge(11, 12, "100 0 0 100 0 0"), edge(0, 9)], 1, "only some axes"),
     "no tilt": ([*CHAIN_3D, f"EDGE_SE3:QUAT 0 9 9 0 0 0 0 0 1 {NO_TILT}"], 1, "only some axes"),
@@ -134,3 +135,10 @@ def test_closures_of_a_bag_that_wait_for_ever_are_counted(run, words, capsys):
 def test_a_pose_without_edges_is_named(run):
     said = run([*CHAIN, "VERTEX_SE2 40 0 0 0"], "sparsify -o out.g2o").err
     assert "1 poses have no edge" in said and ("VERTEX_SE2", 40, 0, 0, 0) in written()
+
+
+@pytest.mark.parametrize("flags", [[], ["--toro-matrix", "sqrt-information"]])
+def test_a_file_without_edges_between_poses_is_told_what_it_has(flags, tmp_path, capsys):
+    (tmp_path / "in").write_text("LANDMARK 0 5 1 1 2 0 2\nLANDMARK 1 5 0 1 2 0 2\n")
+    assert main(["sparsify", str(tmp_path / "in"), *flags]) == 1
+    assert capsys.readouterr().err.endswith("EDGE3 records), but 2 LANDMARK\n")
