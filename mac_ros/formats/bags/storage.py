@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from rosbags import rosbag1
+from rosbags import rosbag1, rosbag2
 from rosbags.interfaces import Connection
 from rosbags.rosbag2.storage_mcap import McapReader, Schema
 from ruamel.yaml import YAML
@@ -71,13 +71,15 @@ def _parts(folder: Path) -> list[Path]:
         return [piece.zfill(20) for piece in re.split(r"([0-9]+)", part.name)]
 
     metadata = folder / "metadata.yaml"
-    if metadata.exists():
+    if metadata.exists() and metadata.stat().st_size:  # a power cut or a full disk leaves it empty
         listed = YAML(typ="safe").load(metadata.read_bytes())["rosbag2_bagfile_information"]
         parts = [folder / Path(name).name for name in listed["relative_file_paths"]]
         if missing := [part.name for part in parts if not part.exists()]:
             raise InputError(f"{metadata} lists {missing[0]}, which is missing")
     else:
-        parts = sorted((p for p in folder.iterdir() if p.name.endswith(SUFFIXES)), key=number_order)
+        found = {part for part in folder.iterdir() if part.name.endswith(SUFFIXES)}
+        unpacked = {part.with_suffix("") for part in found}  # as `ros2 bag play` leaves them
+        parts = sorted(found - unpacked, key=number_order)
     if not parts:
         raise InputError(f"{folder} is a folder but no bag: it holds no .mcap, .db3 or .bag file")
     return parts
@@ -96,7 +98,14 @@ def _open(path: Path, stack: ExitStack) -> BagFile:
     reader = McapReader(path) if storage == "mcap" else rosbag1.Reader(path)
     if isinstance(reader, McapReader):
         reader.schemas = _AnySchemas()
-    reader.open()
+    try:
+        reader.open()
+    except rosbag2.ReaderError as error:
+        if "Profile is not ros2" not in str(error):
+            raise
+        raise InputError(
+            f"{path} is an MCAP file whose profile is not ros2; of ROS 1, only .bag files are read"
+        ) from None
     stack.callback(reader.close)
     totals = {c.id: c.msgcount for c in reader.connections}
     if isinstance(reader, McapReader) and not (

@@ -187,3 +187,20 @@ def test_a_missing_part_and_an_empty_folder(tmp_path):
     (folder / "metadata.yaml").unlink()
     with pytest.raises(InputError, match="is a folder but no bag"):
         read_recording(folder)
+
+
+def test_a_folder_with_empty_metadata_and_an_unpacked_copy_is_read_once(tmp_path):
+    folder = record(tmp_path / "bag", MESSAGES, "SQLITE3", "FILE")
+    packed = data_file(folder)
+    packed.with_suffix("").write_bytes(zstd.decompress(packed.read_bytes()))
+    (folder / "metadata.yaml").write_text("")
+    assert sum(len(update.added) for update in read_bag(folder)) == len(RUN)
+
+
+def test_an_mcap_of_another_profile_is_not_called_damaged(tmp_path):
+    with (tmp_path / "run.mcap").open("wb") as file:
+        writer = mcap.writer.Writer(file)
+        writer.start(profile="ros1")
+        writer.finish()
+    with pytest.raises(InputError, match=r"run\.mcap is an MCAP file whose profile is not ros2"):
+        read_recording(tmp_path / "run.mcap")
