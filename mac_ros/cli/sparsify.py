@@ -78,9 +78,10 @@ def run(args: argparse.Namespace) -> int:
             f"the result has {report['components']} components, so λ₂ is 0; --json gives each one's"
         )
     if report["retained"] > report["budget"] and recording.stay_joined:
+        pins = f"a user added {len(recording.pinned):,}, and " if len(recording.pinned) else ""
         output.warn(
             f"kept {report['retained']:,} closures for a budget of {report['budget']:,}: "
-            f"a user added {len(recording.pinned):,}, and sessions have to stay joined"
+            f"{pins}sessions have to stay joined"
         )
     if args.output is not None:
         write_output(args.output, recording, graph[arrival_order(graph)])

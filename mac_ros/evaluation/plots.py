@@ -80,11 +80,11 @@ def draw_history(runs: Sequence[Run]) -> bytes:
     shades = colormaps["viridis"](np.linspace(0, 0.85, len(replays)))
     for (figures, replay), shade in zip(replays, shades, strict=True):
         time, statuses = _column(replay.history, "time"), [step.status for step in replay.history]
-        style = {"color": shade, "drawstyle": "steps-post", "marker": "." * (len(time) < 3)}
+        style: Any = {"color": shade, "drawstyle": "steps-post", "marker": "." * (len(time) < 3)}
         spectral.plot(time, _column(statuses, "lambda2"), **style)
         count.plot(time, _column(statuses, "retained"), label=f"{figures.budget:,}", **style)
     seen = _column(statuses, "loop_closures_seen")
-    count.plot(time, seen, "k:", drawstyle="steps-post", linewidth=1, label="seen")
+    count.plot(time, seen, ":", **style | {"color": "black"}, linewidth=1, label="seen")
     count.legend(title="budget", fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     if spectral.dataLim.height > 0:
         _logarithmic(spectral)
