@@ -22,6 +22,7 @@ _RECOUNTED = (
     "and the old map stays as it is"
 )
 _CONTRADICTION = 100.0  # χ²: ten standard deviations, since stated noise is often too small
+_DISAGREEMENT = 12.0  # χ² that two sensors' noise seldom reaches
 _LAG = 5  # keys by which a second sensor's odometry may trail the first's
 _SPARE_TRACKS = 0x8000  # and above: beyond every symbol's letter
 _INDEX = (1 << TRACK_SHIFT) - 1
@@ -56,6 +57,7 @@ class OdometryRecord:
 
     def __init__(self) -> None:
         self._measured: dict[int, bytes] = {}
+        self._strain = 0.0  # χ² beyond noise, summed over the latest steps
 
     def __contains__(self, step: Step) -> bool:
         return step.low << 64 | step.high in self._measured
@@ -72,14 +74,23 @@ class OdometryRecord:
         """The stamp with which this very motion came before, if it did."""
         return next((old[0] for old in self._of(step) if max(_apart(step, old)) < 1e-7), None)
 
-    def contradicts(self, step: Step) -> bool:
+    def bends(self, step: Step) -> bool:
+        """Whether it contradicts what is known, alone or with those before it. Ask once a step."""
+        if step not in self:
+            return False
+        excess = self.chi2(step) - _DISAGREEMENT
+        self._strain = min(max(self._strain + excess, 0), _CONTRADICTION)
+        return excess > 0 and self._strain > _CONTRADICTION - _DISAGREEMENT
+
+    def chi2(self, step: Step) -> float:
+        """Against the likest motion known between its keys."""
         chi2 = []
         for old in self._of(step):
             metres, radians = _apart(step, old)
             chi2.append(
                 metres**2 / (step.numbers[7] + old[8]) + radians**2 / (step.numbers[8] + old[9])
             )
-        return min(chi2, default=0) > _CONTRADICTION
+        return min(chi2, default=0)
 
     def _of(self, step: Step) -> Iterable[tuple]:
         return _MEASURED.iter_unpack(self._measured.get(step.low << 64 | step.high, b""))
@@ -99,10 +110,12 @@ class Count:
         self.first, self.last = min(self.first, step.low), max(self.last, step.high)
         self.began, self.ended = min(self.began, step.stamp), max(self.ended, step.stamp)
 
+    def is_back(self, step: Step) -> bool:
+        """Whether the step is far back, at the first keys: a new publisher often loses a few."""
+        return step.low <= self.first + _LAG and step.high + _LAG < self.last
+
     def begins_again(self, step: Step) -> bool:
-        """Whether the step is later than all before it, and yet back at the first key."""
-        back = step.low <= self.first and step.high + _LAG < self.last
-        return back and step.stamp > self.ended > 0
+        return self.is_back(step) and step.stamp > self.ended > 0
 
 
 class Recounts:
@@ -162,13 +175,12 @@ class Recounts:
                 self._latest[sent] = old
                 return None
         if stamps[-1] is None and step in record:
-            contradicts = record.contradicts(step)
             spare = max(_SPARE_TRACKS - 1, *self._counts, *self._sent_as) + 1
-            if _is_recount(step, count, contradicts) and spare <= 0xFFFF:
+            if _is_recount(step, count, record.chi2(step)) and spare <= 0xFFFF:
                 parent, count = count.last, self._recount(sent, spare)
                 step = step.on(spare)
                 finding = _RECOUNTED, Start(step.low, 0, poses.IDENTITY, parent)
-            elif contradicts:
+            elif record.bends(step):
                 self._keep(step, count, sent)
                 return CONTRADICTED, None
         self._keep(step, count, sent)
@@ -201,16 +213,16 @@ class Recounts:
         return self._sent_as.get(key >> TRACK_SHIFT, key >> TRACK_SHIFT)
 
 
-def _is_recount(step: Step, count: Count, contradicts: bool) -> bool:
+def _is_recount(step: Step, count: Count, chi2: float) -> bool:
     """Whether new odometry between known keys is a restart, and not a second sensor's.
 
     It has to go back, with two of three signs: it is later than all before, it is back at the
     beginning, and it contradicts what is known.
     """
     later, at_first = step.stamp > count.ended > 0, step.low == count.first
-    if contradicts:
-        return step.high < count.last and (later or at_first)
-    return count.begins_again(step)
+    if chi2 > _CONTRADICTION and step.high < count.last and (later or at_first):
+        return True
+    return count.begins_again(step) or (count.is_back(step) and chi2 > 2 * _DISAGREEMENT)
 
 
 def _on(track: int, key: int) -> int:

@@ -114,7 +114,7 @@ class RepublishedSource(Source):
         count, warning = self._counts.get(track) or Count(track), ""
         if count.begins_again(step) and self._odometry.stamp_of_repeat(step) is None:
             count, warning = Count(track), _RECOUNTED
-        elif self._odometry.contradicts(step):
+        elif self._odometry.bends(step):
             warning = CONTRADICTED
         count.cover(step)
         self._counts[track] = count

@@ -29,8 +29,10 @@ OLD, TURN = run(20, flat(1), 100), flat(0.5, 0, 0.3)
         (OLD, run(10, flat(1.01), 200)),
         (OLD, run(10, TURN, 100)),
         (run(20, flat(1), 0), run(10, TURN, 0)),
+        (OLD, run(10, flat(1.01), 200, first=1)),
+        (run(20, flat(1), 0), run(10, flat(0.4, 0, 0.05), 0)),
     ],
-    ids=["later", "its first factors lost", "alike", "simulated time", "no stamps"],
+    ids=["later", "first lost", "alike", "simulated time", "no stamps", "alike, lost", "slower"],
 )
 def test_a_front_end_that_counts_anew_gets_a_session_of_its_own(old, new):
     source = source_of("native")
@@ -64,6 +66,11 @@ def test_odometry_that_agrees_is_no_restart(more):
 def test_a_contradiction_that_is_no_restart_is_taken_with_a_warning():
     update = feed(source_of("native"), [*OLD, factor(8, 7, TURN, 107)])
     assert update.added["source"][-1] == 8 and "contradicts" in update.warnings[0]
+
+
+def test_odometry_that_disagrees_a_little_at_every_step_is_warned_of():
+    update = feed(source_of("native"), OLD + run(20, flat(0.4, 0, 0.05), 100, first=8))
+    assert update.added["target"].max() == 20 and "contradicts" in update.warnings[0]
 
 
 def test_a_stack_that_counts_anew_is_warned_of():
