@@ -25,7 +25,7 @@ from mac_ros.sources.timed_closures import TimedClosures
 
 _LAST_SESSION = 0xFFFF
 _MISSED_HEAD = 5 * SECOND  # of a bag, which may have been played before we listened
-_LEVEL = 0.25  # metres by which a height that is not measured may wander
+_LEVEL = 0.25  # metres by which a height with no stated variance may wander
 _UNUSABLE_STEPS = "step_covariance is set, but the steps' are unusable: the default sigmas apply"
 
 
@@ -128,7 +128,7 @@ class OdometrySource(Source):
             max(off_plane) >= HUGE_VARIANCE > min(variances[0], variances[5])
             and all(variance == 0 or variance >= HUGE_VARIANCE for variance in off_plane)
             and tilt_of(pose) <= ROUGH_FLOOR
-            and abs(pose[2] - self._floor) <= _LEVEL
+            and (off_plane[0] > 0 or abs(pose[2] - self._floor) <= _LEVEL)
         )
         if not {"2d": True, "3d": False, "auto": marked}[self.settings.dimension]:
             return list(map(float, pose))

@@ -123,10 +123,13 @@ class TimedClosures:
             return []
         value, stamps = _EXACT.create_decimal(match[0]), self._history.stamps
         in_seconds = value < 10**10
-        if match["decimals"] is None and not match["exponent"] and in_seconds:
-            # Whole numbers are nanoseconds, unless only seconds fit: some printers drop the ".0".
-            in_seconds = bool(stamps) and value < max(stamps[0], _MILLISECOND_SLACK)
-            in_seconds = in_seconds and value * SECOND < stamps[-1] + OTHER_CLOCK
+        if in_seconds and value == int(value):
+            # A point means seconds, unless only the other unit fits: printers drop or add a ".0".
+            in_seconds = match["decimals"] is not None or bool(match["exponent"])
+            if stamps:
+                too_small = value < max(stamps[0], _MILLISECOND_SLACK)
+                seconds_fit = value * SECOND < stamps[-1] + OTHER_CLOCK
+                in_seconds = seconds_fit if too_small == seconds_fit else in_seconds
         coarse = in_seconds and len(match["decimals"] or "") < 6
         time = int(_EXACT.multiply(value, SECOND) if in_seconds else value)
         single = time >> 23 if time >> 23 < _MILLISECOND_SLACK else 0  # as a simulation's float32

@@ -140,6 +140,12 @@ def test_a_rough_floor_is_2d_and_level_if_the_stream_says_so(settings, variances
     assert update.starts[0].pose[3:5].any() != planar
 
 
+def test_a_height_that_is_not_measured_may_drift_away():
+    sinking = [runs.matrix([k / 10, 0, -k / 200, 0, 0.05, 0]) for k in range(200)]
+    update = converted([odom(k, p, [1, 1, 1e6, 1e6, 1e6, 1]) for k, p in enumerate(sinking)])
+    assert is_planar(update.added).all() and not update.warnings
+
+
 def test_an_unusable_step_covariance_does_not_cut_the_track():
     messages = [odom(k, circle(k), [np.nan if k == 20 else 1e-4] * 6) for k in range(60)]
     update = converted(messages, step_covariance=True)

@@ -44,6 +44,13 @@ def test_simulated_time_may_go_through_single_precision(began):
     assert (edge["source"], edge["target"], edge["pose"][0]) == (0, 6, 3)
 
 
+def test_a_simulations_first_nanoseconds_may_go_through_a_float():
+    stream = [odom(k, flat(k / 10), stamp=k * TICK) for k in range(42)]
+    late = closure(10, 40, text=lambda ns: repr(float(ns - stamp_of(0))))
+    edge = converted([*stream, late]).added[-1]
+    assert (edge["source"], edge["target"]) == (2, 8)
+
+
 def test_whole_seconds_need_no_point():
     stream = [odom(k, flat(k / 10)) for k in range(42)]
     edge = converted([*stream, closure(10, 40, text=lambda ns: str(ns // 10**9))]).added[-1]
