@@ -25,6 +25,7 @@ _ALONG_X = 0.3  # radians within which most odometry starts
 _FORESIGHT = 15.0  # seconds beyond which the last motion says nothing about the way
 _HOLD = 0.25  # seconds for which a driver may repeat a pose until it has measured the next
 _COAST = 1.0  # seconds for which a robot is taken to go on through a reset
+_CRUISE = 3.0  # and if it is still under way afterwards
 
 
 class Sample(NamedTuple):
@@ -171,10 +172,11 @@ class Pace:
         drift = min(self.stride / self.interval * seconds / 4, metres / 2)
         return bool(miss > 2 * _JITTER + stride + drift)
 
-    def guess(self, sample: Sample) -> FloatArray:
+    def guess(self, sample: Sample, speed: float) -> FloatArray:
         """Where, in the old odometry frame, the robot is at the first sample of a new one."""
         seconds = sample.seconds_after(self.last)
-        [old] = self._coasted(np.array([seconds if 0 < seconds <= _COAST else 0.0]), True)
+        longest = _CRUISE if speed > self.stride / self.interval / 2 else _COAST
+        [old] = self._coasted(np.array([seconds if 0 < seconds <= longest else 0.0]), True)
         return upright(old, np.array(sample.pose))
 
     def _measure(self) -> None:

@@ -198,7 +198,7 @@ class Follower:
         if len(branch) < 2 or (self._is_rivals(branch) and span < PATIENCE):
             return False
         if end.stamp <= pace.last.stamp:
-            return len(branch) > 2 and span >= _CLOCK_PATIENCE
+            return len(branch) > 2 and (span >= _CLOCK_PATIENCE or self._count == 1)
         # A slow stream may have sped up: unlike a second publisher, it goes on from where it was.
         sped_up = span >= PATIENCE and head.apart_from(pace.last) <= 2 * head.apart_from(branch[1])
         if gap > 0 and not (sped_up or pace.missed_one(end.seconds_after(pace.last))):
@@ -234,15 +234,16 @@ class Follower:
             and not pace.restarted(head, elapsed, speed)
         )
         if branch[-1].stamp <= last.stamp:
-            return Step(head, JUMPED_BACK, head.pose if moved_on else pace.guess(head))
+            return Step(head, JUMPED_BACK, head.pose if moved_on else pace.guess(head, speed))
         if not (moved_on and head.shares_frames(last)):
-            return Step(head, RESET, pace.guess(head))
+            return Step(head, RESET, pace.guess(head, speed))
         if pace.overdue(seconds) and pace.stride:
             return Step(head, strides=max(min(seconds / pace.interval, metres / pace.stride), 1))
         return Step(head)
 
     def _follow(self, branch: Branch) -> list[Step]:
         self._branches.remove(branch)
+        steps = self._follow_cut_short(branch[0]) if self._judge(branch).broke == RESET else []
         last, step = self.pace.last, self._judge(branch)
         if step.broke == RESET and len(branch) > 2 and self._begins_astray(branch):
             self._warn(_STRAY)
@@ -255,10 +256,21 @@ class Follower:
             self._warn(STALE)
             branch = [sample for sample in branch if sample.stamp > last.stamp]
             step = step._replace(sample=branch[0])
-        steps = [self._accept(step, self.pace.paused_before(branch))]
+        steps.append(self._accept(step, self.pace.paused_before(branch)))
         for sample in branch[1:]:
             steps += self.take(sample)
         return steps
+
+    def _follow_cut_short(self, reset: Sample) -> list[Step]:
+        """Where the old track had only just resumed after a gap, the next session starts there."""
+        pace = self.pace
+        for branch in self._branches:
+            resumed = pace.overdue(branch[0].seconds_after(pace.last))
+            timely = resumed and branch[-1].stamp < reset.stamp and not self._is_rivals(branch)
+            if timely and not (step := self._judge(branch)).broke:
+                self._branches = []
+                return [self._accept(step, True), *(self._accept(Step(s)) for s in branch[1:])]
+        return []
 
     def _begins_astray(self, branch: Branch) -> bool:
         """Whether the branch is the old track, but for a first message with too early a stamp."""

@@ -135,6 +135,20 @@ def test_a_restart_is_a_break_even_nearby_or_tilted(speed, at, pitch, first):
     assert ["was reset" in warning for warning in update.warnings] == [True]
 
 
+@pytest.mark.parametrize("heard", [1, 2])
+def test_a_restart_just_after_a_dropout_goes_on_from_where_the_robot_was_last_heard(heard):
+    old = line([*range(50), *range(80 - heard, 80)], 5)
+    new = [odom(80 + k, flat(k / 2)) for k in range(20)]
+    assert_follows(converted([*old, *new]), lambda tick: flat(tick / 2), sessions=2)
+
+
+@pytest.mark.parametrize("speed", [0, 15])
+def test_a_car_that_is_still_under_way_has_driven_on_through_a_restart(speed):
+    new = [odom(70 + k, flat(speed * k / 10)) for k in range(5)]
+    [_, start] = converted([*line(range(51), 15), *new]).starts
+    assert start.pose[0] == pytest.approx(2 * speed)
+
+
 def test_a_restart_that_knows_no_gravity_leaves_the_map_level():
     def truth(tick):
         return flat(0, 0, 1) @ flat(tick / 10) @ runs.matrix([0, 0, 0, 0, 0.3, 0])
@@ -188,7 +202,7 @@ def test_a_stray_stamp_costs_one_message(seconds, at):
     assert at == 1 or update.added["id"].tolist() == expected["id"].tolist()
 
 
-@pytest.mark.parametrize("stamp", [0, 5, *map(stamp_of, [10**6, 300, 40, 8])])
+@pytest.mark.parametrize("stamp", [0, 5, *map(stamp_of, [10**6, 300, 40, 8, 5])])
 def test_a_stray_first_stamp_costs_one_message(stamp):
     update = converted([odom(0, circle(0), stamp=stamp), *laps()[1:]])
     assert_follows(update, circle)
