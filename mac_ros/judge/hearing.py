@@ -25,6 +25,7 @@ from mac_ros.spectral.components import spanning_forest
 
 VAGUE = 30.0  # Findings.vagueness from which a closure tells the map more than it is told
 _MOST_FITS = 40  # in one descent
+_JOINT_FITS = 5  # in that of lone closures who appeal together: one false run is all they blame
 _MOST_APPEALS = 3  # in one hearing; the others wait for the next
 _MOST_SWORN = 64  # closures that join the jury at once
 _LEVEL_STEP = 1.5  # change of the believed variance that is worth another fit
@@ -97,6 +98,9 @@ class Hearing:
                 best, reinforced = self._reinforced(best), True
                 if not (run := run & best.refused).any():
                     continue
+            if np.ptp(self.runs[run]) and not self._agree(best, run):
+                closures.appealed[self._slots[run]] = True
+                continue
             trial, refused = self._appeal(best, run), best.refused
             margin = self._cost(trial) - self._cost(best)
             closures.appealed[self._slots[run]] = margin >= 0
@@ -107,6 +111,15 @@ class Hearing:
             elif margin < 0:
                 closures.contested[self._slots[refused ^ best.refused]] = False
         return best
+
+    def _agree(self, best: Ruling, appellants: BoolArray) -> bool:
+        """With each other and the odometry, but for one slip. If not, no jury will hear them."""
+        jurors, slips = self._slots[some_of(appellants, _SPOKESMEN)], best.fit.slips
+        guess, worth = best.fit.survey.estimate, self._prices.closure * len(jurors)
+        fit = Fit(self._graph, jurors, slips, self._level, guess, self._rng)
+        if fit.chi2 > worth and (slip := likeliest_slip(fit, 0.0, 0.0, 0.0)):
+            fit = Fit(self._graph, jurors, [*slips, slip], self._level, guess, self._rng)
+        return fit.chi2 <= worth
 
     def _reinforced(self, ruling: Ruling) -> Ruling:
         """A thin jury leaves the map so limp that a false run can bend it."""
@@ -196,11 +209,13 @@ class Hearing:
         """
         guess, slips, forced, patience = start.guess, start.slips, self._exempt, np.inf
         refused, dismissals = start.refused.copy(), np.zeros(len(self._slots), int)
+        fits = _MOST_FITS
         if appellants is not None:
+            fits = _JOINT_FITS if np.ptp(self.runs[appellants]) else fits
             forced, refused = forced | some_of(appellants, _SPOKESMEN), refused & ~appellants
             patience = _OUTBID * float(self._prices.run(int(appellants.sum())))
         jury = start.jury | forced
-        for left in reversed(range(_MOST_FITS)):
+        for left in reversed(range(fits)):
             fit = Fit(self._graph, self._slots[jury], slips, self._level, guess, self._rng)
             culprit = self._culprit(fit, jury, forced, refused, may_slip) if left else None
             if isinstance(culprit, Slip):
