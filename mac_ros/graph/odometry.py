@@ -13,7 +13,8 @@ _HABIT = 5
 def find_closures(source: KeyArray, target: KeyArray, declared: BoolArray) -> BoolArray:
     """Odometry ties a pose to its predecessor in one track, or to a window of predecessors.
 
-    All other edges are closures, as are the `declared`. Ids may have gaps.
+    A pose without such an edge has odometry from the pose before its predecessor, which the chain
+    passes by. All other edges are closures, as are the `declared`. Ids may have gaps.
     """
     earlier, later = _ranks(source, target)
     span, track = later - earlier, track_of(source)
@@ -22,6 +23,7 @@ def find_closures(source: KeyArray, target: KeyArray, declared: BoolArray) -> Bo
     for each in np.unique(track[along & (span == 2)]):
         own = along & (track == each)
         odometry |= own & (span <= _window(later[own], span[own]))
+    odometry |= along & (span == 2) & ~np.isin(later, later[odometry])
     return ~odometry
 
 

@@ -35,6 +35,11 @@ def test_a_window_of_predecessors_is_odometry(width, late_start):
     assert closures_among([pair for k, pair in enumerate(window) if k % 7] + loops) == loops
 
 
+def test_a_chain_that_passes_a_pose_by_is_whole():
+    pairs = [(0, 1), (1, 2), (1, 3), (3, 4), (4, 5), (5, 6), (4, 6), (0, 6)]
+    assert closures_among(pairs) == pairs[-2:]
+
+
 def test_a_run_barely_longer_than_its_window():
     assert not closures_among([(i, 6) for i in range(1, 6)])
 
