@@ -36,6 +36,7 @@ class Solver:
         self._graph, self._settings, self._isam = graph, settings, Isam()
         self._knots = np.zeros(0, np.intp)
         self._turnover = 0  # closures changed since there were no knots
+        self._turners = np.zeros(0, np.uint64)  # names of closures that came with a large turn
         self.estimate = no_estimate(graph.odometry)
         self.contraction: Contraction | None = None
         self.anchors = np.zeros(0, np.intp)  # for each component, a node
@@ -90,7 +91,7 @@ class Solver:
         new, closures = np.flatnonzero(now.new), np.flatnonzero(now.new & now.closure)
         errors = now.errors(nodes, new)
         now.terms.chi2[new] = now.chi2(errors, new)
-        far = bool(group.angle(errors[now.closure[new]]).max(initial=0) >= _LARGE_TURN)
+        far = self._may_be_wound(now, earlier, group.angle(errors[now.closure[new]]))
         changes = 2 * len(closures) + (len(earlier.slots) if earlier else 0) - len(slots)
         large, solved, self._turnover = len(slots) >= _LARGE, None, self._turnover + changes
         guess = nodes
@@ -112,6 +113,20 @@ class Solver:
         self.estimate, self.solved = Estimate(now.skeleton, solved), True
         self.cost = kernel.cost(now.terms.chi2, now.closure, self._settings)
         return incremental
+
+    def _may_be_wound(
+        self, now: Contraction, earlier: Contraction | None, turns: FloatArray
+    ) -> bool:
+        """Whether a loop may be closed the wrong way round, which no descent undoes.
+
+        That is so when a closure comes that misses by a large turn, and again when it goes, or when
+        one goes that was judged false. `turns` are the new closures' errors.
+        """
+        closures, stay = self._graph.closures, now.find(self._turners) >= 0
+        came = now.names[now.new & now.closure][turns >= _LARGE_TURN]
+        self._turners = np.concatenate([self._turners[stay], came])
+        condemned = earlier and (closures.refused & ~closures.retained)[earlier.slots].any()
+        return bool(len(came) or not stay.all() or condemned)
 
     def _locally(
         self, now: Contraction, free: BoolArray, guess: FloatArray, closures: int

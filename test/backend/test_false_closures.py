@@ -93,3 +93,18 @@ def test_can_be_switched_off():
 @pytest.mark.parametrize("every", [1, 3, 10])
 def test_condemns_nothing_in_the_benchmarks(benchmark_graphs, name, every):
     assert not condemned(thinned(read_recording(benchmark_graphs / f"{name}.g2o").edges, every))
+
+
+@pytest.mark.parametrize("judging", [True, False])
+def test_a_false_closure_that_leaves_takes_its_twist_along(judging):
+    """Its turn makes the ring wind round once less, which no descent undoes."""
+    edges, truth = ring(200)
+    estimator = Estimator(BackendSettings(kernel="none", judge_closures=judging))
+    estimator.update(edges)
+    straight, ends = estimator.trajectory().poses, np.arange(0, 200, 40)
+    claims = poses.to_planar(poses.between(truth.poses[ends[:-1]], truth.poses[ends[1:]]))
+    claims[:, 2] -= np.pi / 2
+    false = restated(planar_edges(ends[:-1], ends[1:], claims, True), 100)
+    estimator.update(false)
+    estimator.update(edges[:0], false["id"])
+    assert np.abs(estimator.trajectory().poses - straight)[:, :2].max() < 0.05
