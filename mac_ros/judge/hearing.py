@@ -198,7 +198,9 @@ class Hearing:
         return ruling.fit.chi2 + self._price(ruling.refused) + slips
 
     def _price(self, refused: BoolArray) -> float:
-        return float(self._prices.run(np.bincount(self.runs[refused])).sum())
+        """The worst of n true closures has a χ² of about 2 ln n, so the first refusal costs that more."""
+        first = 2 * np.log(len(refused)) * refused.any()
+        return float(self._prices.run(np.bincount(self.runs[refused])).sum() + first)
 
     def _descend(
         self, start: Start, appellants: BoolArray | None = None, may_slip: bool = True
