@@ -37,7 +37,7 @@ def locate(
     )
     gains = slip_gains(group, apply(carry, force), carry @ stiffness @ transposed(carry))
     best = int(gains.argmax())
-    near = np.flatnonzero(gains > gains[best] - _AS_LIKELY)
+    near = np.flatnonzero(gains >= gains[best] - _AS_LIKELY)
     near = near[np.abs(near - best) <= _LONGEST // 2]
     stretch = rows[near[0] : near[-1] + 2]
     for _ in range(_MARGIN):
