@@ -2,7 +2,8 @@
 
 The guess is w R, the closure's weight times the effective resistance between its ends. R adds up
 the way from each end to the nearest retained closures, and the odometry from one end to the
-other, of which a stretch that c closures span carries 1 / (1 + c) of the current.
+other, of which a stretch that c closures span carries 1 / (1 + c) of the current. Odometry that
+runs beside a chain, as to a window of predecessors, stiffens all alike and is left out.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Skeleton
 
 
 class Guess(NamedTuple):
@@ -22,8 +24,11 @@ class Guess(NamedTuple):
 class Looseness:
     def __init__(self, graph: PoseGraph, retained: IndexArray) -> None:
         odometry, closures, ties = graph.odometry, graph.closures, graph.odometry.ties
-        self._graph, self._retained, tied = graph, retained, ties.slots()
-        self._skeleton = skeleton = graph.skeleton(retained)
+        self._graph, self._retained = graph, retained
+        if len(tied := ties.slots()):
+            piece = Skeleton(odometry).node_before
+            tied = tied[piece(ties.a[tied]) != piece(ties.b[tied])]
+        self._skeleton = skeleton = Skeleton(odometry, ties.ends(tied), closures.ends(retained))
         self._at = odometry.resistance[skeleton.rows]
         self._chain = np.where(skeleton.chained, np.diff(self._at, append=0), np.inf)
         a = skeleton.node_before(np.concatenate([closures.a[retained], ties.a[tied]]))

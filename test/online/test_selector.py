@@ -5,7 +5,8 @@ from support.spectra import dense_trace
 
 from mac_ros import Sparsifier, fewest_edges
 from mac_ros.evaluation import worlds
-from mac_ros.graph.edges import selection_input
+from mac_ros.graph import poses
+from mac_ros.graph.edges import arrival_order, make_edges, selection_input
 from mac_ros.online.selector import Selector
 
 TOWN = worlds.manhattan(1000).edges
@@ -23,8 +24,20 @@ def reselections(monkeypatch):
     return calls
 
 
-def test_a_closure_that_ends_a_stretch_of_dead_reckoning_is_admitted_at_once(reselections):
-    edges, sparsifier = worlds.manhattan(4000).edges, Sparsifier(budget=200)
+def with_second_predecessors(edges):
+    steps = edges[~edges["closure"]]
+    first, second = steps[:-1], steps[1:]
+    motion = poses.compose(first["pose"], second["pose"])
+    more = make_edges(first["source"], second["target"], motion, first["information"], False)
+    edges = np.concatenate([edges, more])
+    return edges[arrival_order(edges)]
+
+
+@pytest.mark.parametrize("odometry", [np.copy, with_second_predecessors])
+def test_a_closure_that_ends_a_stretch_of_dead_reckoning_is_admitted_at_once(
+    reselections, odometry
+):
+    edges, sparsifier = odometry(worlds.manhattan(4000).edges), Sparsifier(budget=200)
     play(sparsifier, edges[edges["target"] < 3900])
     sparsifier.cycle(full=True)
     reselections.clear()
