@@ -14,7 +14,7 @@ from mac_ros.judge.survey import Survey
 from mac_ros.judge.tolerance import Level, testimony
 from mac_ros.skeleton.groups import apply, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Estimate
+from mac_ros.skeleton.skeleton import Estimate, Skeleton
 from mac_ros.spectral.components import Components
 from mac_ros.spectral.eigen import random_signs
 
@@ -30,7 +30,10 @@ _PRIOR_EVIDENCE = (
 
 
 class Fit:
-    """Edges are the chains, then the ties, then the jurors."""
+    """Edges are the chains, then the ties that bridge them, then the jurors.
+
+    Ties beside a chain are left out: they mostly repeat it, and would leave nothing to contract.
+    """
 
     def __init__(
         self,
@@ -41,10 +44,10 @@ class Fit:
         guess: Estimate,
         rng: np.random.Generator,
     ) -> None:
-        odometry, group, ties = graph.odometry, graph.group, graph.ties()
-        jury = testimony(graph, jurors)
+        odometry, group = graph.odometry, graph.group
+        ties, jury = odometry.ties.motions(odometry.bridges()), testimony(graph, jurors)
         mesh = odometry.present(np.arange(0, jury.b.max(initial=0), 1 + odometry.length // _MESH))
-        skeleton = graph.skeleton(jurors, mesh, *(slip.rows for slip in slips))
+        skeleton = Skeleton(odometry, *ties[:2], *jury[:2], mesh, *(slip.rows for slip in slips))
         edges = skeleton.chains().joined(ties, jury)
         self.graph = graph
         self.jurors = jurors

@@ -38,7 +38,7 @@ class Judge:
     def __init__(self, graph: PoseGraph, seed: int = 0) -> None:
         self._graph, self._rng = graph, np.random.default_rng(seed)
         self._survey: Survey | None = None
-        self._upsets = 0  # of the odometry, when the survey was made
+        self._revision = 0  # of the odometry, when the survey was made
         self._heard = self._heard_then = self._heard_at_appeals = self._tied = 0
         self._disputes = 0  # closures refused since the last hearing, with most of their stretch
         self._patience = 1  # the number of them that calls for the next
@@ -56,7 +56,7 @@ class Judge:
                     "closures could not be judged, and are believed: %s", error
                 )
             self._graph.closures.heard |= self._graph.closures.used
-            self.failure, self._upsets = str(error), -1
+            self.failure, self._revision = str(error), -1
         stretches, self._stretches = self._stretches, []
         return stretches
 
@@ -115,7 +115,7 @@ class Judge:
     def dismiss(self, slots: IndexArray) -> None:
         """Remove closures that may be false: the map must not rest on them."""
         if self._graph.closures.juror[slots].any():
-            self._upsets = -1
+            self._revision = -1
         self._graph.remove_closures(slots)
 
     def oldest(self, among: BoolArray, beyond: int) -> IndexArray:
@@ -209,12 +209,12 @@ class Judge:
     def _current(self) -> Survey:
         """The survey; a new one if the odometry has done more than grow."""
         graph, survey = self._graph, self._survey
-        if survey is None or self._upsets != graph.odometry.upsets:
+        if survey is None or self._revision != graph.odometry.revision:
             guess = survey.estimate if survey else no_estimate(graph.odometry)
             jurors = np.flatnonzero(graph.closures.juror)
             level = survey.level if survey else Level()
             self._survey = survey = Fit(graph, jurors, [], level, guess, self._rng).survey
-            self._upsets = graph.odometry.upsets
+            self._revision = graph.odometry.revision
         return survey
 
     def _in_order(self, mask: BoolArray) -> IndexArray:

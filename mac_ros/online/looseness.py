@@ -24,10 +24,7 @@ class Guess(NamedTuple):
 class Looseness:
     def __init__(self, graph: PoseGraph, retained: IndexArray) -> None:
         odometry, closures, ties = graph.odometry, graph.closures, graph.odometry.ties
-        self._graph, self._retained = graph, retained
-        if len(tied := ties.slots()):
-            piece = Skeleton(odometry).node_before
-            tied = tied[piece(ties.a[tied]) != piece(ties.b[tied])]
+        self._graph, self._retained, tied = graph, retained, odometry.bridges()
         self._skeleton = skeleton = Skeleton(odometry, ties.ends(tied), closures.ends(retained))
         self._at = odometry.resistance[skeleton.rows]
         self._chain = np.where(skeleton.chained, np.diff(self._at, append=0), np.inf)

@@ -10,7 +10,7 @@ from array import array
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.skeleton.archive import Archive
@@ -43,6 +43,7 @@ class Odometry:
         self.starts: set[int] = set()  # rows that no step leads to
         self.stops: set[int] = set()  # rows that no step leads from
         self.upsets = 0  # changes so far that were no steps at the end of a strand
+        self._beside = 0  # those that were ties beside a chain
         self._gone = np.zeros(0, np.intp)
         self._strands: list[array] = []  # the rows of each
         self._fused: dict[int, list[int]] = {}  # by row: the ids of parallel steps to it
@@ -134,6 +135,18 @@ class Odometry:
     def on_one_strand(self, a: IndexArray, b: IndexArray) -> np.ndarray:
         return self.place[a] >> _STRAND == self.place[b] >> _STRAND
 
+    def bridges(self) -> IndexArray:
+        """The slots of the ties that run beside no chain. The others only stiffen theirs."""
+        slots = self.ties.slots()
+        return (
+            slots[~self._chained(self.ties.a[slots], self.ties.b[slots])] if len(slots) else slots
+        )
+
+    @property
+    def revision(self) -> int:
+        """Stays the same while the chains only grow and the bridges stay."""
+        return self.upsets - self._beside
+
     def between(self, a: IndexArray, b: IndexArray) -> Motions:
         """The stretches between rows on one strand. Backwards, the covariance is negative."""
         a_T_strand = self.group.inverse(self.pose[a])
@@ -147,6 +160,10 @@ class Odometry:
         frozen.archive = copy.copy(self.archive)
         return frozen
 
+    def _chained(self, a: IndexArray, b: IndexArray) -> BoolArray:
+        starts = np.sort(self.place[np.fromiter(self.starts, np.intp, len(self.starts))])
+        return np.equal(*starts.searchsorted(self.place[np.array([a, b])], "right"))
+
     def _is_tip(self, row: int) -> bool:
         return self._strands[self.place[row] >> _STRAND][-1] == row
 
@@ -157,6 +174,7 @@ class Odometry:
         )
         self.ties.add(edges, source, target)
         self.upsets += len(edges)
+        self._beside += int(self._chained(source, target).sum())
 
     def _extend(self, edges: Edges, steps: list[list[int]]) -> list[int]:
         """Append consecutive steps to their strand. Gives the edges that must be ties instead."""
