@@ -198,7 +198,7 @@ class Hearing:
         return ruling.fit.chi2 + self._price(ruling.refused) + slips
 
     def _price(self, refused: BoolArray) -> float:
-        """The worst of n true closures has a χ² of about 2 ln n, so the first refusal costs that more."""
+        """The first refusal costs 2 ln n more, which chance gives the worst of n true closures."""
         first = 2 * np.log(len(refused)) * refused.any()
         return float(self._prices.run(np.bincount(self.runs[refused])).sum() + first)
 

@@ -1,6 +1,9 @@
 """The one judge of false closures. docs/judge.md explains it in a page."""
 
+import json
 import logging
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +35,18 @@ _LOOSE = 10.0  # Findings.looseness from which a closure places a tail better th
 _UNCHECKED = 0.05  # share of them that a troubled judge lets compete on their first test alone
 
 
+@dataclass
+class _Tally:
+    """What tells when a hearing is due."""
+
+    heard: int = 0  # closures so far,
+    heard_then: int = 0  # at the last hearing,
+    heard_at_appeals: int = 0  # and when all could last appeal again
+    tied: int = 0  # tails, since the last hearing
+    disputes: int = 0  # closures refused since then, with most of their stretch
+    patience: int = 1  # the number of them that calls for the next
+
+
 class Judge:
     """Keeps the verdicts in the graph's closures, and loosens the graph's odometry."""
 
@@ -39,9 +54,7 @@ class Judge:
         self._graph, self._rng = graph, np.random.default_rng(seed)
         self._survey: Survey | None = None
         self._revision = 0  # of the odometry, when the survey was made
-        self._heard = self._heard_then = self._heard_at_appeals = self._tied = 0
-        self._disputes = 0  # closures refused since the last hearing, with most of their stretch
-        self._patience = 1  # the number of them that calls for the next
+        self._tally = _Tally()
         self._stretches: list[Stretch] = []
         self.failure = ""  # the last, if there was one
 
@@ -65,13 +78,13 @@ class Judge:
         fresh = self._in_order(closures.used & ~closures.heard)
         for slots in self._stretches_of(fresh, _STRETCH[thorough or self._troubled]):
             urgent = self._test(slots, prices)
-            self._heard += len(slots)
-            if urgent or self._disputes >= self._patience or self._due():
+            self._tally.heard += len(slots)
+            if urgent or self._tally.disputes >= self._tally.patience or self._due():
                 self._reconsider(prices)
         if (
             not thorough
             and self._troubled
-            and self._heard > (1 + _UNCHECKED) * self._heard_then + 8
+            and self._tally.heard > (1 + _UNCHECKED) * self._tally.heard_then + 8
         ):
             self._reconsider(prices)
         if thorough and len(closures):
@@ -105,6 +118,20 @@ class Judge:
         """The map so far, on another skeleton. Good enough to draw, no more."""
         known = self._survey.estimate if self._survey else no_estimate(self._graph.odometry)
         return known.carried_to(skeleton, self._graph.ties(), *links)
+
+    def memory(self) -> dict[str, Any]:
+        """Arrays by name, with all that the closures' own columns do not hold."""
+        current = self._revision == self._graph.odometry.revision
+        plain = json.dumps([asdict(self._tally), self._rng.bit_generator.state, current])
+        return {"judge": np.array(plain), **(self._survey.arrays() if self._survey else {})}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """On a graph whose odometry has only grown since."""
+        odometry = self._graph.odometry
+        tally, self._rng.bit_generator.state, current = json.loads(str(memory["judge"]))
+        self._tally = _Tally(**tally)
+        self._survey = Survey.of_arrays(odometry, memory) if "keys" in memory else None
+        self._revision = odometry.revision if current else -1
 
     def release(self, slots: IndexArray) -> None:
         """Forget closures; one that the map rests on stays until a hearing lets it go."""
@@ -142,7 +169,7 @@ class Judge:
             self._survey = survey = survey.tied_on(
                 Motions._make(column[anchor] for column in motions), self._rng
             )
-            closures.juror[sample[anchor]], self._tied = True, self._tied + 1
+            closures.juror[sample[anchor]], self._tally.tied = True, self._tally.tied + 1
         if len(slots) > len(sample) or (anchor is not None and len(slots) > 1):
             found = survey.test(
                 motions if len(slots) == len(sample) else testimony(self._graph, slots)
@@ -160,12 +187,13 @@ class Judge:
         )
         if urgent or 2 * failing >= len(slots):
             closures.juror[sample[some_of(at_first, 8)]] = True
-            self._disputes += failing
+            self._tally.disputes += failing
         return urgent
 
     def _due(self) -> bool:
         return (
-            self._heard >= _GROWTH[self._troubled] * self._heard_then + 8 or self._tied > _MOST_TIED
+            self._tally.heard >= _GROWTH[self._troubled] * self._tally.heard_then + 8
+            or self._tally.tied > _MOST_TIED
         )
 
     def _reconsider(self, prices: Prices, thorough: bool = False) -> bool:
@@ -179,8 +207,10 @@ class Judge:
             )
             slots = slots[involved | some_of(retained, _AUDIT) | some_of(~retained, _AUDIT)]
         refused = closures.refused[slots]
-        if self._heard > 2 * self._heard_at_appeals:  # with twice the evidence, all may try again
-            closures.appealed[:], self._heard_at_appeals = False, self._heard
+        if (
+            self._tally.heard > 2 * self._tally.heard_at_appeals
+        ):  # with twice the evidence, all may try again
+            closures.appealed[:], self._tally.heard_at_appeals = False, self._tally.heard
         least, most = _JURY[self._troubled]
         jury = some_of(closures.juror[slots], most)
         jury |= some_of(~jury & ~refused, max(least - int(jury.sum()), 0))
@@ -191,20 +221,26 @@ class Judge:
         closures.doubted[slots[outside]] = (
             np.array(ruling.surprise)[outside] > _DOUBT * prices.closure
         )
-        self._survey, self._heard_then, self._tied = ruling.fit.survey, self._heard, 0
+        self._survey, self._tally.heard_then, self._tally.tied = (
+            ruling.fit.survey,
+            self._tally.heard,
+            0,
+        )
         for slip in ruling.fit.slips:
             keys = graph.odometry.keys[slip.rows]
             self._stretches.append(loosen(graph, int(keys[0]), int(keys[-1])))
         overturned = bool((ruling.refused != refused).any())
-        if overturned or self._disputes:  # each hearing in vain doubles the wait for the next
-            self._patience = 1 if overturned else min(2 * self._patience, _MOST_PATIENCE)
-        self._disputes = 0
+        if overturned or self._tally.disputes:  # each hearing in vain doubles the wait for the next
+            self._tally.patience = (
+                1 if overturned else min(2 * self._tally.patience, _MOST_PATIENCE)
+            )
+        self._tally.disputes = 0
         return overturned
 
     @property
     def _troubled(self) -> bool:
         closures = self._graph.closures
-        return bool(np.count_nonzero(closures.refused) > _TROUBLE * self._heard)
+        return bool(np.count_nonzero(closures.refused) > _TROUBLE * self._tally.heard)
 
     def _current(self) -> Survey:
         """The survey; a new one if the odometry has done more than grow."""

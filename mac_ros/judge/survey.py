@@ -4,7 +4,7 @@ Uncertainty is carried as draws: simulated errors of all the nodes, each consist
 draw of noise on every edge. Between nodes, odometry adds a Brownian bridge in closed form.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.judge.tolerance import Level
 from mac_ros.skeleton.groups import apply, diagonals, sandwich, squared_sigmas, transposed
 from mac_ros.skeleton.links import Motions
+from mac_ros.skeleton.odometry import Odometry
 from mac_ros.skeleton.skeleton import Estimate, Skeleton
 
 
@@ -52,6 +53,30 @@ class Survey(NamedTuple):
     labels: IndexArray  # of the nodes' components
     level: Level
     step_variance: float  # of a typical step's heading, as stated
+
+    def arrays(self) -> dict[str, Any]:
+        """All of it, with nodes by their keys."""
+        skeleton, nodes = self.estimate
+        return {
+            "keys": skeleton.odometry.keys[skeleton.rows],
+            "nodes": nodes,
+            "draws": self.draws,
+            "labels": self.labels,
+            "noise": np.array([*self.level, self.step_variance]),
+        }
+
+    @classmethod
+    def of_arrays(cls, odometry: Odometry, arrays: dict[str, Any]) -> "Survey | None":
+        """None if this odometry lacks a node, or has other pieces."""
+        keys, (*level, step_variance) = arrays["keys"], arrays["noise"].tolist()
+        if not odometry.row_of.keys() >= set(keys.tolist()):
+            return None
+        skeleton = Skeleton(odometry, rows := odometry.rows_of(keys))
+        if len(skeleton) != len(keys):
+            return None
+        order = odometry.place[rows].argsort()
+        nodes, draws, labels = (arrays[name][order] for name in ("nodes", "draws", "labels"))
+        return cls(Estimate(skeleton, nodes), draws, labels, Level(*level), step_variance)
 
     def test(self, closures: Motions) -> Findings:
         group, count = self.estimate.skeleton.odometry.group, len(closures.a)

@@ -69,8 +69,8 @@ class Selector:
             return
         room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
         self._set_doubted_aside(room)
-        fresh, retained = fresh[self._open[fresh]], np.flatnonzero(self._open & closures.retained)
-        free, most_changes = room - len(retained), max(_growth(room) * room, _FEW)
+        fresh, most_changes = fresh[self._open[fresh]], max(_growth(room) * room, _FEW)
+        free = room - int(np.count_nonzero(self._open & closures.retained))
         if np.count_nonzero(self._open) <= room:
             closures.retained |= self._open
             return
@@ -85,7 +85,7 @@ class Selector:
         ):
             self._reselect(room, order == "full")
             return
-        joins = self._joins(retained)[:room]
+        joins = self._joins()[:room]
         if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):
             self._reselect(room, False)
 
@@ -99,7 +99,7 @@ class Selector:
         if self._settings.irrevocable:
             doubted &= ~closures.retained
         if closures.refused.any() and 0 < doubted.sum() <= self._open.sum() - room:
-            doubted[self._joins(np.flatnonzero(self._open & closures.retained))] = False
+            doubted[self._joins()] = False
             closures.retained &= ~doubted
             self._open = self._open & ~doubted
 
@@ -151,7 +151,7 @@ class Selector:
             return reserve[:0]
         if len(unranked := reserve[closures.priority[reserve] == 0]):
             closures.priority[unranked] = 1 / _luck(closures.edges["id"][unranked])
-            closures.priority[self._joins(np.flatnonzero(closures.retained & self._open))] = np.inf
+            closures.priority[self._joins()] = np.inf
         count = len(reserve) - int(capacity)
         return reserve[np.argpartition(closures.priority[reserve], count - 1)[:count]]
 
@@ -178,19 +178,19 @@ class Selector:
     def _looseness(self) -> Looseness:
         return Looseness(self._graph, np.flatnonzero(self._closures.retained))
 
-    def _joins(self, retained: IndexArray) -> IndexArray:
+    def _joins(self) -> IndexArray:
         """The closures that should hold the pieces of odometry together, retained ones first."""
         if len(self._graph.odometry.starts) < 2:
-            return retained[:0]
+            return np.zeros(0, np.intp)
         skeleton, pieces = pieces_of(self._graph.odometry, self._graph.fixed_links())
-        others = np.flatnonzero(self._open & ~self._closures.retained)
-        ranking = np.concatenate([retained, others[np.argsort(-self._closures.weight[others])]])
-        ranking = ranking[np.argsort(self._closures.doubted[ranking], kind="stable")]
-        a, b, weight = self._closures.links(ranking)
+        closures, slots = self._closures, np.flatnonzero(self._open)
+        merits = closures.edges["id"], -closures.weight, ~closures.retained, closures.doubted
+        ranking = slots[np.lexsort([column[slots] for column in merits])]
+        a, b, weight = closures.links(ranking)
         a, b = (pieces.labels[skeleton.node_before(end)] for end in (a, b))
         across, links = np.flatnonzero(a != b), Links(a, b, weight)
         if not len(across):
-            return retained[:0]
+            return across
         problem = Problem(pieces.count, links.take(across[:0]), links.take(across), 1.0, JOIN_DEPTH)
         return ranking[across[problem.joins(np.arange(len(across)))]]
 

@@ -38,6 +38,7 @@ CREATE TABLE IF NOT EXISTS journal (
 """
 
 Records: TypeAlias = dict[tuple[str, int], bytes | None]  # by kind and number; None deletes one
+MEMORY = "memory", 0  # the one record that is the Sparsifier's own
 
 
 class Saved(NamedTuple):
@@ -46,6 +47,7 @@ class Saved(NamedTuple):
     forgotten: KeyArray  # oldest first
     rejected: KeyArray
     notes: dict[str, Any]
+    memory: bytes | None  # see memory.py
 
 
 class Store:
@@ -83,11 +85,7 @@ class Store:
     def load_journal(self) -> Records:
         """A source's history. Call it after load()."""
         with self._reading():
-            query = "SELECT kind, number, record, crc FROM journal"
-            rows = self._db.execute(query).fetchall() if self._has_journal else []
-            if any(zlib.crc32(record) != crc for _, _, record, crc in rows):
-                raise ValueError("a record of the journal does not match its checksum")
-            return {(kind, number): record for kind, number, record, _ in rows}
+            return self._journal("!=")
 
     def record(self, changes: Records) -> None:
         """Change the journal, at a cost that does not depend on its length."""
@@ -155,6 +153,14 @@ class Store:
                 "backup, or choose another state_dir to start afresh"
             ) from error
 
+    def _journal(self, relation: str) -> Records:
+        """The records whose kind has this relation to the memory's."""
+        query = f"SELECT kind, number, record, crc FROM journal WHERE kind {relation} ?"
+        rows = self._db.execute(query, MEMORY[:1]).fetchall() if self._has_journal else []
+        if any(zlib.crc32(record) != crc for _, _, record, crc in rows):
+            raise ValueError("a record of the journal does not match its checksum")
+        return {(kind, number): record for kind, number, record, _ in rows}
+
     def _push(self, statement: str, *columns: Any) -> None:
         if rows := list(zip(*columns, strict=True)):
             self._queue.append((statement, list(rows)))
@@ -194,6 +200,7 @@ class Store:
             forgotten,
             rejected,
             {name: json.loads(text) for name, text in self._notes.items()},
+            self._journal("=").get(MEMORY),
         )
 
 

@@ -45,6 +45,37 @@ def test_a_restart_resumes_with_everything(tmp_path):
         assert third.status().poses == third.status().loop_closures_seen == 0
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [{"budget": 15, "reserve": 0.2}, {"policy": "fraction"}, {"policy": "connectivity"}],
+    ids=lambda settings: settings.get("policy", "budget"),
+)
+def test_restarts_change_no_later_selection(tmp_path, settings):
+    """Also with false closures, a full reserve, and input that no cycle had seen."""
+    steady = Sparsifier(**settings)
+    for count, batch in enumerate(batches(WORLD.edges, 16)):
+        steady.add(batch)
+        steady.cycle()
+        if count % 3 == 1:
+            with Sparsifier(state_dir=str(tmp_path), **settings) as restarted:
+                restarted.add(batch)
+        with Sparsifier(state_dir=str(tmp_path), **settings) as restarted:
+            restarted.add(batch)
+            restarted.cycle()
+        assert ids(restarted.graph()) == ids(steady.graph())
+        assert restarted.rejections() == steady.rejections()
+
+
+def test_a_restart_notices_what_was_withdrawn_or_set_since_the_last_cycle(stored):
+    settings = {"reserve": 0.2, "state_dir": str(stored.parent)}
+    with Sparsifier(budget=20, **settings) as first:
+        first.withdraw(gone := first.retained()["id"][:5])
+    with Sparsifier(budget=20, **settings) as second:
+        assert second.cycle().status.retained == 20 and not ids(second.graph()) & set(gone.tolist())
+    with Sparsifier(budget=12, **settings) as third:
+        assert third.cycle().status.retained == 12
+
+
 def test_format_1_opens(tmp_path):
     with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as db:
         db.executescript((Path(__file__).parent / "format_1.sql").read_text())
