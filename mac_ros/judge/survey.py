@@ -136,13 +136,14 @@ class Survey(NamedTuple):
         reach = skeleton.odometry.between(skeleton.rows[node], rows)
         draws, stiffness = self.draws[node], np.zeros_like(reach.covariance)
         if len(inside := np.flatnonzero(skeleton.chained[node])):
-            first = node[inside]
+            first, which = np.unique(node[inside], return_inverse=True)
             chains, span = skeleton.chains(first), group.inverse(nodes[first]) @ nodes[first + 1]
-            stiffness[inside] = information = np.linalg.inv(chains.covariance)
+            stiffness[inside] = information = np.linalg.inv(chains.covariance)[which]
             share = reach.covariance[inside] @ information
-            bend = apply(share, group.log(span @ group.inverse(chains.a_T_b)))
+            bend = apply(share, group.log(span @ group.inverse(chains.a_T_b))[which])
             reach.a_T_b[inside] = group.exp(bend) @ reach.a_T_b[inside]
-            draws[inside] += share @ (group.adjoint(span) @ self.draws[first + 1] - draws[inside])
+            stretch = group.adjoint(span) @ self.draws[first + 1] - self.draws[first]
+            draws[inside] += share @ stretch[which]
         return _Spots(node, reach.a_T_b, draws, reach.covariance, stiffness)
 
 
