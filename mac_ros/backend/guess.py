@@ -13,6 +13,7 @@ from mac_ros.graph.spanning import chain_poses, component_labels
 
 _REWEIGHTINGS = 6
 _LEAST_TRUST = 1e-8  # keeps a piece that hangs on doubted closures attached
+_WIDEST_SPAN = 1e13  # of the weights; a weaker edge would be rounded away, and its piece with it
 
 
 def dead_reckoning(problem: LeastSquares) -> FloatArray:
@@ -43,7 +44,7 @@ def chordal_guess(problem: LeastSquares, trust: FloatArray | float = 1.0) -> Flo
 def rotation_rows(problem: LeastSquares, trust: FloatArray | float) -> csc_matrix:
     """The matrix A with ‖A X‖² = Σ trust κ ‖R_j − R_i R_ij‖², where X stacks all Rᵀ."""
     edges, d = problem.edges, 2 if problem.planar else 3
-    root = np.sqrt(np.maximum(trust, _LEAST_TRUST) * edges["weight"])[:, None, None]
+    root = _roots(edges["weight"], trust)
     j_R_i = poses.rotation_matrix(poses.conjugate(edges["pose"][:, 3:]))[:, :d, :d]
     return problem.block_rows(-root * j_R_i, root * np.eye(d))
 
@@ -53,7 +54,7 @@ def with_best_positions(
 ) -> FloatArray:
     """Poses with these rotations, (n, 4), and the positions that fit the edges best."""
     precision = np.einsum("nii->n", problem.edges["information"][:, :3, :3])
-    root = np.sqrt(np.maximum(trust, _LEAST_TRUST) * precision)[:, None, None]
+    root = _roots(precision, trust)
     free = problem.free_columns(1)
     rows = problem.block_rows(-root, root)[:, free]
     step = poses.rotate(rotations[problem.i], problem.edges["pose"][:, :3])
@@ -75,6 +76,11 @@ def sceptical_guess(problem: LeastSquares, settings: BackendSettings) -> FloatAr
         if trust.min() > STRAINED:
             return chordal_guess(problem, trust)
     return guess
+
+
+def _roots(weight: FloatArray, trust: FloatArray | float) -> FloatArray:
+    weight = weight * np.maximum(trust, _LEAST_TRUST)
+    return np.sqrt(np.maximum(weight, weight.max() / _WIDEST_SPAN))[:, None, None]
 
 
 def nearest_quaternions(matrices: FloatArray) -> FloatArray:

@@ -70,3 +70,14 @@ def test_sparse_benchmarks_reach_the_optimum_next_to_the_full_solution(benchmark
     sparse = thinned(edges, 10)
     _, cost = gtsam_optimum(sparse, solve(edges, PLAIN).trajectory)
     assert solve(sparse, PLAIN).cost <= cost * (1 + 1e-3)
+
+
+def test_an_unmeasured_step_among_very_precise_ones_is_solved():
+    edges, truth = ring(40)
+    edges = edges[~edges["closure"]]
+    scale = np.where(np.arange(len(edges)) == 20, 1e-12, 1e8)
+    edges["information"] *= scale[:, None, None]
+    edges["weight"] *= scale
+    found = solve(edges).trajectory.poses
+    assert found[:21, :2] == pytest.approx(truth.poses[:21, :2], abs=1e-3)
+    assert np.isfinite(found).all()
