@@ -10,7 +10,7 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.graph.edges import Edges, editions, make_edges
 from mac_ros.skeleton.groups import apply, diagonals, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Estimate, Skeleton
+from mac_ros.skeleton.skeleton import Estimate
 from mac_ros.spectral.components import Components
 
 # A chain whose heading is corrected by θ misplaces its poses by about θ² / 10 times its length.
@@ -95,15 +95,6 @@ class Contraction:
             return np.full(len(names), -1)
         found = self._order.take(self.names.searchsorted(names, sorter=self._order), mode="clip")
         return np.where(self.names[found] == names, found, -1)
-
-    def unseen_by(self, earlier: Skeleton) -> BoolArray:
-        """Which nodes that skeleton lacks."""
-        rows = self.skeleton.rows
-        return (
-            earlier.rows[earlier.node_before(rows)] != rows
-            if len(earlier)
-            else np.ones(len(rows), bool)
-        )
 
     def anchors(self) -> IndexArray:
         """For each component, the node with the lowest key."""

@@ -53,10 +53,8 @@ def between_factors(
 
 def anchor_factors(keys: list[int], planar: bool) -> list[Any]:
     """Priors that hold these poses at the origin."""
-    prior = gtsam.PriorFactorPose2 if planar else gtsam.PriorFactorPose3
-    origin = gtsam.Pose2() if planar else gtsam.Pose3()
-    model = gtsam.noiseModel.Isotropic.Sigma(3 if planar else 6, _ANCHOR_SIGMA)
-    return [prior(key, origin, model) for key in keys]
+    origins = np.tile((SE2 if planar else SE3).identity, (len(keys), 1, 1))
+    return held_still(np.array(keys, np.uint64), origins)
 
 
 def held_still(keys: KeyArray, matrices: FloatArray) -> list[Any]:

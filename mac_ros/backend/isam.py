@@ -31,7 +31,7 @@ class Isam:
             return None
         was = held.find(now.names) if held else np.full(len(now.names), -1)
         new, kept = was < 0, was[was >= 0]
-        unseen = now.unseen_by(held.skeleton) if held else np.ones(len(keys), bool)
+        unseen = held.skeleton.lacks(now.skeleton.rows) if held else np.ones(len(keys), bool)
         removed, anchored = np.delete(self._slots, kept).tolist(), keys[anchors].tolist()
         removed += [self._priors.pop(key) for key in self._priors.keys() - anchored]
         factors, slots = now.terms.factor[new].tolist(), np.empty(len(new), np.int64)

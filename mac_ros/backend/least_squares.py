@@ -40,11 +40,7 @@ class LeastSquares:
     def errors(self, estimate: FloatArray) -> FloatArray:
         """Log(measured⁻¹ · estimated) for each edge, (m, 6)."""
         error = poses.between(self.edges["pose"], poses.between(estimate[self.i], estimate[self.j]))
-        t, omega = error[:, :3], poses.rotation_vector(error[:, 3:])
-        half = np.maximum(np.linalg.norm(omega, axis=1, keepdims=True) / 2, 1e-4)
-        turned = np.cross(omega, t)
-        bend = (1 - half / np.tan(half)) / (2 * half) ** 2
-        return np.hstack([t - turned / 2 + bend * np.cross(omega, turned), omega])
+        return SE3.log(SE3.from_rows(error))
 
     def chi2(self, estimate: FloatArray) -> FloatArray:
         """Each edge's squared error in standard deviations."""

@@ -96,7 +96,7 @@ class Solver:
         large, solved, self._turnover = len(slots) >= _LARGE, None, self._turnover + changes
         guess = nodes
         if warm and steady and not far:
-            free = now.unseen_by(old.skeleton)
+            free = old.skeleton.lacks(now.skeleton.rows)
             free[anchors] = False
             guess = _with_ends_placed(now, free, nodes, closures)
             if not large:

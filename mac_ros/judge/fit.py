@@ -24,9 +24,7 @@ _SETTLED = 0.05  # radians: the step after one this small would be about its squ
 _TYPICAL = 0.7  # the quantile at which a squared Gaussian is about its mean
 _HEAVY_TAIL = 2.0  # by which the mean may exceed that
 _WELL_SHOWN = 5.0  # degrees of freedom from which that quantile means something
-_PRIOR_EVIDENCE = (
-    0.7  # degrees of freedom an axis that the stated noise counts for, against the data's
-)
+_PRIOR_EVIDENCE = 0.7  # degrees of freedom an axis that the stated noise counts for
 
 
 class Fit:

@@ -12,9 +12,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 
 WIDEST_LEVEL = 100.0  # of variance: stated noise may be off tenfold either way
 _LEAST_CLOSURE_LEVEL = 0.5  # a closure within its own stated noise is imprecise, never false
-_BIAS = (
-    0.015  # of a step's stated sigma: short loops would not show it, yet it adds up on long ones
-)
+_BIAS = 0.015  # of a step's stated sigma: short loops would not show it, yet long ones add it up
 _NEAR_MISS, _NEAR_TURN = 0.1, 0.008  # steps and radians: sigmas that every closure is allowed
 _RUN_EXPONENT = 0.75  # 1 would take a run's closures for independent, 0 for a single claim
 _SLIP_WITNESSES = 10  # agreeing closures that it takes to outweigh the odometry

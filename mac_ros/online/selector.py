@@ -1,6 +1,7 @@
 """Which closures a cycle retains: a cheap rule of admission, and MAC as the graph grows."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -22,14 +23,19 @@ _GROWTH = 0.1, 0.25  # share of the graph or the retained set that may be new be
 _MOST_GROWTH = 0.4  # for a budget of a few
 _DEAR = 4000  # budget over that share, between those limits
 _FEW = 6  # changes that are never worth one
-_REMARKABLE = (
-    2.0  # looseness, over the usual, for which a closure that ends in no tail is swapped in
-)
+_REMARKABLE = 2.0  # times the usual looseness, for which a closure in no tail is swapped in
 _CROWDED = 0.5  # share of the reserve from which it may overflow before the next one
 _AS_LOOSE = 0.7  # share of the loosest, down to which closures are admitted together
 _MIDDLE = np.array([0.1, 0.9])  # of the poses at the last re-selection; few closures span the ends
 _TARGET_GROWTH = 0.01  # of the poses, after which a target is checked although no closure came
 _SLACK = 0.04  # share by which a policy with a target may keep too many
+
+
+class Order(Enum):
+    """A re-selection that does not wait for the schedule."""
+
+    REVISE = auto()  # from the last selection
+    FULL = auto()  # from scratch
 
 
 @dataclass
@@ -55,17 +61,16 @@ class Selector:
         self._open = self._held  # those that compete
         self._poses, self._seen = len(graph.odometry.row_of), seen
 
-    def select(self, allowance: int | None, fresh: IndexArray, upset: bool, order: str) -> None:
-        """`order` is "full" for a solve from scratch, "revise" for one from the last, or empty.
-
-        `upset` says that odometry did more than grow, or that closures left.
-        """
+    def select(
+        self, allowance: int | None, fresh: IndexArray, upset: bool, order: Order | None
+    ) -> None:
+        """`upset` says that odometry did more than grow, or that closures left."""
         closures, schedule, settings = self._closures, self._schedule, self._settings
         fresh = fresh[self._open[fresh]]
         closures.recent[fresh] = True
         if allowance is None:
             if order or upset or len(fresh) or self._poses > (1 + _TARGET_GROWTH) * schedule.poses:
-                self._reselect(None, order == "full")
+                self._reselect(None, order is Order.FULL)
             return
         room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
         self._set_doubted_aside(room)
@@ -83,7 +88,7 @@ class Selector:
             or schedule.changes + free >= most_changes
             or (len(fresh) and self._has_grown(room))
         ):
-            self._reselect(room, order == "full")
+            self._reselect(room, order is Order.FULL)
             return
         joins = self._joins()[:room]
         if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):

@@ -2,8 +2,7 @@
 
 import threading
 import time
-from dataclasses import asdict, astuple
-from itertools import islice
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,15 +17,15 @@ from mac_ros.online.candidate_graph import CandidateGraph, News
 from mac_ros.online.inbox import Change, Inbox
 from mac_ros.online.memory import memory_of, recall
 from mac_ros.online.published import Published
+from mac_ros.online.rejection_log import RejectionLog
 from mac_ros.online.reports import Cycle, Status
-from mac_ros.online.selector import Schedule, Selector
+from mac_ros.online.selector import Order, Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
 from mac_ros.online.store import MEMORY, Saved, Store
 from mac_ros.spectral.threads import one_blas_thread
 
 _COUNTED = ("loop_closures_seen", "invalid", "duplicates", "evictions", "cycles")
-_MOST_REASONS, _SAVED_REASONS = 10_000, 100
 
 
 class Sparsifier:
@@ -186,7 +185,7 @@ class Sparsifier:
     def rejections(self) -> list[Rejection]:
         """The latest of the closures that count as false now, each with its reason."""
         with self._taking:
-            return list(self._rejections.values())
+            return self._rejections.latest()
 
     def reset(self) -> None:
         """Forget the whole graph, in state_dir too."""
@@ -240,14 +239,14 @@ class Sparsifier:
             0,
             0.0,
         )
-        self._rejections: dict[int, Rejection] = {}
+        self._rejections = RejectionLog()
         self._stale, self._selected_by = False, self.settings
 
     def _restore(self, saved: Saved) -> None:
         self._inbox.restore(saved)
         self._held.restore(saved, self.settings.irrevocable)
         self._inbox.pending, self._stale = len(self._held.waiting), len(saved.edges) > 0
-        self._rejections = {row[0]: Rejection(*row) for row in saved.notes.get("rejections", [])}
+        self._rejections = RejectionLog(saved.notes.get("rejections", ()))
         self._published = Published.of(self._held.graph, self._held.aliases)
         now = {"poses": len(self._inbox.poses), "seen": self._inbox.counts["loop_closures_seen"]}
         self._schedule = Schedule(**saved.notes.get("schedule", now))
@@ -280,9 +279,8 @@ class Sparsifier:
         full = full or (settings.method, settings.objective) != (before.method, before.objective)
         selector = Selector(held.graph, settings, self._schedule, seen)
         allowance = settings.allowance(len(held.graph.odometry.row_of), seen)
-        order = (
-            "full" if full else "revise" if settings is not before and settings != before else ""
-        )
+        reconfigured = settings is not before and settings != before
+        order = Order.FULL if full else Order.REVISE if reconfigured else None
         selector.select(allowance, fresh, held.news.upset or stale, order)
         budget = (
             int(np.count_nonzero(held.graph.closures.retained)) if allowance is None else allowance
@@ -293,7 +291,7 @@ class Sparsifier:
 
     def _record(self, news: News) -> None:
         """Enter a cycle's outcome in the inbox and the store. Call it holding `_taking`."""
-        inbox, closures, reasons = self._inbox, self._held.graph.closures, self._rejections
+        inbox, closures = self._inbox, self._held.graph.closures
         inbox.drop(news.forgotten, rejected=False)
         inbox.drop(news.rejected, rejected=True)
         inbox.counts["judged_false"] += len(news.rejected)
@@ -303,16 +301,9 @@ class Sparsifier:
             closures.refused, State.REFUSED, closures.retained + np.int8(State.RESERVE)
         )
         changed = np.flatnonzero(closures.used & (states != closures.stated))
-        for id_ in closures.edges["id"][
-            changed[closures.stated[changed] == State.REFUSED]
-        ].tolist():
-            reasons.pop(id_, None)
-        for id_ in news.forgotten if reasons else ():
-            reasons.pop(id_, None)
+        cleared = closures.edges["id"][changed[closures.stated[changed] == State.REFUSED]]
+        self._rejections.update(cleared.tolist() + news.forgotten, news.rejections)
         closures.stated[changed] = states[changed]
-        reasons.update((rejection.id, rejection) for rejection in news.rejections)
-        for id_ in list(islice(reasons, max(len(reasons) - _MOST_REASONS, 0))):
-            del reasons[id_]
         for stretch in news.loosened:
             entry = [stretch.first, stretch.last, stretch.given["id"].tolist()]
             inbox.notes.setdefault("loosened", []).append(entry)
@@ -320,10 +311,7 @@ class Sparsifier:
             unplaced = np.array(news.unplaced, np.uint64)
             self._store.restate(unplaced, np.full(len(unplaced), State.FRESH))
             self._store.restate(closures.edges["id"][changed], states[changed])
-            latest = list(islice(reversed(reasons.values()), _SAVED_REASONS))[::-1]
-            inbox.notes.update(
-                rejections=[astuple(r) for r in latest], schedule=asdict(self._schedule)
-            )
+            inbox.notes.update(rejections=self._rejections.saved(), schedule=asdict(self._schedule))
             inbox.commit()
 
     def _accept(self, edges: Edges, invalid: int = 0) -> list[Refusal]:

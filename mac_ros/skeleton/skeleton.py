@@ -39,6 +39,10 @@ class Skeleton:
         """For a node's row, the node itself."""
         return self.places.searchsorted(self.odometry.place[rows], "right") - 1
 
+    def lacks(self, rows: IndexArray) -> BoolArray:
+        """Which of these rows are no nodes."""
+        return self.rows[self.node_before(rows)] != rows if len(self) else np.ones(len(rows), bool)
+
     def chains(self, nodes: IndexArray | None = None) -> Motions:
         """Those that lead on from these nodes, or all."""
         nodes = np.flatnonzero(self.chained) if nodes is None else nodes
@@ -108,8 +112,7 @@ class Estimate(NamedTuple):
                 ours.rows[ours.node_before(skeleton.rows)], skeleton.rows
             )
         if known.all():
-            before = ours.node_before(skeleton.rows)
-            nodes, new = self.nodes[before], ours.rows[before] != skeleton.rows
+            nodes, new = self.nodes[ours.node_before(skeleton.rows)], ours.lacks(skeleton.rows)
             if new.any():
                 nodes[new] = self.at(skeleton.rows[new])
             return Estimate(skeleton, nodes)

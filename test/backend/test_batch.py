@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from support.batch_oracle import farthest, gtsam_optimum
-from support.loops import thinned
+from support.loops import ring, thinned
 
 from mac_ros.backend.batch import solve
 from mac_ros.backend.settings import BackendSettings
