@@ -1,6 +1,7 @@
 """The figures of the last cycle, worked out on the worker so that no callback waits for them."""
 
 import dataclasses
+import time
 from typing import Any
 
 from mac_ros.online.reports import Status
@@ -16,7 +17,7 @@ _OF_THE_CYCLE = (
     "solve_seconds",
 )
 # The heading uncertainty costs as much as all the rest of a cycle, and changes slowly.
-_NOTICEABLE = 0.05  # share by which the poses or the retained closures must have changed for it
+_AFFORDABLE = 0.04  # share of the cycles' time that it may take while they follow each other
 
 
 class CycleFigures:
@@ -24,21 +25,20 @@ class CycleFigures:
         self._status = self._measured = status  # the last; and the last with its uncertainty
         self._values: dict[str, Any] = dict.fromkeys((*_SPECTRAL, "heading_sigma"), 0.0)
         self._values.update(components=0, odometry_gaps=0, component_lambda2=())
+        self._debt = 0.0  # seconds that the last uncertainty took, less what cycles have earned
 
     @property
     def outdated(self) -> bool:
         return self._measured is not self._status
 
     def take(self, status: Status, thorough: bool) -> None:
-        last, self._status = self._measured, status
+        self._status, started = status, time.perf_counter()
         values = self._values | {name: getattr(status, name) for name in _OF_THE_CYCLE}
-        changes = (status.poses, last.poses), (status.retained, last.retained)
-        if (
-            thorough
-            or not values["heading_sigma"]
-            or any(abs(now - then) > _NOTICEABLE * then for now, then in changes)
-        ):
+        read = time.perf_counter()
+        self._debt -= _AFFORDABLE * (status.solve_seconds + read - started)
+        if thorough or self._debt <= 0 or not values["heading_sigma"]:
             values["heading_sigma"], self._measured = status.heading_sigma, status
+            self._debt = time.perf_counter() - read
         self._values = values
 
     def catch_up(self) -> None:
