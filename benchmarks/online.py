@@ -16,6 +16,7 @@ from mac_ros.graph.edges import Edges, selection_input
 from mac_ros.online.settings import SparsifierSettings
 
 CYCLES = 20
+SEEDS = 9  # errors can differ threefold between two
 
 
 def replayed(case: Case, edges: Edges, backend: bool = False, **settings: object) -> OnlineRun:
@@ -50,11 +51,11 @@ def growth(case: Case) -> list[float]:
 
 
 def false_closures(case: Case) -> list[list[object]]:
-    """The worst of three seeds; for the error, which scatters widely, their median."""
+    """The worst of the seeds; for the error, which scatters widely, their median."""
     truth = solve(case.edges).trajectory
 
     def runs_on(edges: Edges) -> tuple[list[OnlineRun], float]:
-        runs = [replayed(case, edges, True, budget=case.budget, seed=seed) for seed in range(3)]
+        runs = [replayed(case, edges, True, budget=case.budget, seed=seed) for seed in range(SEEDS)]
         return runs, np.median([trajectory_errors(run.trajectory, truth).ate_rmse for run in runs])
 
     (clean, clean_error), rows = runs_on(case.edges), []
