@@ -46,6 +46,18 @@ class _Tally:
     disputes: int = 0  # closures refused since then, with most of their stretch
     patience: int = 1  # the number of them that calls for the next
 
+    def due(self, troubled: bool) -> bool:
+        return (
+            self.disputes >= self.patience
+            or self.heard >= _GROWTH[troubled] * self.heard_then + 8
+            or self.tied > _MOST_TIED
+        )
+
+    def note_hearing(self, overturned: bool) -> None:
+        if overturned or self.disputes:  # each hearing in vain doubles the wait for the next
+            self.patience = 1 if overturned else min(2 * self.patience, _MOST_PATIENCE)
+        self.heard_then, self.tied, self.disputes = self.heard, 0, 0
+
 
 class Judge:
     """Keeps the verdicts in the graph's closures, and loosens the graph's odometry."""
@@ -74,17 +86,17 @@ class Judge:
         return stretches
 
     def _hear(self, prices: Prices, thorough: bool) -> None:
-        closures = self._graph.closures
+        closures, tally = self._graph.closures, self._tally
         fresh = self._in_order(closures.used & ~closures.heard)
         for slots in self._stretches_of(fresh, _STRETCH[thorough or self._troubled]):
             urgent = self._test(slots, prices)
-            self._tally.heard += len(slots)
-            if urgent or self._tally.disputes >= self._tally.patience or self._due():
+            tally.heard += len(slots)
+            if urgent or tally.due(self._troubled):
                 self._reconsider(prices)
         if (
             not thorough
             and self._troubled
-            and self._tally.heard > (1 + _UNCHECKED) * self._tally.heard_then + 8
+            and tally.heard > (1 + _UNCHECKED) * tally.heard_then + 8
         ):
             self._reconsider(prices)
         if thorough and len(closures):
@@ -190,12 +202,6 @@ class Judge:
             self._tally.disputes += failing
         return urgent
 
-    def _due(self) -> bool:
-        return (
-            self._tally.heard >= _GROWTH[self._troubled] * self._tally.heard_then + 8
-            or self._tally.tied > _MOST_TIED
-        )
-
     def _reconsider(self, prices: Prices, thorough: bool = False) -> bool:
         """Hold a hearing. True if it overturned a verdict."""
         graph, closures, survey = self._graph, self._graph.closures, self._current()
@@ -206,11 +212,9 @@ class Judge:
                 closures.retained[slots],
             )
             slots = slots[involved | some_of(retained, _AUDIT) | some_of(~retained, _AUDIT)]
-        refused = closures.refused[slots]
-        if (
-            self._tally.heard > 2 * self._tally.heard_at_appeals
-        ):  # with twice the evidence, all may try again
-            closures.appealed[:], self._tally.heard_at_appeals = False, self._tally.heard
+        refused, tally = closures.refused[slots], self._tally
+        if tally.heard > 2 * tally.heard_at_appeals:  # with twice the evidence, all may try again
+            closures.appealed[:], tally.heard_at_appeals = False, tally.heard
         least, most = _JURY[self._troubled]
         jury = some_of(closures.juror[slots], most)
         jury |= some_of(~jury & ~refused, max(least - int(jury.sum()), 0))
@@ -221,20 +225,11 @@ class Judge:
         closures.doubted[slots[outside]] = (
             np.array(ruling.surprise)[outside] > _DOUBT * prices.closure
         )
-        self._survey, self._tally.heard_then, self._tally.tied = (
-            ruling.fit.survey,
-            self._tally.heard,
-            0,
-        )
+        self._survey, overturned = ruling.fit.survey, bool((ruling.refused != refused).any())
+        tally.note_hearing(overturned)
         for slip in ruling.fit.slips:
             keys = graph.odometry.keys[slip.rows]
             self._stretches.append(loosen(graph, int(keys[0]), int(keys[-1])))
-        overturned = bool((ruling.refused != refused).any())
-        if overturned or self._tally.disputes:  # each hearing in vain doubles the wait for the next
-            self._tally.patience = (
-                1 if overturned else min(2 * self._tally.patience, _MOST_PATIENCE)
-            )
-        self._tally.disputes = 0
         return overturned
 
     @property
