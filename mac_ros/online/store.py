@@ -85,7 +85,7 @@ class Store:
     def load_journal(self) -> Records:
         """A source's history. Call it after load()."""
         with self._reading():
-            return self._journal("!=")
+            return self._journal(memory=False)
 
     def record(self, changes: Records) -> None:
         """Change the journal, at a cost that does not depend on its length."""
@@ -153,10 +153,10 @@ class Store:
                 "backup, or choose another state_dir to start afresh"
             ) from error
 
-    def _journal(self, relation: str) -> Records:
-        """The records whose kind has this relation to the memory's."""
-        query = f"SELECT kind, number, record, crc FROM journal WHERE kind {relation} ?"
-        rows = self._db.execute(query, MEMORY[:1]).fetchall() if self._has_journal else []
+    def _journal(self, memory: bool) -> Records:
+        """The memory's record, or all the others."""
+        query = "SELECT kind, number, record, crc FROM journal WHERE (kind = ?) = ?"
+        rows = self._db.execute(query, (MEMORY[0], memory)).fetchall() if self._has_journal else []
         if any(zlib.crc32(record) != crc for _, _, record, crc in rows):
             raise ValueError("a record of the journal does not match its checksum")
         return {(kind, number): record for kind, number, record, _ in rows}
@@ -200,7 +200,7 @@ class Store:
             forgotten,
             rejected,
             {name: json.loads(text) for name, text in self._notes.items()},
-            self._journal("=").get(MEMORY),
+            self._journal(memory=True).get(MEMORY),
         )
 
 
