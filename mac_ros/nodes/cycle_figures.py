@@ -16,7 +16,7 @@ _OF_THE_CYCLE = (
     "cycles",
     "solve_seconds",
 )
-# The heading uncertainty costs as much as all the rest of a cycle, and changes slowly.
+# The heading uncertainty can cost many times all the rest of a cycle, and changes slowly.
 _AFFORDABLE = 0.04  # share of the cycles' time that it may take while they follow each other
 
 
