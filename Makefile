@@ -16,9 +16,11 @@ deps:
 	@"$${PYTHON:-python3}" tools/install_deps.py
 
 # A sourced ROS brings pytest plugins of its own, written for an older pytest.
+# The live tests mostly wait for their nodes, so each core takes two workers.
+WORKERS ?= $(shell n=$$(nproc); echo $$((n < 4 ? 2 * n : 8)))
 test:
 	@sh tools/make_venv.sh test
-	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 .venv/bin/python -m pytest
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 .venv/bin/python -m pytest -p xdist -n $(WORKERS) --dist worksteal
 
 lint:
 	@sh tools/make_venv.sh test

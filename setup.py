@@ -39,7 +39,16 @@ setup(
         "cholmod": ["scikit-sparse>=0.4.12,<0.5"],
         # Only for a machine without ROS: a robot has its own.
         "ros": ["ros-jazzy-common-interfaces", "ros-jazzy-rclpy", "ros-jazzy-rmw-fastrtps-cpp"],
-        "test": ["evo", "hypothesis", "mcap", "mypy==2.5.0", "pytest", "pyyaml", "ruff==0.17.8"],
+        "test": [
+            "evo",
+            "hypothesis",
+            "mcap",
+            "mypy==2.5.0",
+            "pytest",
+            "pytest-xdist>=3.2",
+            "pyyaml",
+            "ruff==0.17.8",
+        ],
         # Beside `ros` and `test`: what the tests generate other stacks' messages with.
         "ros-test": [
             "catkin-pkg",

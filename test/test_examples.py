@@ -20,15 +20,6 @@ def printed_without_ros(name):
     return {label: values.split() for label, values in lines}
 
 
-@pytest.fixture
-def live(tmp_path):
-    pytest.importorskip("rclpy")
-    from support.live import Live
-
-    with Live(tmp_path) as live:
-        yield live
-
-
 def test_the_gtsam_loop_holds_the_odometry_and_the_budget():
     printed = printed_without_ros("gtsam_loop.py")
     assert printed["closures kept"] == ["20", "of", "250"]

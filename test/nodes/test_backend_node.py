@@ -109,6 +109,21 @@ def test_either_node_is_killed_and_restarts_alone(live):
     check_path(live, edges, live.settle(edges))
 
 
+@pytest.mark.parametrize("publish_tf", [True, False])
+def test_map_to_odom_is_broadcast_unless_it_is_turned_off(live, publish_tf):
+    edges, transforms = worlds.manhattan(60).edges, live.transforms()
+    live.start("sparsifier_node", period=1000)
+    live.start("backend_node", publish_tf=publish_tf, map_frame="site", odom_frame="wheels")
+    live.until(lambda: live.node.count_publishers("/tf"))
+    live.send(edges)
+    live.settle(edges)
+    live.cycle()  # up to the next diagnostics, by when transforms would have come
+    if publish_tf:
+        live.until(lambda: len(transforms) > 3)
+    frames = {(each.header.frame_id, each.child_frame_id) for each in transforms}
+    assert frames == ({("site", "wheels")} if publish_tf else set())
+
+
 def test_the_verdict_evicts_false_closures_for_good(live):
     world = worlds.fooled(worlds.laps(4, 60), share=0.005)
     false = set(pairs(world.edges[np.isin(world.edges["id"], world.false_ids)]))
@@ -195,3 +210,14 @@ def test_a_large_graph_is_solved_to_the_end_once_the_input_rests(live):
         live.settle(edges[:end])
     optimum = gtsam_optimum(edges, world.truth, 3.0)[0]
     live.until(lambda: np.linalg.norm(live.path()[:, :3] - optimum, axis=1).max() < 0.01)
+
+
+def test_without_tf2_msgs_the_path_still_comes(live):
+    script = "import sys; sys.modules['tf2_msgs'] = None\n"
+    script += "from mac_ros.nodes.backend_node import main; sys.exit(main())"
+    edges = worlds.manhattan(60).edges
+    live.start("sparsifier_node", period=1000)
+    backend = live.start("backend_node", script=script)
+    live.send(edges)
+    check_path(live, edges, live.settle(edges))
+    assert "no transform is broadcast" in backend.log

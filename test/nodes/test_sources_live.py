@@ -1,8 +1,5 @@
 """Stacks' messages over live DDS give what the native topics give."""
 
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -15,9 +12,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from scipy.spatial.transform import Rotation
 from support import drives, runs, stacks
 from support.bags import assert_measures
-from support.command import environment
 from support.generated import generated_message, message_class
-from support.interfaces import environment_with, is_installed
+from support.interfaces import is_installed, require
 from support.live import DEEP, LATCHED, Live, pairs
 
 from mac_ros.formats.reading import read_recording
@@ -25,28 +21,6 @@ from mac_ros.formats.reading import read_recording
 BUDGET = 8
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 ODOMETRY, KIMERA = stacks.CASES["odometry"], stacks.CASES["kimera_incremental"]
-
-
-@pytest.fixture
-def live(tmp_path):
-    with Live(tmp_path) as live:
-        yield live
-
-
-def needs(*packages):
-    """Generated messages need a library path, so the test runs in a process that has it."""
-
-    def decorate(test):
-        def in_a_child(request):
-            variables = environment() | environment_with(*packages)
-            command = [sys.executable, "-m", "pytest", f"{__file__}::{request.node.name}"]
-            assert not os.environ.get("MAC_ROS_TEST_CHILD"), f"{packages} cannot be imported"
-            child = subprocess.run(command, env=variables | {"MAC_ROS_TEST_CHILD": "1"})
-            assert child.returncode == 0
-
-        return test if all(map(is_installed, packages)) else in_a_child
-
-    return decorate
 
 
 def start(live, case, **parameters):
@@ -132,7 +106,7 @@ def matrix_of(position, orientation):
     return result
 
 
-def next_transform(live, messages, frame, since):
+def next_transform(live, transforms, frame, since):
     """The first from `frame` that was sent after this time. They are dated 0.1 s ahead."""
 
     def is_new(header):
@@ -140,7 +114,7 @@ def next_transform(live, messages, frame, since):
             header.frame_id == frame and header.stamp.sec + header.stamp.nanosec / 1e9 > since + 0.1
         )
 
-    return live.until(lambda: [t for m in messages for t in m.transforms if is_new(t.header)])[0]
+    return live.until(lambda: [t for t in transforms if is_new(t.header)])[0]
 
 
 def assert_encodes(edges, run):
@@ -165,8 +139,8 @@ def test_plain_odometry(live, native, qos):
     assert_holds_all(live, ODOMETRY.run)
 
 
-@needs("pose_graph_tools_msgs")
 def test_pose_graph_tools_in_and_out(live, native):
+    require("pose_graph_tools_msgs")
     kept = assert_as_native(live, KIMERA, native, publish_pose_graph=True)
     graph = live.latest("mac_sparsifier/pose_graph", message_class(stacks.POSE_GRAPH))
     assert_encodes(graph.edges, kept)
@@ -174,8 +148,8 @@ def test_pose_graph_tools_in_and_out(live, native):
     assert_holds_all(live, KIMERA.run)
 
 
-@needs("pose_graph_tools_msgs")
 def test_whole_graphs_are_echoed_once_in_irrevocable_mode(live):
+    require("pose_graph_tools_msgs")
     case, kind = stacks.CASES["hydra_whole"], message_class(stacks.POSE_GRAPH)
     start(live, case, irrevocable=True, policy="growth")
     deep = QoSProfile(depth=1000, durability=LATCHED.durability)
@@ -191,9 +165,8 @@ def test_whole_graphs_are_echoed_once_in_irrevocable_mode(live):
     assert_encodes([edge for echo in echoes for edge in echo.edges], kept)
 
 
-@needs("tf2_msgs")
 def test_map_to_odom_carries_the_latest_keyframe_to_its_optimised_pose(live):
-    transforms = live.listen("/tf", message_class("tf2_msgs/msg/TFMessage"), 100)
+    transforms = live.transforms()
     frame = f"{live.namespace[1:]}_map"  # /tf is shared
     start(live, ODOMETRY)
     live.start("backend_node", map_frame=frame)
@@ -214,10 +187,9 @@ def test_map_to_odom_carries_the_latest_keyframe_to_its_optimised_pose(live):
     np.testing.assert_allclose(map_T_odom @ odom_T_body, map_T_body, atol=1e-6)
 
 
-@needs("tf2_msgs")
 def test_the_map_frame_is_there_at_once_and_outlasts_a_reset_and_restarts(live):
     """No cycle is due in this test: the first message and a break do not wait for one."""
-    transforms = live.listen("/tf", message_class("tf2_msgs/msg/TFMessage"), 100)
+    transforms = live.transforms()
     frame, newest = f"{live.namespace[1:]}_map", live.listen("mac_backend/pose", PoseStamped)
     case, state = stacks.Case("odometry", None, None), live.folder / "state"
 

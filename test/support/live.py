@@ -33,6 +33,8 @@ from std_srvs.srv import Trigger
 from mac_ros.nodes.dds_profile import shipped_profile, use_shipped_profile
 
 from .command import environment
+from .generated import message_class
+from .interfaces import provide, require
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 if os.environ.get("ROS_DISTRO") == "humble":
@@ -117,6 +119,7 @@ class Live:
     """Callbacks run only inside until(), so nothing changes under a test's feet."""
 
     def __init__(self, folder, namespace=None):
+        provide("tf2_msgs")  # so that the back end broadcasts, as it does on a robot
         self.folder, self.namespace = folder, namespace or f"/test_{uuid.uuid4().hex[:8]}"
         self.processes = []
         self.history = defaultdict(list)  # by node name: its diagnostics, oldest first
@@ -202,6 +205,13 @@ class Live:
         messages = []
         self.node.create_subscription(kind, topic, messages.append, qos)
         return messages
+
+    def transforms(self):
+        """A list that grows with the transforms on /tf."""
+        require("tf2_msgs")
+        transforms, kind = [], message_class("tf2_msgs/msg/TFMessage")
+        self.node.create_subscription(kind, "/tf", lambda m: transforms.extend(m.transforms), 100)
+        return transforms
 
     def latest(self, topic, kind=PointCloud2):
         messages = []
