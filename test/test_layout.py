@@ -1,7 +1,11 @@
 """Imports point one way, and each heavy library has one home."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
+
+from support.command import environment
 
 PACKAGE = Path(__file__).parents[1] / "mac_ros"
 LAYERS = [
@@ -43,3 +47,9 @@ def test_imports_point_downwards():
 def test_each_library_is_imported_in_one_folder():
     for path, folder, name in imports():
         assert HOMES.get(name[0], folder) == folder, path
+
+
+def test_the_package_imports_neither_ros_nor_gtsam():
+    code = "import sys, mac_ros; mac_ros.Sparsifier(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True)
+    assert not {"rclpy", "gtsam", "matplotlib", "rosbags"} & set(loaded.split())

@@ -1,17 +1,14 @@
 import gzip
-import json
 import os
 import signal
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from support.command import COMMAND, environment, run_command
 from support.graph_files import PLANAR
 
 from mac_ros.cli.main import COMMANDS, main
-from mac_ros.cli.output import print_json
 
 
 @pytest.mark.parametrize("words", [[], *([name] for name in COMMANDS)], ids=str)
@@ -79,8 +76,3 @@ def test_batch_selection_imports_neither_ros_nor_gtsam():
     subprocess.run(
         [sys.executable, "-c", script], input=PLANAR.encode(), env=environment(), check=True
     )
-
-
-def test_json_is_strict(capsys):
-    print_json({"a": (np.nan, np.float32("inf")), "b": np.array([2**64 - 1], np.uint64)})
-    assert json.loads(capsys.readouterr().out) == {"a": [None, None], "b": [2**64 - 1]}

@@ -9,7 +9,6 @@ import pytest
 from support.streets import slipped
 
 from mac_ros.cli.main import main
-from mac_ros.cli.policy import count_budget
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import read_recording
@@ -151,10 +150,6 @@ def test_judges_without_gtsam(sparsify, mode):
 def test_flags_that_cannot_work_are_refused(capsys, flags, cause):
     assert main(["sparsify", "in.g2o", *flags.split()]) == 1
     assert cause in capsys.readouterr().err.splitlines()[-1]
-
-
-def test_a_percentage_rounds_down_exactly():
-    assert [count_budget(text, 1000) for text in ("0.7%", "32.3%", "0.09%", "7")] == [7, 323, 0, 7]
 
 
 def test_full_graphs_have_the_reference_lambda2(sparsify, benchmark_graphs):

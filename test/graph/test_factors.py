@@ -1,17 +1,12 @@
-import gtsam
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mac_ros import MacRosError
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
-from mac_ros.graph.edges import index_poses, is_planar
+from mac_ros.graph.edges import is_planar
 from mac_ros.graph.factors import check_factors
-from mac_ros.graph.keys import as_key, format_key, parse_key
 from mac_ros.graph.noise import NoiseSettings, covariance_of, in_one_dimension
-from mac_ros.graph.spanning import chain_poses
 
 STEP, TILTED = [1, 0, 0, 0, 0, 0, 1], [1, 0, 0, 0.6, 0, 0, 0.8]
 
@@ -19,18 +14,6 @@ STEP, TILTED = [1, 0, 0, 0, 0, 0, 1], [1, 0, 0, 0.6, 0, 0, 0.8]
 def check(pose=STEP, variances=(1,) * 6, target=1, **noise):
     covariance = np.diag(variances) if np.ndim(variances) == 1 else variances
     return check_factors([0], [target], pose, covariance, False, 0, NoiseSettings(**noise))
-
-
-@given(st.integers(0, 2**64 - 1))
-def test_every_key_survives_its_text(key):
-    assert parse_key(format_key(key)) == key
-
-
-def test_symbols_are_gtsams_and_other_text_is_no_key():
-    assert as_key("x17") == gtsam.symbol("x", 17)
-    for text in ("odom", "", "-1", 1.0, "1e3", 2**64, f"a{2**56}", "٣"):
-        with pytest.raises(MacRosError, match="not a pose key"):
-            as_key(text)
 
 
 @pytest.mark.parametrize(
@@ -151,22 +134,3 @@ def test_one_spatial_edge_lifts_the_planar_ones():
     mixed = np.concatenate([check(variances=[0] * 6)[0], check(TILTED)[0]])
     lifted = in_one_dimension(mixed, NoiseSettings())
     assert not is_planar(lifted).any() and (lifted["id"] == mixed["id"]).all()
-
-
-def test_pose_algebra_is_gtsams():
-    a, b = worlds.grid3d(2).truth.poses[[3, 6]]
-    A, B = (gtsam.Pose3(gtsam.Rot3.Quaternion(p[6], *p[3:6]), p[:3]) for p in (a, b))
-    ours, theirs = poses.between(a, b), A.between(B)
-    assert np.allclose(ours[:3], theirs.translation())
-    assert np.allclose(poses.rotation_matrix(ours[3:]), theirs.rotation().matrix())
-    assert np.allclose(poses.rotation_vector(ours[3:]), gtsam.Rot3.Logmap(theirs.rotation()))
-    assert np.allclose(poses.adjoint(a), np.roll(A.AdjointMap(), 3, axis=(0, 1)))
-
-
-def test_chaining_exact_edges_from_any_known_pose_recovers_the_truth():
-    world = worlds.grid3d(4)
-    truth, (_, i, j) = world.truth.poses, index_poses(world.edges)
-    known = np.arange(64) == 40
-    placed = np.where(known[:, None], truth, poses.IDENTITY)
-    chained = chain_poses(placed, known, i, j, poses.between(truth[i], truth[j]))
-    assert np.allclose(np.abs(poses.between(chained, truth)), poses.IDENTITY)

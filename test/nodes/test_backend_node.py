@@ -1,5 +1,7 @@
 """Both nodes together: factors in, a path out."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -7,14 +9,20 @@ pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
+from scipy.spatial.transform import Rotation
+from support import drives, runs, stacks
 from support.batch_oracle import farthest, gtsam_optimum
+from support.generated import generated_message
 from support.live import ERROR, decode, pairs, pose_count
+from support.live_stacks import matrix_of, send, settle, start
 from support.spectra import dense_lambda2
 
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
 from mac_ros.graph.edges import arrival_order, make_edges, selection_input
 from mac_ros.graph.poses import Trajectory
+
+ODOMETRY = stacks.CASES["odometry"]
 
 FAILING = """
 import os, sys
@@ -221,3 +229,78 @@ def test_without_tf2_msgs_the_path_still_comes(live):
     live.send(edges)
     check_path(live, edges, live.settle(edges))
     assert "no transform is broadcast" in backend.log
+
+
+def next_transform(live, transforms, frame, since):
+    """The first from `frame` that was sent after this time. They are dated 0.1 s ahead."""
+
+    def is_new(header):
+        return (
+            header.frame_id == frame and header.stamp.sec + header.stamp.nanosec / 1e9 > since + 0.1
+        )
+
+    return live.until(lambda: [t for t in transforms if is_new(t.header)])[0]
+
+
+def test_map_to_odom_carries_the_latest_keyframe_to_its_optimised_pose(live):
+    transforms = live.transforms()
+    frame = f"{live.namespace[1:]}_map"  # /tf is shared
+    start(live, ODOMETRY)
+    live.start("backend_node", map_frame=frame)
+    send(live, ODOMETRY.encode(ODOMETRY.run, generated_message))
+    settle(live, ODOMETRY.run)
+    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    solved = time.time()
+    pose, last = live.latest("mac_backend/pose", PoseStamped), live.path()[-1]
+    map_T_body = matrix_of(pose.pose.position, pose.pose.orientation)
+    np.testing.assert_allclose(map_T_body[:3, 3], last[:3], atol=1e-9)
+    np.testing.assert_allclose(map_T_body[:3, :3], Rotation.from_quat(last[3:]).as_matrix())
+    assert pose.header.stamp.sec * 10**9 + pose.header.stamp.nanosec == runs.stamp_of(47)
+
+    ours = next_transform(live, transforms, frame, solved)
+    assert ours.child_frame_id == "odom"
+    map_T_odom = matrix_of(ours.transform.translation, ours.transform.rotation)
+    odom_T_body = runs.dead_reckoning(ODOMETRY.run)[0, 47]
+    np.testing.assert_allclose(map_T_odom @ odom_T_body, map_T_body, atol=1e-6)
+
+
+def test_the_map_frame_is_there_at_once_and_outlasts_a_reset_and_restarts(live):
+    """No cycle is due in this test: the first message and a break do not wait for one."""
+    transforms = live.transforms()
+    frame, newest = f"{live.namespace[1:]}_map", live.listen("mac_backend/pose", PoseStamped)
+    case, state = stacks.Case("odometry", None, None), live.folder / "state"
+
+    def drive(ticks, origin):
+        return [
+            drives.odom(k, drives.flat(k / 10 - origin, 2), make=generated_message) for k in ticks
+        ]
+
+    def x_at(tick):
+        """Of map → odom, once the pose of this tick is out."""
+        stamp = divmod(drives.stamp_of(tick), 10**9)
+        live.until(
+            lambda: (
+                newest and (newest[-1].header.stamp.sec, newest[-1].header.stamp.nanosec) >= stamp
+            )
+        )
+        return next_transform(live, transforms, frame, time.time()).transform.translation.x
+
+    nodes = [start(live, case, state_dir=state), live.start("backend_node", map_frame=frame)]
+    send(live, drive([0], 0))
+    assert x_at(0) == 0 and newest[-1].pose.position.y == 2
+    waiting = drives.closure(2, 97, drives.flat(9.5), make=generated_message)
+    send(live, [*drive(range(60), 0), waiting, *drive(range(60, 64), 6)])
+    assert x_at(60) == pytest.approx(6)
+    live.reports(pending=1)
+
+    assert [node.stop() for node in nodes] == [0, 0]
+    newest.clear()
+    start(live, case, state_dir=state), live.start("backend_node", map_frame=frame)
+    assert x_at(60) == pytest.approx(6)
+    send(live, drive(range(63, 101), 6))
+    live.reports(pending=0, loop_closures_seen=1, poses=21)
+    live.cycle()
+    assert x_at(100) == pytest.approx(6, abs=1e-3)
+    tum = np.loadtxt(live.call("mac_backend/save").message.split()[0])
+    np.testing.assert_allclose(tum[:, 0] - runs.START / 1e9, np.arange(21) / 2, atol=1e-6)
+    np.testing.assert_allclose(tum[:, 1:3], [(k / 2, 2) for k in range(21)], atol=1e-3)

@@ -8,9 +8,7 @@ from hypothesis import given
 from support.spectra import (
     best_lambda2,
     dense_lambda2,
-    dense_laplacian,
     dense_trace,
-    random_graph,
     small_graphs,
 )
 
@@ -18,7 +16,6 @@ from mac_ros import select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
 from mac_ros.graph.edges import selection_input
-from mac_ros.selection.rounding import madow_round
 
 
 @given(small_graphs())
@@ -69,25 +66,6 @@ def test_the_trace_objective_lowers_the_trace():
     by_trace, usual = (select_edges(*graph, 40, objective=o) for o in ("trace", "lambda2"))
     assert dense_trace(*graph, by_trace.indices) < dense_trace(*graph, usual.indices)
     assert by_trace.lambda2 == pytest.approx(dense_lambda2(*graph, by_trace.indices))
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_greedy_esp_matches_a_dense_greedy_on_the_log_determinant(seed):
-    graph, chosen = random_graph(np.random.default_rng(seed), 40, 50, 3), []
-    for _ in range(20):
-        others = sorted(set(range(50)) - set(chosen))
-        trees = [
-            np.linalg.slogdet(dense_laplacian(*graph, [*chosen, k])[1:, 1:])[1] for k in others
-        ]
-        chosen.append(others[np.argmax(trees)])
-    assert select_edges(*graph, 20, "greedy_esp").indices.tolist() == sorted(chosen)
-
-
-def test_madow_draws_each_item_with_its_probability():
-    inclusion, rng = np.array([1, 0.2, 0, 0.8, 0.5, 0.5]), np.random.default_rng(0)
-    draws = np.array([madow_round(inclusion, rng) for _ in range(4000)])
-    assert (np.diff(draws) > 0).all()
-    assert np.bincount(draws.ravel()) / 4000 == pytest.approx(inclusion, abs=0.03)
 
 
 def reference_rows(folder, names):

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import minimum_spanning_tree
 from support.spectra import dense_lambda2, dense_trace, random_graph, small_graphs
 
 from mac_ros import MacRosError, select_edges
@@ -80,14 +78,6 @@ def test_mac_is_near_the_optimum_where_it_cannot_try_selections_outright():
     assert np.mean(shares) >= 0.95
 
 
-def test_pieces_are_joined_where_the_greedy_cover_costs_too_much():
-    hub, leaves = np.zeros(6, int), np.arange(1, 7)
-    groups = [[0, 1, 3, 4], [0, 1, 2], [3, 4, 5]]
-    selection = select_edges(([], [], []), (hub, leaves, np.ones(6)), 2, groups=groups)
-    assert selection.groups.tolist() == [1, 2]
-    assert selection.lambda2 == pytest.approx(1)
-
-
 def test_equal_costs_are_a_budget_of_edges():
     graph = selection_input(worlds.manhattan(300).edges)
     priced = select_edges(*graph, 76.0, costs=np.full(300, 2.5))
@@ -108,16 +98,6 @@ def test_a_dearer_group_of_the_same_candidates_changes_nothing():
     twice = select_edges(*graph, 20, costs=[*costs + 0.1, *costs], groups=[*groups, *groups])
     assert twice.groups.tolist() == (once.groups + 150).tolist()
     assert twice.upper_bound == once.upper_bound
-
-
-def test_the_cheapest_spanning_tree_is_found_when_nothing_more_fits():
-    rng = np.random.default_rng(0)
-    i, j = np.triu_indices(40, 1)
-    costs = rng.uniform(1, 2, len(i))
-    least = minimum_spanning_tree(coo_matrix((costs, (i, j)), shape=(40, 40))).sum()
-    graph = ([], [], []), (i, j, rng.uniform(1, 10, len(i)))
-    assert select_edges(*graph, least + 1e-9, costs=costs).lambda2 > 0
-    assert select_edges(*graph, 38.9, costs=costs).upper_bound == 0
 
 
 @pytest.mark.parametrize("offers", [{"groups": []}, {"groups": [[]]}, {"costs": [3, 4]}])

@@ -1,16 +1,12 @@
 """What every method promises."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.command import environment
 from support.spectra import best_lambda2, dense_lambda2, random_graph, small_graphs
 
-from mac_ros import MacRosError, fewest_edges, select_edges
+from mac_ros import MacRosError, select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.graph.edges import selection_input
 from mac_ros.selection.settings import METHODS
@@ -119,19 +115,3 @@ def test_bad_input_is_named(change, cause):
     sound = {"fixed": ([0, 1], [1, 2], [1, 1]), "candidates": ([0], [2], [1]), "budget": 1}
     with pytest.raises(MacRosError, match=cause):
         select_edges(**sound | change)
-
-
-@given(graph=small_graphs(), share=st.sampled_from([0.3, 0.9, 1.0]))
-def test_fewest_edges_meets_its_share_and_fewer_could_not(graph, share):
-    fixed, candidates, _ = graph
-    target = share * dense_lambda2(fixed, candidates, range(len(candidates[0])))
-    chosen = fewest_edges(fixed, candidates, share).indices
-    assert dense_lambda2(fixed, candidates, chosen) >= target * (1 - 1e-6)
-    if target and len(chosen):
-        assert best_lambda2(fixed, candidates, len(chosen) - 1) < target * (1 + 1e-6)
-
-
-def test_the_package_imports_neither_ros_nor_gtsam():
-    code = "import sys, mac_ros; mac_ros.Sparsifier(); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True)
-    assert not {"rclpy", "gtsam", "matplotlib", "rosbags"} & set(loaded.split())

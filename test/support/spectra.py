@@ -47,3 +47,10 @@ def small_graphs(draw):
     nodes, size = draw(st.integers(2, 12)), draw(st.integers(1, 9))
     shape = draw(st.sampled_from([0.0, 1.0, 6.0])), draw(st.sampled_from([0.0, 0.0, 0.3, 1.0]))
     return *random_graph(rng, nodes, size, *shape), draw(st.integers(0, size + 1))
+
+
+def dense_sigma(fixed, candidates, chosen, mass=None):
+    matrix = dense_laplacian(fixed, candidates, chosen)
+    mass = np.ones(len(matrix)) if mass is None else mass
+    values = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(mass, mass)))
+    return np.sqrt((1 / values[values > 1e-13 * values[-1]]).sum() / mass.sum())

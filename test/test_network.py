@@ -22,7 +22,7 @@ from mac_ros.graph.keys import track_of
 
 EDGES = worlds.sessions(2, 1000).edges
 BUDGET = 80
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 
 
 def front_end(live, robot):

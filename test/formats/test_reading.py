@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+from support.graph_files import PLANAR, SPATIAL
+
+from mac_ros.errors import InputError
+from mac_ros.graph.edges import is_planar
+from mac_ros.graph.noise import covariance_of
+
+
+def test_dimension_marginalises_or_lifts(read):
+    spatial, flat = read(SPATIAL).edges, read(SPATIAL, dimension="2d").edges
+    plane = np.ix_(range(3), [0, 1, 5], [0, 1, 5])
+    assert is_planar(flat).all()
+    np.testing.assert_allclose(covariance_of(flat)[plane], covariance_of(spatial)[plane])
+    lifted = read(PLANAR, dimension="3d", default_sigma_translation=0.5).edges
+    np.testing.assert_allclose(lifted["information"][:, 2, 2], 4)
+
+
+def test_settings_that_would_do_nothing_are_refused(read):
+    with pytest.raises(InputError, match="no TORO edges"):
+        read(PLANAR, toro_order="g2o")
+    with pytest.raises(InputError, match="--odometry-topic does not apply"):
+        read(PLANAR, odometry_topic="/odom")
