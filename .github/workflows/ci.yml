@@ -8,18 +8,23 @@ on:
 permissions:
   contents: read
 
+env:
+  MAC_ROS_GRAPHS: /tmp/graphs
+
 jobs:
   without-ros:
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
+      - name: Fetch the public graphs
+        run: python3 tools/fetch_graphs.py "$MAC_ROS_GRAPHS"
       - run: .ci/run
 
   ros:
     strategy:
       fail-fast: false
       matrix:
-        distribution: [humble, jazzy, kilted]
+        distribution: [humble, jazzy, kilted, lyrical]
     runs-on: ubuntu-24.04
     container: ros:${{ matrix.distribution }}-ros-base
     defaults:
@@ -27,8 +32,11 @@ jobs:
         shell: bash
     steps:
       - uses: actions/checkout@v4
+      - name: Fetch the public graphs
+        run: python3 tools/fetch_graphs.py "$MAC_ROS_GRAPHS"
       - name: Install as the README says
         run: |
+          # shellcheck source=/dev/null
           source "/opt/ros/$ROS_DISTRO/setup.bash"
           apt-get update -qq
           rosdep update --rosdistro "$ROS_DISTRO"
