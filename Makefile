@@ -20,6 +20,7 @@ deps:
 WORKERS ?= $(shell n=$$(nproc); echo $$((n < 4 ? 2 * n : 8)))
 test:
 	@sh tools/make_venv.sh test
+	@.venv/bin/python -m compileall -q mac_ros  # once, and not in each process that a test starts
 	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 .venv/bin/python -m pytest -p xdist -n $(WORKERS) --dist worksteal
 
 lint:

@@ -1,3 +1,4 @@
+import csv
 import os
 from pathlib import Path
 
@@ -6,6 +7,8 @@ from hypothesis import settings
 from support.domain import reserve_domain
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+# The workers already fill the cores, and idle BLAS threads spin in every process that starts.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -27,5 +30,17 @@ def benchmark_graphs():
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("MAC_ROS_GRAPHS", default))
     if not (folder / "intel.g2o").exists():
-        pytest.skip("set MAC_ROS_GRAPHS to a folder with the benchmark graphs")
+        pytest.skip("set MAC_ROS_GRAPHS to a folder that tools/fetch_graphs.py has filled")
     return folder
+
+
+@pytest.fixture(scope="session")
+def reference(benchmark_graphs):
+    """The results of the paper's code on the benchmark graphs: by graph, a row for each budget."""
+    if not (path := benchmark_graphs / "reference.csv").exists():
+        pytest.skip("the folder of benchmark graphs has no reference.csv")
+    rows = {}
+    for row in csv.DictReader(path.read_text().splitlines()):
+        name = row.pop("graph")
+        rows.setdefault(name, []).append({column: float(text) for column, text in row.items()})
+    return rows

@@ -1,4 +1,3 @@
-import csv
 import json
 import random
 import subprocess
@@ -152,9 +151,7 @@ def test_flags_that_cannot_work_are_refused(capsys, flags, cause):
     assert cause in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_full_graphs_have_the_reference_lambda2(sparsify, benchmark_graphs):
-    with open(benchmark_graphs / "reference.csv") as file:
-        full = {row["graph"]: float(row["full"]) for row in csv.DictReader(file)}
-    for name, value in full.items():
+def test_full_graphs_have_the_reference_lambda2(sparsify, benchmark_graphs, reference):
+    for name, rows in reference.items():
         report = sparsify("--budget 100% --method naive", benchmark_graphs / f"{name}.g2o")
-        assert report["lambda2"] == pytest.approx(value, rel=1e-5), name
+        assert report["lambda2"] == pytest.approx(rows[-1]["full"], rel=1e-5), name

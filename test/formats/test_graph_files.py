@@ -1,4 +1,3 @@
-import csv
 import gzip
 import random
 import re
@@ -181,8 +180,17 @@ def test_toro_edges_without_a_matrix_get_the_default_sigmas():
     assert "8,647 EDGE3 records have no matrix" in recording.warnings[0]
 
 
-def test_benchmark_graphs_have_their_published_sizes(benchmark_graphs):
-    with open(benchmark_graphs / "reference.csv") as file:
-        sizes = {row["graph"]: int(row["candidates"]) for row in csv.DictReader(file)}
-    for name, closures in sizes.items():
-        assert read_recording(benchmark_graphs / f"{name}.g2o").edges["closure"].sum() == closures
+@pytest.mark.parametrize(
+    ("name", "closures"),
+    [
+        ("intel", 785),
+        ("sphere2500", 2450),
+        ("torus3D", 4049),
+        ("city10000", 10688),
+        ("ais2klinik", 1614),
+        ("kitti_05", 66),
+        ("smallGrid3D", 173),
+    ],
+)
+def test_benchmark_graphs_have_their_published_sizes(benchmark_graphs, name, closures):
+    assert read_recording(benchmark_graphs / f"{name}.g2o").edges["closure"].sum() == closures

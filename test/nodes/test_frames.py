@@ -37,9 +37,9 @@ def link(source, target, x):
 
 
 class Backend:
-    def __init__(self):
+    def __init__(self, watch=lambda estimator: estimator):
         self.estimator = Estimator()
-        self.frame = MapFrame(self.estimator)
+        self.frame = MapFrame(watch(self.estimator))
 
     def take(self, added=(), removed=(), keyframe=None, starts=(), whole=False):
         """Gives map_T_body, having checked that the path holds it too."""
@@ -105,17 +105,20 @@ def test_the_map_stays_when_a_stack_forgets_its_oldest_poses_or_all_of_them():
     same(backend.take([chain(21, 22)], [], keyframe(22, along(2))), start @ along(9))
 
 
-def test_a_cycle_asks_the_estimator_for_no_whole_graph(monkeypatch):
-    backend = Backend()
-    backend.take([chain(0, 50)])
+def test_a_cycle_asks_the_estimator_for_no_whole_graph():
     asked = []
 
     class Watched:
+        def __init__(self, estimator):
+            self.estimator = estimator
+
         def __getattr__(self, name):
             asked.append(name)
-            return getattr(backend.estimator, name)
+            return getattr(self.estimator, name)
 
-    monkeypatch.setattr(backend.frame, "_estimator", Watched())
+    backend = Backend(Watched)
+    backend.take([chain(0, 50)])
+    asked.clear()
     same(backend.take([chain(50, 52)]), along(52))
     assert set(asked) == {"update", "pose", "anchor"} and len(asked) < 10
 

@@ -11,6 +11,7 @@ from support.live import decode
 
 from mac_ros.evaluation import worlds
 from mac_ros.nodes import handover
+from mac_ros.nodes.clouds import to_cloud
 from mac_ros.nodes.handover import PIECE, Pieces, Sender, read_handover
 from mac_ros.sources.base import Keyframe
 
@@ -82,8 +83,14 @@ def test_a_full_message_from_a_sender_without_pieces_is_completed_by_its_next(li
 def test_a_heartbeat_does_not_complete_what_broke_off(live, monkeypatch):
     sender, clouds = Sender(live.node), live.listen("~/graph", qos=100)
     live.until(lambda: sender.heartbeat() or clouds)
-    monkeypatch.setattr(handover, "_PACE", None)  # fails after the first piece
-    with pytest.raises(TypeError):
+
+    def memory_for_one_piece(rows, header):
+        if len(rows) and " whole" not in header.frame_id:
+            raise MemoryError
+        return to_cloud(rows, header)
+
+    monkeypatch.setattr(handover, "to_cloud", memory_for_one_piece)
+    with pytest.raises(MemoryError):
         sender.send("whole", EDGES, EDGES[:0], None)
     sender.heartbeat()
     live.until(lambda: len(clouds) > 1 and clouds[-2].width)

@@ -3,6 +3,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
 
@@ -29,7 +30,7 @@ def test_simulated_time_is_current_and_gives_the_executor_no_work(live):
     for _ in range(5):
         ticks.publish(clock)
         executor.spin_once(0.01)
-    assert node._clock.now().to_msg().sec == 20
+    assert Node.get_clock(node).now().to_msg().sec == 20  # rclpy's own, which does not poll
     assert node.header().stamp.sec == 30
 
     node.set_parameters([Parameter("use_sim_time", value=False)])

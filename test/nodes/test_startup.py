@@ -70,7 +70,7 @@ def test_ctrl_c_ends_a_starting_command_in_one_line(form):
 @pytest.mark.parametrize(("command", "status"), [("replay", 0), ("sparsify", 130)])
 def test_a_ctrl_c_that_was_put_off_is_not_lost_to_an_early_end(command, status):
     prelude = SIGNALLED.format(number=int(signal.SIGINT))
-    prelude += "import mac_ros.cli.interrupts as i; i._LOOK_AGAIN = 30\n"
+    prelude += "signal.pthread_kill = lambda *_: None\n"  # no repeat of it comes before the end
     result = run(prelude, "mac_ros", "executable", command, "missing.g2o")
     assert result.returncode == status and "Traceback" not in result.stderr
 

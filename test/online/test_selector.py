@@ -7,7 +7,7 @@ from mac_ros import Sparsifier, fewest_edges
 from mac_ros.evaluation import worlds
 from mac_ros.graph import poses
 from mac_ros.graph.edges import arrival_order, make_edges, selection_input
-from mac_ros.online.selector import Selector
+from mac_ros.selection.search import Search
 
 TOWN = worlds.manhattan(1000).edges
 
@@ -19,9 +19,10 @@ def dense_sigma(graph):
 
 @pytest.fixture
 def reselections(monkeypatch):
-    calls, reselect = [], Selector._reselect
-    monkeypatch.setattr(Selector, "_reselect", lambda *a: calls.append(reselect(*a)))
-    return calls
+    """A list that grows with each run of a selector, the dear part of a cycle."""
+    runs, begin = [], Search.__init__
+    monkeypatch.setattr(Search, "__init__", lambda *a, **k: runs.append(begin(*a, **k)))
+    return runs
 
 
 def with_second_predecessors(edges):

@@ -1,7 +1,5 @@
 """How good the selections are."""
 
-import csv
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -68,25 +66,22 @@ def test_the_trace_objective_lowers_the_trace():
     assert by_trace.lambda2 == pytest.approx(dense_lambda2(*graph, by_trace.indices))
 
 
-def reference_rows(folder, names):
-    with open(folder / "reference.csv") as file:
-        rows = list(csv.DictReader(file))
-    for name in names or dict.fromkeys(row["graph"] for row in rows):
+def reference_rows(folder, reference, names):
+    for name in names:
         graph = selection_input(read_recording(folder / f"{name}.g2o").edges)
-        for row in rows:
-            if row["graph"] == name:
-                yield graph, int(row["budget"]), {k: float(row[k]) for k in list(row)[1:]}
+        for row in reference[name]:
+            yield graph, int(row["budget"]), row
 
 
-def test_madow_reproduces_the_authors_values(benchmark_graphs):
-    for graph, budget, row in reference_rows(benchmark_graphs, ["intel", "city10000"]):
+def test_madow_reproduces_the_authors_values(benchmark_graphs, reference):
+    for graph, budget, row in reference_rows(benchmark_graphs, reference, ["intel", "city10000"]):
         draws = [select_edges(*graph, budget, "madow", seed) for seed in range(3)]
         assert np.median([d.lambda2 for d in draws]) == pytest.approx(row["madow"], rel=0.07)
         assert draws[0].upper_bound == pytest.approx(row["upper_bound"], rel=0.02)
 
 
-def test_mac_holds_its_own_on_every_benchmark_row(benchmark_graphs):
-    for graph, budget, row in reference_rows(benchmark_graphs, None):
+def test_mac_holds_its_own_on_every_benchmark_row(benchmark_graphs, reference):
+    for graph, budget, row in reference_rows(benchmark_graphs, reference, list(reference)):
         selection = select_edges(*graph, budget)
         assert selection.lambda2 >= 0.995 * max(row["nearest"], row["madow"], row["even"])
         assert selection.upper_bound <= min(1.01 * row["upper_bound"], 1.00001 * row["full"])

@@ -117,8 +117,9 @@ def test_after_time_jumps_back_closures_name_the_new_run():
 def test_a_thinned_history_still_places_old_closures(monkeypatch):
     monkeypatch.setattr(history, "MAX_SAMPLES", 50)
     source = source_of("odometry")
-    feed(source, [at(10 + n / 10, n / 100) for n in range(1001)])
-    assert len(source._history.stamps) <= 50 + 21
+    journal = feed(source, [at(10 + n / 10, n / 100) for n in range(1001)]).journal
+    stored = [kind for (kind, _), record in journal.items() if record is not None]
+    assert 21 < stored.count("sample") <= 50 + 21  # the limit, and the keyframes
     [edge] = feed(source, [closure("16.0", "110.0", x=2.0)]).added
     assert (edge["source"], edge["target"], edge["pose"][0]) == (1, 20, pytest.approx(2.1))
 

@@ -104,8 +104,9 @@ def test_memory_is_bounded_by_the_whole_graph_and_a_fixed_number(monkeypatch):
     stack = Stack("pose_graph_tools")
     stack.publish(RUN[:30])
     feed(stack.source, stacks.kimera_incremental(RUN, blank_message))
-    assert len(stack.source._known) <= 40
     assert not len(stack.publish(RUN[:30]).added)
+    forgotten = stack.publish(RUN).added
+    assert 0 < len(RUN) - 40 <= len(forgotten)
 
 
 def test_events_that_overtake_slam_toolboxs_graph_stay():
