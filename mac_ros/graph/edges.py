@@ -1,5 +1,6 @@
 """The edge table: one NumPy record a factor, handled a column at a time."""
 
+import struct
 from typing import TypeAlias
 
 import numpy as np
@@ -29,6 +30,7 @@ OFF_PLANE = np.array([2, 3, 4])  # z, roll, pitch
 
 # Odd multipliers that mix the words of a factor into its id. Ids are stored: never change these.
 _MIXERS = np.array([pow(0x9E3779B97F4A7C15, n + 1, 1 << 64) for n in range(16)], dtype=np.uint64)
+_SHIFT = np.uint64(29)
 
 
 def no_edges() -> Edges:
@@ -62,6 +64,25 @@ def make_edges(
         edges["information"] = information
     edges["weight"] = _rotational_precision(edges)
     edges["id"] = _fingerprint(edges)
+    return edges
+
+
+def make_edge(
+    source: int,
+    target: int,
+    pose: list[float],
+    information: FloatArray,
+    weight: float,
+    closure: bool,
+) -> Edges:
+    """make_edges for one row whose weight is known, in a fraction of the time."""
+    sign = -1.0 if pose[6] < 0 else 1.0
+    numbers = [value * 2.0**26 for value in pose[:3]] + [q * sign * 2.0**26 for q in pose[3:]]
+    numbers += [value * 2.0**16 for value in np.log1p(information.diagonal()).tolist()]
+    words = struct.pack("=3Q13d", source, target, closure, *map(round, numbers))
+    id_ = sum(_mixed(np.frombuffer(words, np.uint64)).tolist()) % (1 << 64)
+    edges = np.zeros(1, EDGE)
+    edges[0] = id_, source, target, pose, information, weight, 0, closure
     return edges
 
 
@@ -123,6 +144,10 @@ def _fingerprint(edges: Edges) -> KeyArray:
     words = np.empty((len(edges), 16), np.uint64)
     words[:, 0], words[:, 1], words[:, 2] = edges["source"], edges["target"], edges["closure"]
     words[:, 3:] = numbers.view(np.uint64)
+    return _mixed(words).sum(axis=1, dtype=np.uint64)
+
+
+def _mixed(words: KeyArray) -> KeyArray:
     for _ in range(3):
-        words = (words ^ (words >> np.uint64(29))) * _MIXERS + _MIXERS
-    return words.sum(axis=1, dtype=np.uint64)
+        words = (words ^ (words >> _SHIFT)) * _MIXERS + _MIXERS
+    return words

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
-from mac_ros.errors import InputError
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
-from mac_ros.graph.keys import as_key, format_key
+from mac_ros.graph.keys import format_key
 from mac_ros.graph.noise import (
     HUGE_VARIANCE,
     NoiseSettings,
@@ -20,8 +18,8 @@ from mac_ros.graph.noise import (
 )
 
 ROUGH_FLOOR = 0.1  # radians of tilt, and metres of height a metre, that bumps and noise explain
-_FLAT = 1e-6  # height or tilt that is rounding error
-_FARTHEST = 1e9  # metres
+FLAT = 1e-6  # height or tilt that is rounding error
+FARTHEST = 1e9  # metres
 _WIDEST_RATIO = 1e12  # of one factor's variances, so that a solve keeps four of its sixteen digits
 
 
@@ -67,7 +65,7 @@ def check_factors(
 
     refuse(sources == targets, "it joins a pose to itself")
     refuse(~np.isfinite(motion).all(axis=1), "its pose holds NaN or infinity")
-    refuse((np.abs(motion) > _FARTHEST).any(axis=1), f"its pose holds a value above {_FARTHEST:g}")
+    refuse((np.abs(motion) > FARTHEST).any(axis=1), f"its pose holds a value above {FARTHEST:g}")
     refuse(np.linalg.norm(motion[:, 3:], axis=1) < 1e-6, "its quaternion is zero")
     motion[:, 3:] /= np.linalg.norm(motion[:, 3:], axis=1, keepdims=True)
 
@@ -87,39 +85,6 @@ def check_factors(
     return edges[sound], refusals
 
 
-def edge_from_caller(
-    from_key: int | str,
-    to_key: int | str,
-    pose: ArrayLike,
-    covariance: ArrayLike | None,
-    closure: bool,
-    noise: NoiseSettings,
-) -> Edges:
-    """One factor in any of the shapes that Sparsifier.add_odometry names, or an InputError."""
-    source, target = as_key(from_key), as_key(to_key)
-    name = name_factor(source, target)
-    try:
-        motion = np.array(pose, float)
-        matrix = np.zeros((6, 6)) if covariance is None else np.array(covariance, float)
-        if motion.shape == (4, 4):
-            motion = np.concatenate([motion[:3, 3], Rotation.from_matrix(motion[:3, :3]).as_quat()])
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: its pose or covariance cannot be read: {error}") from error
-    if motion.shape not in ((3,), (7,)):
-        raise InputError(f"{name}: a pose is 3 or 7 numbers or a 4 × 4 matrix, not {motion.shape}")
-    if matrix.size == 9:
-        planar, matrix = matrix.reshape(3, 3), np.zeros((6, 6))
-        matrix[np.ix_(PLANE, PLANE)] = planar
-    if matrix.size != 36:
-        raise InputError(f"{name}: a covariance is 3 × 3 or 6 × 6, not {matrix.shape}")
-    with np.errstate(invalid="ignore"):
-        motion = poses.from_planar(motion) if len(motion) == 3 else motion
-    edges, refusals = check_factors([source], [target], motion, matrix, closure, 0, noise)
-    if refusals:
-        raise InputError(str(refusals[0]))
-    return edges
-
-
 def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) -> BoolArray:
     """Zeros say nothing, so they need exactly flat motion. A huge variance says "ignore this"."""
     if dimension != "auto":
@@ -137,7 +102,7 @@ def _on_a_floor(motion: FloatArray) -> BoolArray:
 
 
 def _is_flat(motion: FloatArray) -> BoolArray:
-    return np.abs(motion[:, 2:5]).max(axis=1) < _FLAT
+    return np.abs(motion[:, 2:5]).max(axis=1) < FLAT
 
 
 def _ids_as_stated(

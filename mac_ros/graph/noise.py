@@ -35,12 +35,13 @@ class NoiseSettings(Settings):
 
 
 def is_positive_definite(matrices: FloatArray) -> BoolArray:
-    """For finite symmetric (n, d, d) matrices, judged at unit diagonal so units do not matter."""
+    """Of the symmetric parts of (n, d, d) matrices, at unit diagonal so units do not matter."""
     diagonal = np.einsum("nii->ni", matrices)
     sound = ((diagonal > 1e-100) & (diagonal < 1e100)).all(axis=1)
     sound &= (np.abs(matrices) < 1e100).all(axis=(1, 2))
     scale = diagonal[sound] ** -0.5
     correlation = matrices[sound] * scale[:, :, None] * scale[:, None, :]
+    correlation = (correlation + correlation.transpose(0, 2, 1)) / 2
     sound[sound] = np.linalg.eigvalsh(correlation)[:, 0] > 1e-13
     return sound
 

@@ -42,8 +42,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         source = make_source(self.settings)
         self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
         self._sparsifier = NodeSparsifier(**self.settings.values_of(SparsifierSettings))
-        state, held, journal = self._sparsifier.source_state()
-        source.restore(state or {}, held, journal)
+        self._sparsifier.resume(source.restore)
         self._keyframe = source.latest_keyframe  # as far as the sparsifier has been given edges
         self._handed = self._keyframe  # as far as the graph has been handed over
         self._started = len(source.starts)  # the number of starts by then

@@ -1,15 +1,14 @@
 """Accept factors at once and durably, whatever a cycle is doing."""
 
-import logging
 from collections import Counter, deque
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
-from mac_ros.errors import StoreError
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal, name_factor
+from mac_ros.graph.rows import check_rows
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
 from mac_ros.online.store import Saved, Store
@@ -37,11 +36,14 @@ class Inbox:
         self.counts: Counter[str] = Counter()
         self.pins: set[tuple[int, int]] = set()  # (lower key, higher key)
         self.notes: dict[str, Any] = {}
-        self.store_error = ""
         self._store = store
         self._held: set[int] = set()
         self._dropped: set[int] = set()
         self._history: dict[bool, deque[int]] = {False: deque(), True: deque()}  # by `rejected`
+
+    @property
+    def store_error(self) -> str:
+        return self._store.error if self._store else ""
 
     def restore(self, saved: Saved) -> None:
         self.notes = saved.notes
@@ -55,11 +57,14 @@ class Inbox:
         self._dropped = set().union(*self._history.values())
         self.poses = pose_keys(saved.edges)
 
-    def accept(self, edges: Edges, limits: SparsifierSettings) -> list[Refusal]:
-        """Take the edges not seen before, as far as the limits allow."""
+    def accept(self, edges: Edges, limits: SparsifierSettings, checked: bool) -> list[Refusal]:
+        """Take the sound edges not seen before, as far as the limits allow."""
+        refusals: list[Refusal] = []
+        if not checked:
+            edges, _, refusals = check_rows(edges)
         poses, held, closure = self.poses, self._held, edges["closure"]
         ids, sources, targets = (edges[name].tolist() for name in ("id", "source", "target"))
-        taken, refusals, closures = [], [], 0
+        taken, closures = [], 0
         for k in closure.argsort(kind="stable").tolist():  # poses first
             id_, a, b = ids[k], sources[k], targets[k]
             if id_ in held or (id_ in self._dropped and (min(a, b), max(a, b)) not in self.pins):
@@ -128,13 +133,7 @@ class Inbox:
             return
         for name, value in {**self.notes, "counts": self.counts, "pins": sorted(self.pins)}.items():
             self._store.note(name, value)
-        try:
-            self._store.commit()
-            self.store_error = ""
-        except StoreError as error:
-            if not self.store_error:
-                logging.getLogger("mac_ros").error("%s", error)
-            self.store_error = str(error)
+        self._store.flush()
 
     def _release(self, ids: list[int]) -> list[int]:
         ids = [id_ for id_ in dict.fromkeys(ids) if id_ in self._held]

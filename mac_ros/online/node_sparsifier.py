@@ -1,6 +1,7 @@
 """What the node needs of a Sparsifier beyond the Python interface."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -53,6 +54,17 @@ class NodeSparsifier(Sparsifier):
         closures = graph.closures.edges[graph.closures.slots()]
         held = concatenated([graph.odometry.archive.edges(), closures, self._held.waiting.edges()])
         return self._inbox.notes.get("source"), held, journal
+
+    def resume(self, restore: Callable[[dict[str, Any], Edges, Records], None]) -> None:
+        """Hand source_state() to a source. If it cannot use that, the store is named as damaged."""
+        try:
+            with self._store.reading() if self._store else nullcontext():
+                state, held, journal = self.source_state()
+                restore(state or {}, held, journal)
+        except BaseException:
+            if self._store:
+                self._store.close()
+            raise
 
     def sketch(self) -> tuple[Sketch, Trajectory]:
         """Right after a cycle. Also the poses of the retained closures' ends."""

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mac_ros.errors import InputError, SolveError, StoreError
+from mac_ros.errors import InputError, SolveError
 from mac_ros.graph.edges import EDGE, Edges, no_edges
-from mac_ros.graph.factors import Refusal, edge_from_caller
+from mac_ros.graph.factors import Refusal
 from mac_ros.graph.keys import as_key
+from mac_ros.graph.one_factor import edge_from_caller
 from mac_ros.judge.verdicts import Rejection
 from mac_ros.online.candidate_graph import CandidateGraph, News
 from mac_ros.online.inbox import Change, Inbox
@@ -39,13 +40,15 @@ class Sparsifier:
         self.settings = SparsifierSettings(**SparsifierSettings.known(settings))
         self._cycling = threading.Lock()  # guards the candidate graph; take it before the other
         self._taking = threading.Lock()  # guards the inbox, the store and what is published
-        self._store = Store(self.settings.state_dir) if self.settings.state_dir else None
+        folder = self.settings.state_dir
+        self._store = Store(folder, self._taking) if folder else None
         self._published: Published
         self._start_empty()
         if self._store:
             try:
-                self._restore(self._store.load())
-            except StoreError:
+                with self._store.reading():
+                    self._restore(self._store.load())
+            except BaseException:
                 self._store.close()
                 raise
 
@@ -74,7 +77,7 @@ class Sparsifier:
         self._add_one(from_key, to_key, pose, covariance, closure=True)
 
     def add(self, edges: Edges) -> list[Refusal]:
-        """Take a table of edges, such as a cycle returns. Gives those beyond a limit."""
+        """Take a table of edges, such as a cycle returns. Gives a refusal for each not taken."""
         if getattr(edges, "dtype", None) != EDGE:
             raise InputError("add takes a table of edges: for one factor, use add_odometry")
         with self._taking:
@@ -228,7 +231,9 @@ class Sparsifier:
             with self._taking:
                 self._accept(no_edges(), invalid=1)
             raise
-        if refusals := self.add(edges):
+        with self._taking:
+            refusals = self._accept(edges, checked=True)
+        if refusals:
             raise InputError(str(refusals[0]))
 
     def _start_empty(self) -> None:
@@ -314,9 +319,9 @@ class Sparsifier:
             inbox.notes.update(rejections=self._rejections.saved(), schedule=asdict(self._schedule))
             inbox.commit()
 
-    def _accept(self, edges: Edges, invalid: int = 0) -> list[Refusal]:
+    def _accept(self, edges: Edges, invalid: int = 0, checked: bool = False) -> list[Refusal]:
         """Call it holding `_taking`."""
-        refusals = self._inbox.accept(edges, self.settings) if len(edges) else []
+        refusals = self._inbox.accept(edges, self.settings, checked) if len(edges) else []
         self._inbox.counts["invalid"] += invalid
         self._inbox.commit()
         return refusals

@@ -2,11 +2,13 @@
 
 import fcntl
 import json
+import logging
 import os
 import sqlite3
+import threading
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,10 +17,13 @@ import numpy as np
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import StoreError
 from mac_ros.graph.edges import EDGE, Edges
+from mac_ros.graph.rows import check_rows
+from mac_ros.online.notes import read_note
 from mac_ros.online.states import State
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = 0x4D414352  # "MACR"
+_RETRY = 1.0  # seconds between attempts to write a backlog
 _SCHEMA = f"""
 PRAGMA auto_vacuum = FULL;
 PRAGMA application_id = {_APPLICATION_ID};
@@ -36,6 +41,7 @@ CREATE TABLE IF NOT EXISTS journal (
     PRIMARY KEY (kind, number)
 ) WITHOUT ROWID
 """
+_SIGNS_OF_DAMAGE = sqlite3.Error, ValueError, TypeError, LookupError, AttributeError, OverflowError
 
 Records: TypeAlias = dict[tuple[str, int], bytes | None]  # by kind and number; None deletes one
 MEMORY = "memory", 0  # the one record that is the Sparsifier's own
@@ -53,10 +59,14 @@ class Saved(NamedTuple):
 class Store:
     """Changes queue up until commit() writes them in one transaction. Not thread-safe.
 
-    If that fails they stay queued, so nothing is lost while the process lives.
+    If that fails they stay queued, so nothing is lost while the process lives. flush() then
+    tries again from a timer, which takes `guard`: the lock that callers hold to use the store.
     """
 
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, guard: AbstractContextManager[Any]) -> None:
+        self.error = ""  # why the last flush failed
+        self._guard, self._open = guard, True
+        self._retry: threading.Timer | None = None
         self._path = Path(folder).expanduser() / "state.sqlite3"
         self._queue: list[tuple[str, list[Sequence[Any]]]] = []
         self._notes: dict[str, str] = {}
@@ -79,12 +89,13 @@ class Store:
             self._resources = resources.pop_all()
 
     def load(self) -> Saved:
-        with self._reading():
-            return self._read()
+        """All that is saved, less any edge that would be refused if it came now."""
+        with self.reading():
+            return self._without_unsound(self._read())
 
     def load_journal(self) -> Records:
         """A source's history. Call it after load()."""
-        with self._reading():
+        with self.reading():
             return self._journal(memory=False)
 
     def record(self, changes: Records) -> None:
@@ -140,18 +151,57 @@ class Store:
             ) from error
         self._queue = []
 
+    def flush(self) -> None:
+        """Commit. A failure is logged once and kept in `error`, until a later attempt succeeds."""
+        try:
+            self.commit()
+            self.error = ""
+        except StoreError as error:
+            if not self.error:
+                logging.getLogger("mac_ros").error("%s", error)
+            self.error = str(error)
+            if self._open and not self._retry:
+                self._retry = threading.Timer(_RETRY, self._flush_again)
+                self._retry.daemon = True
+                self._retry.start()
+
     def close(self) -> None:
+        self._open = False
+        if self._retry:
+            self._retry.cancel()
         self._resources.close()
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def reading(self) -> Iterator[None]:
+        """For code that interprets what was saved: if it fails, the store is named as damaged."""
         try:
             yield
-        except (sqlite3.Error, ValueError, TypeError) as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise StoreError(
                 f"{self._path} is damaged ({error}) and was left as it is: restore it from a "
                 "backup, or choose another state_dir to start afresh"
             ) from error
+
+    def _flush_again(self) -> None:
+        with self._guard:
+            self._retry = None
+            if self._open:
+                self.flush()
+
+    def _without_unsound(self, saved: Saved) -> Saved:
+        """Earlier releases stored a caller's table unchecked. The next commit deletes bad rows."""
+        edges, sound, refusals = check_rows(saved.edges)
+        if not refusals:
+            return saved._replace(edges=edges)
+        logging.getLogger("mac_ros").warning(
+            "%s: left out %d unusable edges, such as %s", self._path, len(refusals), refusals[0]
+        )
+        self.delete(saved.edges["id"][~sound])
+        counts = saved.notes.setdefault("counts", {})
+        closures = int(np.count_nonzero(saved.edges["closure"][~sound]))
+        counts["invalid"] = counts.get("invalid", 0) + len(refusals)
+        counts["loop_closures_seen"] = max(counts.get("loop_closures_seen", 0) - closures, 0)
+        return saved._replace(edges=edges, states=saved.states[sound], memory=None)
 
     def _journal(self, memory: bool) -> Records:
         """The memory's record, or all the others."""
@@ -199,7 +249,7 @@ class Store:
             np.array([row[0] for row in rows], np.int8),
             forgotten,
             rejected,
-            {name: json.loads(text) for name, text in self._notes.items()},
+            {name: read_note(name, text) for name, text in self._notes.items()},
             self._journal(memory=True).get(MEMORY),
         )
 

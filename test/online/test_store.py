@@ -1,8 +1,11 @@
+import json
 import random
 import resource
 import sqlite3
 import subprocess
 import sys
+import time
+import zlib
 from contextlib import closing
 from pathlib import Path
 
@@ -14,6 +17,8 @@ from support.online import batches, ids, play
 from mac_ros import MacRosError, Sparsifier
 from mac_ros.evaluation import worlds
 from mac_ros.online.node_sparsifier import NodeSparsifier
+from mac_ros.sources import make_source
+from mac_ros.sources.settings import SourceSettings
 
 WORLD = worlds.fooled(worlds.sessions(2, 200), 0.03)
 
@@ -158,6 +163,88 @@ def test_a_full_disk_is_reported_and_caught_up_with(tmp_path):
         assert status.poses == 400 and "cannot write" in status.store_error
     with Sparsifier(budget=20, state_dir=str(tmp_path)) as again:
         assert ids(again.graph()) == ids(sparsifier.graph())
+
+
+def test_a_backlog_is_written_without_another_call(tmp_path):
+    with Sparsifier(state_dir=str(tmp_path)) as sparsifier:
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1, limits[1]))
+        try:
+            sparsifier.add(WORLD.edges)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert "cannot write" in sparsifier.status().store_error
+        deadline = time.monotonic() + 30
+        while sparsifier.status().store_error and time.monotonic() < deadline:
+            time.sleep(0.02)
+        with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as db:
+            assert db.execute("SELECT count(*) FROM edges").fetchone()[0] == len(WORLD.edges)
+
+
+def spoiled():
+    """The world's edges with five unusable rows, one of them odometry; and those rows."""
+    edges = WORLD.edges.copy()
+    rows = [*np.flatnonzero(edges["closure"])[:4], np.flatnonzero(~edges["closure"])[50]]
+    edges["information"][rows[0]] = 0
+    edges["weight"][rows[1]] = 0
+    edges["target"][rows[2]] = edges["source"][rows[2]]
+    edges["pose"][rows[3:], 0] = np.nan
+    return edges, rows
+
+
+def test_unusable_rows_never_reach_the_store_and_may_come_again_mended(tmp_path, caplog):
+    edges, rows = spoiled()
+    with Sparsifier(budget=20, state_dir=str(tmp_path)) as first:
+        assert len(first.add(edges)) == first.cycle().status.invalid == 5
+    with Sparsifier(budget=20, state_dir=str(tmp_path)) as second:
+        assert not second.add(WORLD.edges[rows]) and not second.status().duplicates
+    assert not caplog.records
+
+
+def test_a_store_with_unusable_rows_opens_with_the_others(tmp_path, caplog):
+    edges, rows = spoiled()
+    with Sparsifier(state_dir=str(tmp_path)) as first:
+        first.add(WORLD.edges)
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as db, db:
+        for edge in edges[rows]:
+            values = edge.tobytes(), zlib.crc32(edge.tobytes()), int(edge["id"].view(np.int64))
+            db.execute("UPDATE edges SET record = ?, crc = ? WHERE id = ?", values)
+    expected = Sparsifier(budget=20)
+    expected.add(edges)
+    status = expected.cycle().status
+    for _ in range(2):
+        with Sparsifier(budget=20, state_dir=str(tmp_path)) as again:
+            assert again.cycle().status.loop_closures_seen == status.loop_closures_seen
+            assert ids(again.graph()) == ids(expected.graph()) and again.status().invalid == 5
+    [warning] = caplog.messages
+    assert "left out 5 unusable edges" in warning
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("counts", 7),
+        ("counts", {"cycles": "many"}),
+        ("pins", [[1, -2]]),
+        ("pins", None),
+        ("rejections", [[1, 2]]),
+        ("schedule", {"poses": None}),
+        ("schedule", {"no such field": 1}),
+        ("loosened", [[1, 2, 3]]),
+        ("source", []),
+        ("source", {"keyframe": 5}),
+    ],
+)
+def test_a_damaged_note_is_named_and_left_alone(tmp_path, name, value):
+    path = tmp_path / "state.sqlite3"
+    with closing(sqlite3.connect(path)) as db, db:
+        db.executescript((Path(__file__).parent / "format_1.sql").read_text())
+        db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (name, json.dumps(value)))
+    data, source = path.read_bytes(), make_source(SourceSettings(source="rtabmap"))
+    for _ in range(2):  # the first failure must not keep the lock
+        with pytest.raises(MacRosError, match=r"state\.sqlite3 is damaged"):
+            NodeSparsifier(state_dir=str(tmp_path)).resume(source.restore)
+    assert path.read_bytes() == data
 
 
 WRITER = """
