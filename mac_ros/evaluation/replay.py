@@ -65,11 +65,13 @@ def run_online(
     backend: BackendSettings | None = None,
     progress: Callable[[int], object] | None = None,
     course: bool = True,
+    finish: bool = True,
 ) -> OnlineRun:
     """Run a cycle every `every` poses, or every `period` seconds of a bag, and one at the end.
 
     By default a bag follows its clock and a file has a cycle every 100 poses. `progress` is told
-    how many edges each cycle took in.
+    how many edges each cycle took in. With `finish` the last cycle is a batch solve, as the
+    node makes one when its input rests.
 
     The history has each cycle's counts and, with `course`, λ₂ and the other figures that take
     work to read. The heading uncertainty takes the most, so only the last status has it.
@@ -87,14 +89,15 @@ def run_online(
     with closing(Sparsifier(**dataclasses.asdict(settings))) as sparsifier:
         for ends in recording.edges[recording.pins(recording.edges)][["source", "target"]].tolist():
             sparsifier.pin(*ends)
-        for moment, updates in _batches(recording, every, period):
-            started = time.process_time()
+        batches = list(_batches(recording, every, period))
+        for count, (moment, updates) in enumerate(batches, 1):
+            started, full = time.process_time(), finish and count == len(batches)
             for update in updates:
                 if len(update.withdrawn):
                     sparsifier.withdraw(update.withdrawn)
                 sparsifier.add(update.added)
-            if sparsifier.dirty:
-                seconds = _settle(sparsifier, estimator, loosened)
+            if sparsifier.dirty or full:
+                seconds = _settle(sparsifier, estimator, loosened, full)
                 cpu, status = time.process_time() - started, sparsifier.status()
                 # The status itself would keep this cycle's graph in memory.
                 figures = SimpleNamespace(**{name: getattr(status, name) for name in names})
@@ -162,14 +165,14 @@ def pace_of(
 
 
 def _settle(
-    sparsifier: Sparsifier, estimator: "Estimator | None", loosened: list[Stretch]
+    sparsifier: Sparsifier, estimator: "Estimator | None", loosened: list[Stretch], full: bool
 ) -> tuple[float, float]:
     """Cycle until the back end objects to nothing new. Gives the seconds of each of the two."""
     selecting = estimating = 0.0
     judged: set[int] = set()  # a pinned or irrevocable closure outlives its verdict
     while True:
         started = time.perf_counter()
-        cycle = sparsifier.cycle()
+        cycle = sparsifier.cycle(full)
         selected = time.perf_counter()
         selecting += selected - started
         loosened += cycle.loosened

@@ -73,7 +73,7 @@ class _Watcher:
         taken = ("loop_closures_seen", "duplicates", "invalid")
         self.until(lambda: sum(map(self._count, taken)) >= edges["closure"].sum())
         for _ in range(10):  # the back end's verdicts may call for another cycle
-            self._call("sparsify_now")
+            self._call("solve_full")
             graphs.clear()
             self._call("resend_graph")
             whole = self.until(lambda: _whole(graphs))

@@ -24,6 +24,7 @@ from mac_ros.nodes.clouds import VERDICT, from_cloud
 from mac_ros.nodes.cycle_figures import CycleFigures
 from mac_ros.nodes.inputs import RECENT, Inputs
 from mac_ros.nodes.outputs import Outputs
+from mac_ros.nodes.rest import Rest
 from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.reports import out_of_reach
@@ -49,7 +50,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._sent = self._announced = 0  # starts handed over; and with a keyframe after them
         self._mishaps: dict[str, tuple[float, str]] = {}  # by subject: when, and what
         self._verdict: set[int] = set()
-        self._cycled_at = time.monotonic()
+        self._cycled_at, self._rest = time.monotonic(), Rest()
         self._figures = CycleFigures(self._sparsifier.status())
         self._position = self._outputs.handover.position  # of the graph that the figures describe
         self._job = self.in_background(self._resume)
@@ -92,6 +93,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._figures.outdated and time.monotonic() - self._cycled_at > 2 * self.settings.period
         ):
             self._job = self.in_background(self._figures.catch_up)
+        elif not self._sparsifier.dirty and self._rest.due(time.monotonic(), self.settings.period):
+            self._job = self.in_background(self._finish)
 
     def _take(self) -> None:
         """Move what has arrived into the sparsifier, and so into the store."""
@@ -111,6 +114,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _cycle(self, full: bool = False, thorough: bool = False) -> None:
         with self._inputs.lock:  # before the cycle, so that its graph holds the keyframe
             keyframe, started = self._keyframe, self._started
+        begun, news = time.monotonic(), self._sparsifier.dirty
         cycle = self._sparsifier.cycle(full)
         source, self.failure = self._inputs.source, ""
         self._verdict = self._verdict - set(cycle.added["id"].tolist())  # to be judged anew
@@ -125,7 +129,17 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._figures.take(cycle.status, thorough or self.settings.policy == "uncertainty")
         self._outputs.show(self._sparsifier, cycle.status.lambda2)
         self._position = self._outputs.handover.position
+        if full:
+            self._rest.finished(time.monotonic() - begun)
+        elif news:
+            self._rest.cycled(time.monotonic())
         self._report()
+
+    def _finish(self) -> None:
+        """The input rests, so there is time for a batch solve, if there is any choice."""
+        self._rest.finished(0.0)  # one that fails is not tried again
+        if self._sparsifier.status().reserve:
+            self._cycle(full=True, thorough=True)
 
     def _announce(self) -> None:
         """The first keyframe needs no cycle: the map is still the odometry frame."""

@@ -24,7 +24,11 @@ class Published(NamedTuple):
 
     @classmethod
     def of(
-        cls, graph: PoseGraph, aliases: Mapping[int, int], earlier: "Published | None" = None
+        cls,
+        graph: PoseGraph,
+        aliases: Mapping[int, int],
+        earlier: "Published | None" = None,
+        tight: bool = False,
     ) -> "Published":
         closures, ties, odometry = graph.closures, graph.odometry.ties, graph.odometry.frozen()
         slots = np.flatnonzero(closures.retained)
@@ -44,6 +48,7 @@ class Published(NamedTuple):
                 closures.links(pinned),
                 closures.links(held),
                 chosen,
+                tight,
             ),
             len(pinned),
             len(held) - int(np.count_nonzero(chosen)),

@@ -12,7 +12,7 @@ from mac_ros.online.spectrum import coarseness_for, pieces_of
 from mac_ros.selection.fewest import fewest, fewest_for_sigma
 from mac_ros.selection.methods import Outcome, choose
 from mac_ros.selection.problem import Links, Problem
-from mac_ros.selection.revision import Previous, extend, promise, revise
+from mac_ros.selection.revision import Previous, extend, finish, promise, revise
 from mac_ros.selection.search import Search
 from mac_ros.skeleton.laplacian import JOIN_DEPTH, ContractedProblem
 from mac_ros.skeleton.pose_graph import PoseGraph
@@ -36,6 +36,7 @@ class Order(Enum):
 
     REVISE = auto()  # from the last selection
     FULL = auto()  # from scratch
+    FINISH = auto()  # from scratch and with care, since the input rests
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Selector:
         closures.recent[fresh] = True
         if allowance is None:
             if order or upset or len(fresh) or self._poses > (1 + _TARGET_GROWTH) * schedule.poses:
-                self._reselect(None, order is Order.FULL)
+                self._reselect(None, order)
             return
         room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
         self._set_doubted_aside(room)
@@ -88,11 +89,11 @@ class Selector:
             or schedule.changes + free >= most_changes
             or (len(fresh) and self._has_grown(room))
         ):
-            self._reselect(room, order is Order.FULL)
+            self._reselect(room, order)
             return
         joins = self._joins()[:room]
         if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):
-            self._reselect(room, False)
+            self._reselect(room, None)
 
     def _set_doubted_aside(self, room: int) -> None:
         """Once a front end has been caught out, and while there are enough others.
@@ -199,7 +200,7 @@ class Selector:
         problem = Problem(pieces.count, links.take(across[:0]), links.take(across), 1.0, JOIN_DEPTH)
         return ranking[across[problem.joins(np.arange(len(across)))]]
 
-    def _reselect(self, room: int | None, full: bool) -> None:
+    def _reselect(self, room: int | None, order: Order | None) -> None:
         graph = self._graph
         closures = self._closures
         settings = self._settings
@@ -221,7 +222,9 @@ class Selector:
         def solve(budget: int) -> Outcome:
             if settings.irrevocable:
                 return extend(problem, budget, previous, search)
-            if full:
+            if order is Order.FINISH and room is not None:
+                return finish(problem, budget, previous, search)
+            if order in (Order.FULL, Order.FINISH):
                 return choose(problem, budget, search, previous.chosen)
             return revise(problem, budget, previous, settings.swap_gain, search, exact=room is None)
 

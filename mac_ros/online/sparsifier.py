@@ -118,6 +118,7 @@ class Sparsifier:
     def cycle(self, full: bool = False) -> Cycle:
         """Bring the selection up to date; with `full`, by a batch solve over all that is held.
 
+        Ask for `full` when the input rests or ends: λ₂ and its bound are then a batch solve's.
         If the solve fails it raises, and the last selection stands.
         """
         with self._cycling:
@@ -129,10 +130,11 @@ class Sparsifier:
                 changes, inbox.changes, stale, self._stale = inbox.changes, [], self._stale, False
                 pending = inbox.pending
             every = settings.full_solve_every
-            full = full or (every > 0 and (inbox.counts["cycles"] + 1) % every == 0)
+            due = every > 0 and (inbox.counts["cycles"] + 1) % every == 0
+            order = Order.FINISH if full else Order.FULL if due else None
             try:
                 with one_blas_thread():
-                    budget = self._decide(changes, settings, seen, stale, full)
+                    budget = self._decide(changes, settings, seen, stale, order)
             except BaseException as error:
                 self._stale = True
                 if isinstance(error, np.linalg.LinAlgError | ArithmeticError | MemoryError):
@@ -142,7 +144,7 @@ class Sparsifier:
             news, held.news, published = (
                 held.news,
                 News(),
-                Published.of(held.graph, held.aliases, before),
+                Published.of(held.graph, held.aliases, before, tight=full),
             )
             added, removed = published.since(before, news.added, news.removed)
             with self._taking:
@@ -271,7 +273,7 @@ class Sparsifier:
         settings: SparsifierSettings,
         seen: int,
         stale: bool,
-        full: bool,
+        order: Order | None,
     ) -> int:
         """Judge, select and trim the reserve. Gives the budget."""
         held, before = self._held, self._selected_by
@@ -281,11 +283,11 @@ class Sparsifier:
         fresh = held.screen(
             settings.screen_sigmas if settings.screen else None, settings.irrevocable
         )
-        full = full or (settings.method, settings.objective) != (before.method, before.objective)
+        anew = (settings.method, settings.objective) != (before.method, before.objective)
         selector = Selector(held.graph, settings, self._schedule, seen)
         allowance = settings.allowance(len(held.graph.odometry.row_of), seen)
         reconfigured = settings is not before and settings != before
-        order = Order.FULL if full else Order.REVISE if reconfigured else None
+        order = order or (Order.FULL if anew else Order.REVISE if reconfigured else None)
         selector.select(allowance, fresh, held.news.upset or stale, order)
         budget = (
             int(np.count_nonzero(held.graph.closures.retained)) if allowance is None else allowance

@@ -11,6 +11,7 @@ from mac_ros.graph.keys import track_of
 from mac_ros.selection.bound import quick_bound
 from mac_ros.selection.methods import Outcome, report
 from mac_ros.selection.problem import Links
+from mac_ros.selection.relaxation import relax
 from mac_ros.selection.search import Search
 from mac_ros.selection.settings import SelectionSettings
 from mac_ros.selection.uncertainty import heading_sigma
@@ -29,13 +30,23 @@ _NONE = np.zeros(0, np.intp)
 
 
 class Spectrum:
-    """It is given nothing that will change, so any thread may read it at any time."""
+    """It is given nothing that will change, so any thread may read it at any time.
+
+    A `tight` bound solves the relaxation, as a batch solve does, which factors the graph of all
+    candidates several times. The other needs only the retained graph's factor.
+    """
 
     def __init__(
-        self, odometry: Odometry, ties: Links, pinned: Links, candidates: Links, chosen: BoolArray
+        self,
+        odometry: Odometry,
+        ties: Links,
+        pinned: Links,
+        candidates: Links,
+        chosen: BoolArray,
+        tight: bool = False,
     ) -> None:
         self._odometry, self._ties, self._pinned = odometry, ties, pinned
-        self._candidates, self._chosen = candidates, chosen
+        self._candidates, self._chosen, self._tight = candidates, chosen, tight
 
     @property
     def components(self) -> int:
@@ -60,7 +71,10 @@ class Spectrum:
             return self.lambda2 / (1 - _PHASE / 4 * (self._odometry.length > MESH))
 
         def measure(now: ContractedProblem) -> tuple[float, FloatArray]:
-            bound = quick_bound(now.problem, np.flatnonzero(self._chosen), _search().rng)
+            chosen = np.flatnonzero(self._chosen)
+            bound = quick_bound(now.problem, chosen, _search().rng)
+            if self._tight:
+                bound = min(bound, relax(now.problem, len(chosen), _search()).bound)
             bound *= now.problem.scale
             lowered = bound * (now.resistance * now.inside).max(initial=0) / 4
             coarseness = _phases(now, bound) * (lowered > _MOST_WIDENING)

@@ -16,6 +16,10 @@ _LEAST_TRADES, _MOST_TRADES = 4, 8  # with fewer, closures do not line up into p
 _AFFORDABLE = 16_000  # nodes times trades; a larger problem makes only the trades that pay at once
 _CHALLENGERS = 0.05  # share of the budget in each trade, beyond that of the arrivals
 _FEW = 16  # additions that are quicker made by a trade than by a solve of their own
+# Further below the bound than this, batch solves differ by a fifth with their luck. A harder
+# search then ends above most of them.
+_NEARLY = 0.9
+_NOTICEABLE = 0.02  # gain in λ₂ or in tr(L⁺): two batch solves differ by as much
 
 
 class Previous(NamedTuple):
@@ -53,6 +57,21 @@ def revise(
             break
     value = best.lambda2 if exact else float(best.probe.modes.values[0])
     return Outcome(best.chosen, value, np.inf)
+
+
+def finish(problem: Problem, budget: int, previous: Previous, search: Search) -> Outcome:
+    """A batch solve, unless the previous selection is as good: every swap costs the back end."""
+    new = choose(problem, budget, search, previous.chosen)
+    if search.method != "mac" or not problem.joins_needed < budget < problem.size:
+        return new
+    if search.wants_lambda2 and new.value < _NEARLY * new.bound and not search.expired:
+        new = choose(problem, budget, search.harder(), new.chosen)
+    if not len(previous.chosen) == len(problem.with_joins(previous.chosen)) == budget:
+        return new
+    old = Choice.of(problem, previous.chosen, new.vectors, search)
+    gains = [old.probe.trace / old.sibling(new.chosen).probe.trace]
+    gains += [new.value / old.lambda2] * search.wants_lambda2
+    return new if max(gains) > 1 + _NOTICEABLE else Outcome(old.chosen, old.lambda2, new.bound)
 
 
 def extend(problem: Problem, budget: int, previous: Previous, search: Search) -> Outcome:

@@ -1,5 +1,6 @@
 """What one run of a selector may spend, and where its randomness comes from."""
 
+import copy
 import math
 import time
 from typing import NamedTuple
@@ -32,7 +33,7 @@ _ACCURACY = {"lambda2": 0.2, "trace": 1.0}
 class Search:
     def __init__(self, settings: SelectionSettings) -> None:
         self.method = settings.method
-        self.effort = EFFORTS[settings.effort]
+        self.effort, self._level = EFFORTS[settings.effort], settings.effort
         self.accuracy = _ACCURACY[settings.objective]
         self.wants_lambda2 = settings.objective == "lambda2"
         self.trace_samples = 4  # with the modes, they fill two of CHOLMOD's blocks
@@ -43,6 +44,12 @@ class Search:
             )
         self.seed, self.rng = settings.seed, np.random.default_rng(settings.seed)
         self._deadline = time.perf_counter() + (settings.time_limit or math.inf)
+
+    def harder(self) -> "Search":
+        """With about three times the effort, and the same deadline."""
+        search = copy.copy(self)
+        search.effort = EFFORTS[min(self._level + 2, len(EFFORTS) - 1)]
+        return search
 
     @property
     def expired(self) -> bool:

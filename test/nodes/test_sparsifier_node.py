@@ -15,8 +15,10 @@ from std_msgs.msg import Float64, String
 from support.live import ERROR, OK, TOPICS, WARN, decode, factor, pairs
 from visualization_msgs.msg import MarkerArray
 
+from mac_ros import select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
+from mac_ros.graph.edges import selection_input
 
 EDGES = worlds.manhattan(200).edges
 CLOSURES = EDGES[EDGES["closure"]]
@@ -112,6 +114,19 @@ def test_outputs_parameters_pins_and_verdicts(live):
     live.publisher("mac_backend/false_closures", PointCloud2).publish(verdict)
     live.reports(inconsistent=1, retained=10)
     assert tuple(ends) not in pairs(live.retained())
+
+
+def test_an_idle_node_finishes_once_and_then_stays_idle(live):
+    batch = select_edges(*selection_input(EDGES), 4)
+    live.start("sparsifier_node", budget=4, period=0.2, screen=False)
+    live.send(EDGES)
+    live.until(lambda: live.sparsifier["reserve"] == len(CLOSURES) - 4)
+    cycles = live.sparsifier["cycles"]
+    live.until(lambda: live.sparsifier["cycles"] > cycles)
+    assert live.sparsifier["lambda2"] >= 0.9 * batch.lambda2
+    assert batch.lambda2 <= live.sparsifier["upper_bound"] <= 1.1 * batch.upper_bound
+    wait_for_reports(live, 7)
+    assert live.sparsifier["cycles"] == cycles + 1
 
 
 def test_bad_and_repeated_factors_are_counted_and_harm_nothing(live):
