@@ -6,6 +6,7 @@ SHARE = Path("share/mac_ros")
 SHARED_FILES = [
     Path("package.xml"),
     *Path("launch").glob("*.launch.py"),
+    *Path("hooks").glob("*.dsv"),
     *Path("config").rglob("*.*"),
 ]
 

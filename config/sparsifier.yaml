@@ -85,6 +85,8 @@
     max_iterations: 100
     # Broadcast map_frame to odom_frame, where tf2 is installed.
     publish_tf: true
+    # Seconds by which the transform is dated ahead, so that it stays valid until the next.
+    transform_tolerance: 0.1
     # The odometry frame, where the source does not name it.
     odom_frame: "odom"
 

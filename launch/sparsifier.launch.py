@@ -32,16 +32,19 @@ DECLARED = {
 PARAMETERS = (
     *("policy", "budget", "growth_rate", "fraction", "connectivity", "period", "method"),
     *("irrevocable", "state_dir", "source", "odometry_topic", "loop_closure_topic", "use_sim_time"),
+    "transform_tolerance",
 )
 ARGUMENTS = {
     **{name: ("", f"{DECLARED[name].help} Not given: as in the YAML.") for name in PARAMETERS},
     "params_file": ("", "A YAML file of parameters for both nodes."),
     "namespace": ("", "Namespace of both nodes."),
+    "namespaced_tf": ("false", "Use NAMESPACE/tf for /tf, in the back end and RViz, as Nav2 does."),
     "backend": ("true", "Start the GTSAM back end (true or false, on or off)."),
     "rviz": ("false", "Start RViz with a layout for the graph."),
     "replay": ("", "A graph file or a bag to play into the sparsifier."),
 }
 NATIVE_TOPICS = {"odometry_topic": "odometry_factors", "loop_closure_topic": "loop_closure_factors"}
+NAMESPACED_TF = [("/tf", "tf"), ("/tf_static", "tf_static")]  # as in Nav2's launch files
 SWITCH = {
     **dict.fromkeys(("true", "on", "yes", "1"), True),
     **dict.fromkeys(("false", "off", "no", "0"), False),
@@ -84,10 +87,12 @@ def processes(context: LaunchContext) -> list:
         actions.append(ExecuteProcess(cmd=command, name="mac_replay", output="screen"))
         values |= native
 
+    remappings = NAMESPACED_TF if is_on("namespaced_tf", given) else None
     actions.append(node("sparsifier_node", "mac_sparsifier", namespace, values))
-    if typed("backend", given["backend"], Parameter(True, "")):
-        actions.append(node("backend_node", "mac_backend", namespace, shipped | own("mac_backend")))
-    if typed("rviz", given["rviz"], Parameter(False, "")):
+    if is_on("backend", given):
+        backend = shipped | own("mac_backend")
+        actions.append(node("backend_node", "mac_backend", namespace, backend, remappings))
+    if is_on("rviz", given):
         clock = {name: value for name, value in values.items() if name == "use_sim_time"}
         actions.append(
             Node(
@@ -96,12 +101,15 @@ def processes(context: LaunchContext) -> list:
                 namespace=namespace,
                 arguments=["-d", str(CONFIG / "sparsifier.rviz")],
                 parameters=[clock] if clock else None,
+                remappings=remappings,
             )
         )
     return actions
 
 
-def node(executable: str, name: str, namespace: str, values: dict) -> Node:
+def node(
+    executable: str, name: str, namespace: str, values: dict, remappings: list | None = None
+) -> Node:
     # Without its type, launch_ros would read a text such as "2025" as YAML once more.
     texts = {k: ParameterValue(v, value_type=str) for k, v in values.items() if isinstance(v, str)}
     return Node(
@@ -110,6 +118,7 @@ def node(executable: str, name: str, namespace: str, values: dict) -> Node:
         name=name,
         namespace=namespace,
         parameters=[values | texts],
+        remappings=remappings,
         output="screen",
     )
 
@@ -161,6 +170,10 @@ def typed(name: str, value: object, parameter: Parameter) -> object:
         with suppress(KeyError, ValueError):
             value = SWITCH[value.lower()] if kind is bool else kind(value)
     return parameter.checked(name, value)
+
+
+def is_on(name: str, given: dict[str, str]) -> bool:
+    return bool(typed(name, given[name], Parameter(False, "")))
 
 
 def existing(name: str, given: dict[str, str]) -> Path:

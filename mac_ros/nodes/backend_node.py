@@ -36,7 +36,6 @@ from mac_ros.sources import fields
 
 _ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
 _RETRY = 5.0  # seconds between attempts at a solve that failed or was left rough
-_TF_LEAD = 100_000_000  # nanoseconds by which the transform is post-dated, to bridge two of them
 
 
 class BackendNode(WorkerNode[BackendNodeSettings]):
@@ -151,7 +150,8 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         if self._tf and self.settings.publish_tf and (latest := self._correction):
             transform = TransformStamped(header=self.header())
             now = self.get_clock().now().nanoseconds
-            fields.fill_stamp(transform.header.stamp, now + _TF_LEAD)
+            lead = round(self.settings.transform_tolerance * 1e9)
+            fields.fill_stamp(transform.header.stamp, now + lead)
             transform.child_frame_id = latest.odom_frame or self.settings.odom_frame
             fields.fill_transform(transform.transform, latest.map_T_odom)
             if transform.child_frame_id != transform.header.frame_id:

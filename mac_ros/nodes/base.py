@@ -5,21 +5,20 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
-from rclpy.task import Future
 from rclpy.time_source import TimeSource
 from std_msgs.msg import Header
 from std_srvs.srv import Trigger
@@ -27,7 +26,7 @@ from std_srvs.srv import Trigger
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.nodes import qos
 from mac_ros.nodes.dds_profile import use_shipped_profile
-from mac_ros.nodes.polling import Polled
+from mac_ros.nodes.polling import Polled, unpolled
 from mac_ros.nodes.settings import OutputSettings
 from mac_ros.nodes.startup import STOP_SIGNALS
 
@@ -48,7 +47,6 @@ class WorkerNode(Node, Generic[S]):
         super().__init__(name, **options)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix=name)
         self._logged: dict[str, float] = {}
-        self._waiting_group = ReentrantCallbackGroup()
         self._real_time = Clock(clock_type=ClockType.STEADY_TIME)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", qos.STREAM)
         self.failure = ""  # of the last job of the node's own
@@ -59,6 +57,15 @@ class WorkerNode(Node, Generic[S]):
             values[key] = self.declare_parameter(key, declared.default, descriptor).value
         self.settings: S = settings(**values)
         self.add_on_set_parameters_callback(self._on_parameters)
+
+    @property
+    def subscriptions(self) -> Iterator[Any]:
+        """Every executor finds its work here, so a polled topic is left out."""
+        return unpolled(super().subscriptions)
+
+    @property
+    def waitables(self) -> Iterator[Any]:
+        return unpolled(super().waitables)
 
     def create_subscription(
         self, msg_type: Any, topic: str, callback: Any, *arguments: Any, **options: Any
@@ -90,18 +97,22 @@ class WorkerNode(Node, Generic[S]):
         return self._worker.submit(self._guarded, job)
 
     def offer(self, name: str, job: Callable[[], str]) -> None:
-        """A Trigger service that answers when the worker has done `job`."""
+        """A Trigger service that answers when the worker has done `job`.
 
-        async def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-            done = Future(executor=self.executor)
-            self._worker.submit(job).add_done_callback(done.set_result)
+        Every executor passes a callback's result to the service's send_response, so that is where
+        the answer is put off. A coroutine would not do: Jazzy's EventsExecutor awaits none.
+        """
+        service: Any = self.create_service(Trigger, f"~/{name}", lambda _, response: response)
+        send = service.send_response
+
+        def answer(response: Trigger.Response, request_id: Any) -> None:
             try:
-                response.message, response.success = (await done).result(), True
+                response.message, response.success = job(), True
             except Exception as error:
                 response.message = _describe(error)
-            return response
+            send(response, request_id)  # raises only at shutdown, when nobody needs to know
 
-        self.create_service(Trigger, f"~/{name}", serve, callback_group=self._waiting_group)
+        service.send_response = partial(self._worker.submit, answer)
 
     def header(self) -> Header:
         return Header(stamp=self.get_clock().now().to_msg(), frame_id=self.settings.map_frame)

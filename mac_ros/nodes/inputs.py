@@ -5,6 +5,7 @@ import time
 from functools import partial
 from typing import Any
 
+from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
@@ -20,6 +21,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError
 
 RECENT = 10.0  # seconds for which a mishap keeps the diagnostics at WARN
+_BACKLOG_PERIOD = 0.0005  # seconds between turns at a backlog, in which other callbacks run
 
 
 class Inputs:
@@ -28,14 +30,20 @@ class Inputs:
     def __init__(self, node: Node, source: Source) -> None:
         self.source, self.lock = source, threading.RLock()
         self._context = node.context
-        self.group, self._backlog = Polled(), node.create_guard_condition(self.poll)
+        self.group = Polled()
+        # Runs only while there is a backlog. The EventsExecutor takes no guard condition.
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._backlog = node.create_timer(_BACKLOG_PERIOD, self.poll, clock=steady)
+        self._backlog.cancel()
         self.feeds = [_Feed(node, topic, self) for topic in source.topics()]
 
     def poll(self) -> None:
         """Pass what has arrived to the source. The executor carries on with a long backlog."""
         with self.lock:
             if self.group.poll():
-                self._backlog.trigger()
+                self._backlog.reset()
+            else:
+                self._backlog.cancel()
 
     @property
     def lost(self) -> int:

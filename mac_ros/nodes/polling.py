@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,10 @@ _TURN = 0.02  # seconds for which one topic may keep the thread that reads it
 
 
 class Polled(ReentrantCallbackGroup):
-    """No executor waits for a subscription in this group: its callback runs in poll()."""
+    """No executor waits for a subscription in this group: its callback runs in poll().
+
+    The EventsExecutor ignores callback groups, so a node must also list only `unpolled` entities.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,6 +52,11 @@ class Polled(ReentrantCallbackGroup):
             for event in events:
                 if event.is_ready(waiting) and (status := event.take_data()):
                     event.callback(status)
+
+
+def unpolled(entities: Iterable[Any]) -> Iterator[Any]:
+    """The subscriptions or waitables that are an executor's to serve."""
+    return (entity for entity in entities if not isinstance(entity.callback_group, Polled))
 
 
 def _read(subscription: Any) -> bool:

@@ -33,4 +33,11 @@ class BackendNodeSettings(OutputSettings, NoiseSettings, BackendSettings):
     publish_tf: bool = parameter(
         True, "Broadcast map_frame to odom_frame, where tf2 is installed.", live=True
     )
+    transform_tolerance: float = parameter(
+        0.1,
+        "Seconds by which the transform is dated ahead, so that it stays valid until the next.",
+        minimum=0,
+        maximum=3600,
+        live=True,
+    )
     odom_frame: str = parameter("odom", "The odometry frame, where the source does not name it.")

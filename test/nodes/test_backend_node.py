@@ -9,6 +9,7 @@ pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
+from rosgraph_msgs.msg import Clock
 from scipy.spatial.transform import Rotation
 from support import drives, runs, stacks
 from support.batch_oracle import farthest, gtsam_optimum
@@ -130,6 +131,24 @@ def test_map_to_odom_is_broadcast_unless_it_is_turned_off(live, publish_tf):
         live.until(lambda: len(transforms) > 3)
     frames = {(each.header.frame_id, each.child_frame_id) for each in transforms}
     assert frames == ({("site", "wheels")} if publish_tf else set())
+
+
+def test_the_transform_is_dated_ahead_by_its_tolerance(live):
+    transforms, clock = live.transforms(), Clock()
+    live.start("sparsifier_node", period=0.2)
+    live.start("backend_node", use_sim_time=True)
+    live.send(worlds.manhattan(10).edges)
+    ticks, clock.clock.sec = live.publisher("/clock", Clock), 50
+
+    def dated(seconds, nanoseconds):
+        ticks.publish(clock)
+        stamps = [each.header.stamp for each in transforms[-1:]]
+        return [(stamp.sec, stamp.nanosec) for stamp in stamps] == [(seconds, nanoseconds)]
+
+    live.until(lambda: dated(50, 100_000_000))
+    assert not live.set("transform_tolerance", -1.0, "mac_backend").successful
+    assert live.set("transform_tolerance", 1.5, "mac_backend").successful
+    live.until(lambda: dated(51, 500_000_000))
 
 
 def test_the_verdict_evicts_false_closures_for_good(live):

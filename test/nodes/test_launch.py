@@ -12,7 +12,7 @@ pytest.importorskip("ros2launch", reason="needs ros2launch, which has no wheel: 
 
 from rcl_interfaces.srv import GetParameters
 from rclpy.parameter import parameter_value_to_python
-from support import stacks
+from support import interfaces, stacks
 from support.bags import record
 from support.live import Live, pairs
 
@@ -25,6 +25,17 @@ EXECUTABLES = {
     "sparsifier_node": "mac_ros.nodes.sparsifier_node",
     "backend_node": "mac_ros.nodes.backend_node",
 }
+# In place of RViz, which needs a display: a node that shows where its tf topics end up.
+RVIZ = """
+import contextlib, rclpy
+from tf2_msgs.msg import TFMessage
+rclpy.init()
+node = rclpy.create_node("rviz")
+for topic in ("/tf", "/tf_static"):
+    node.create_publisher(TFMessage, topic, 1)
+with contextlib.suppress(BaseException):
+    rclpy.spin(node)
+"""
 OURS = "mac_ros", "sparsifier.launch.py"
 
 
@@ -43,6 +54,10 @@ def prefix(tmp_path_factory):
         script = prefix / "lib/mac_ros" / name
         script.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m {module} "$@"\n')
         script.chmod(0o755)
+    (index / "rviz2").touch()
+    (rviz := prefix / "lib/rviz2/rviz2").parent.mkdir()
+    rviz.write_text(f"#!{sys.executable}{RVIZ}")
+    rviz.chmod(0o755)
     return prefix
 
 
@@ -147,6 +162,22 @@ def generate_launch_description():
         assert parameters(live, f"{robot}/mac_backend", "kernel") == ["cauchy"]
 
 
+@pytest.mark.parametrize("namespaced", [None, True])
+def test_the_back_end_and_rviz_use_the_namespaces_tf_only_on_request(launch, live, namespaced):
+    interfaces.require("tf2_msgs")
+    launch(namespace=live.namespace, rviz=True, **({"namespaced_tf": True} if namespaced else {}))
+    tree = live.namespace if namespaced else ""
+
+    def tf_topics(name):
+        if (name, live.namespace) not in live.node.get_node_names_and_namespaces():
+            return set()
+        topics = live.node.get_publisher_names_and_types_by_node(name, live.namespace)
+        return {topic for topic, _ in topics if "/tf" in topic}
+
+    live.until(lambda: tf_topics("mac_backend") == {f"{tree}/tf"})
+    live.until(lambda: tf_topics("rviz") == {f"{tree}/tf", f"{tree}/tf_static"})
+
+
 def test_every_argument_is_listed(launch):
     process = launch(*OURS, "--show-args")
     assert process.wait(60) == 0
@@ -161,6 +192,7 @@ def test_every_argument_is_listed(launch):
         ("budget:=many", "budget must be a whole number"),
         ("source:=kimera", "source must be one of"),
         ("backend:=maybe", "backend must be true or false"),
+        ("namespaced_tf:=robot", "namespaced_tf must be true or false"),
         ("replay:=nowhere.g2o", "nowhere.g2o does not exist"),
         ("params_file:=value.yaml", "value.yaml: period must be above 0"),
         ("params_file:=flat.yaml", "flat.yaml: parameters belong under"),

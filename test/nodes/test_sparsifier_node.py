@@ -25,15 +25,16 @@ CLOSURES = EDGES[EDGES["closure"]]
 
 EMBEDDED = """
 import rclpy
-from rclpy.executors import MultiThreadedExecutor
+from {module} import {executor}
 from mac_ros.nodes.backend_node import BackendNode
 from mac_ros.nodes.sparsifier_node import SparsifierNode
 
 rclpy.init()
-executor, nodes = MultiThreadedExecutor(3), [SparsifierNode(), BackendNode()]
+executor, nodes = {executor}(), [SparsifierNode(), BackendNode()]
 for node in nodes:
     executor.add_node(node)
-executor.spin()
+while True:  # without a timeout, the wheels' EventsExecutor serves no timer of any node
+    executor.spin_once(1.0)
 """
 
 FAILING = """
@@ -151,8 +152,14 @@ def test_bad_and_repeated_factors_are_counted_and_harm_nothing(live):
     assert len(node.log.splitlines()) <= len(bad)
 
 
-def test_services_answer_in_a_users_own_executor(live):
-    live.start("sparsifier_node", script=EMBEDDED, budget=15, period=1000)
+@pytest.mark.parametrize(
+    ("module", "executor"),
+    [("rclpy.executors", "MultiThreadedExecutor"), ("rclpy.experimental", "EventsExecutor")],
+)
+def test_services_answer_in_a_users_own_executor(live, module, executor):
+    pytest.importorskip(module)
+    script = EMBEDDED.format(module=module, executor=executor)
+    live.start("sparsifier_node", script=script, budget=15, period=1000)
     assert not live.call("mac_sparsifier/save_graph").success
     live.send(EDGES)
     assert len(live.settle(EDGES)) == 15 and len(live.path()) == 200
