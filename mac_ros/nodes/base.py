@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -112,7 +111,7 @@ class WorkerNode(Node, Generic[S]):
                 response.message = _describe(error)
             send(response, request_id)  # raises only at shutdown, when nobody needs to know
 
-        service.send_response = partial(self._worker.submit, answer)
+        service.send_response = lambda *reply: self._worker.submit(answer, *reply)
 
     def header(self) -> Header:
         return Header(stamp=self.get_clock().now().to_msg(), frame_id=self.settings.map_frame)
