@@ -32,18 +32,27 @@ class Solution:
     converged: bool
     seconds: float
     certified: bool | None = None  # None unless certificate.certify was asked
+    certified_objective: float | None = None  # the proven optimum of SE-Sync's isotropic model
 
 
 @one_blas_thread()
-def solve(edges: Edges, settings: BackendSettings | None = None) -> Solution:
-    """The best poses for these edges, with each component's first pose at the origin."""
+def solve(
+    edges: Edges, settings: BackendSettings | None = None, start: Trajectory | None = None
+) -> Solution:
+    """The best poses for these edges, with each component's first pose at the origin.
+
+    With a `start`, which has all their poses, it is the minimum that a descent from there finds.
+    """
     started = time.perf_counter()
     settings = settings or BackendSettings()
     problem = LeastSquares(in_one_dimension(edges, NoiseSettings()))
     if not len(edges):
         return Solution(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
     between = gtsam_objects.edge_factors(problem.edges, problem.planar, settings)
-    solution = solve_afresh(problem, between, settings)
+    if start is None:
+        solution = solve_afresh(problem, between, settings)
+    else:
+        solution = refine(problem, between, start.at(problem.keys), settings)
     return replace(solution, seconds=time.perf_counter() - started)
 
 

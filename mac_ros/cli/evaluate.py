@@ -79,7 +79,9 @@ def add_comparison(parser: argparse.ArgumentParser, methods: Sequence[str], fold
         help="Numbers or shares of the loop closures. Default: 10%% 20%% ... 100%%.",
     )
     parser.add_argument(
-        "--certify", action="store_true", help="try to prove each solve globally optimal"
+        "--certify",
+        action="store_true",
+        help="prove each graph's optimum under isotropic noise, by SE-Sync",
     )
     parser.set_defaults(default_methods=methods)
     flags.add_settings(parser, SelectionSettings, {"method"}, title="how to select")

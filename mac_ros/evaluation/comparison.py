@@ -197,6 +197,7 @@ class Comparison:
             backend_seconds=solution.seconds,
             converged=solution.converged,
             certified=solution.certified,
+            certified_objective=solution.certified_objective,
             **selected,
             **measured,
         )

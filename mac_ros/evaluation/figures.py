@@ -25,6 +25,7 @@ class Figures:
     backend_seconds: float
     converged: bool
     certified: bool | None
+    certified_objective: float | None = None  # the proven optimum of SE-Sync's isotropic model
     evictions: int | None = None
     rejected: int | None = None
     heading_sigma: float | None = None  # radians, by the stated noise
@@ -49,6 +50,7 @@ HEADINGS = {
     "components": "components",
     "converged": "converged",
     "certified": "certified",
+    "certified_objective": "SE-Sync optimum",
 }
 _UNREMARKABLE = {"components": 1, "converged": True}
 

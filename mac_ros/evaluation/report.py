@@ -43,6 +43,7 @@ def summarise(comparison: Comparison, target_error: float) -> dict[str, Any]:
             "backend_seconds": full.seconds,
             "converged": full.converged,
             "certified": full.certified,
+            "certified_objective": full.certified_objective,
             **(asdict(trajectory_errors(full.trajectory, truth)) if truth else {}),
         },
         "target_error": target_error,
@@ -95,11 +96,14 @@ def describe(comparison: Comparison) -> str:
     if truth:
         error = trajectory_errors(full.trajectory, truth).ate_rmse
         against = f"the ground truth, which the full graph misses by {error:.3g} m"
+    proof = ""
+    if full.certified_objective is not None:
+        proof = f" Its proven optimum under isotropic noise is {full.certified_objective:,.6g}."
     return (
         f"{len(comparison.problem.keys):,} poses and {comparison.closures:,} loop closures in "
         f"{'2D' if comparison.problem.planar else '3D'}. The full graph solves in "
-        f"{full.seconds:.2f} s to a cost of {full.cost:,.6g}{' (certified)' * bool(full.certified)}"
-        f". Errors are against {against}."
+        f"{full.seconds:.2f} s to a cost of {full.cost:,.6g}.{proof} "
+        f"Errors are against {against}."
     )
 
 
