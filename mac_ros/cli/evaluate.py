@@ -11,6 +11,7 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli import flags, output
 from mac_ros.cli.policy import count_budget, policy_settings
 from mac_ros.errors import InputError
+from mac_ros.evaluation.truth import PAIRINGS, match_truth
 from mac_ros.formats.reading import InputSettings
 from mac_ros.formats.recording import Recording
 from mac_ros.formats.trajectories import read_trajectory
@@ -30,8 +31,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ground-truth",
         metavar="FILE",
-        help="A TUM, KITTI or g2o trajectory to measure errors against. "
-        "Default: the full graph's solution.",
+        help="A TUM, EuRoC, KITTI or g2o trajectory, or a table of positions, to measure errors "
+        "against. Default: the full graph's solution.",
+    )
+    parser.add_argument(
+        "--truth-by",
+        choices=PAIRINGS,
+        help="Pair the ground truth by the bag's clock, by the time since the first pose, by key "
+        "or by row. Default: whichever fits the odometry.",
+    )
+    parser.add_argument(
+        "--truth-gap",
+        type=float,
+        metavar="SECONDS",
+        help="Interpolate the ground truth across gaps up to this long. Default: 1.5 times its "
+        "usual step, from 0.25 to 3 s.",
     )
     parser.add_argument(
         "--target-error",
@@ -113,7 +127,7 @@ def run(args: argparse.Namespace) -> int:
     backend = flags.settings_from(args, BackendSettings)
     recording = flags.read_input(args)
     every, period = pace_of(recording, args.every, args.period) if args.online else (None, None)
-    truth = None if args.ground_truth is None else _read_truth(args.ground_truth, recording)
+    truth = None if args.ground_truth is None else _read_truth(args, recording)
     variants = _variants(args, settings, recording)
     trials = [
         Trial(replace(variant, method=method), args.online, every, period)
@@ -164,6 +178,11 @@ def _check_flags(args: argparse.Namespace) -> None:
     chosen_budgets(args, closures=0)
     if not (math.isfinite(args.target_error) and args.target_error >= 0):
         raise InputError(f"--target-error must be 0 metres or more, not {args.target_error}")
+    if args.truth_gap is not None and not 0 <= args.truth_gap < 1e9:
+        raise InputError(f"--truth-gap must be 0 seconds or more, not {args.truth_gap}")
+    for name in ("truth_by", "truth_gap"):
+        if args.ground_truth is None and getattr(args, name) is not None:
+            raise InputError(f"{flags.flag_of(name)} applies only with --ground-truth")
     for name in args.online_only:
         if not args.online and getattr(args, name) is not None:
             raise InputError(f"{flags.flag_of(name)} applies only with --online")
@@ -196,16 +215,16 @@ def _variants(
     ]
 
 
-def _read_truth(path: str, recording: Recording) -> Trajectory:
-    from mac_ros.evaluation.truth import match_truth
+def _read_truth(args: argparse.Namespace, recording: Recording) -> Trajectory:
+    def tell(note: str) -> None:
+        recording.warnings.append(f"{args.ground_truth}: {note}")
+        output.warn(recording.warnings[-1])
 
-    truth, how = match_truth(read_trajectory(path), recording.edges, recording.known_stamps)
-    poses = len(index_poses(recording.edges)[0])
-    if how == "row" or len(truth.keys) < poses - 1:  # no edge dates a bag's first pose
-        warning = f"{path}: paired with {len(truth.keys):,} of the {poses:,} poses, by {how}"
-        recording.warnings.append(warning)
-        output.warn(warning)
-    return truth
+    file = read_trajectory(args.ground_truth)
+    for note in file.notes:
+        tell(note)
+    edges, stamps = recording.edges, recording.known_stamps
+    return match_truth(file, edges, stamps, args.truth_by, args.truth_gap, tell)[0]
 
 
 def _effective(
@@ -215,7 +234,7 @@ def _effective(
     values = asdict(flags.settings_from(args, InputSettings)) | asdict(settings) | asdict(backend)
     idle = {"method", "budget", "state_dir", *(() if args.online else args.online_only)}
     idle |= set() if _has_own_size(args) else set(_RATES)
-    own = ("input", "ground_truth", "target_error", "certify", "online")
+    own = ("input", "ground_truth", "truth_by", "truth_gap", "target_error", "certify", "online")
     return {name: getattr(args, name) for name in own} | {
         name: value for name, value in values.items() if name not in idle
     }

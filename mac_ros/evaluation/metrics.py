@@ -16,8 +16,8 @@ from mac_ros.graph.poses import Trajectory
 class Errors:
     ate_rmse: float  # metres
     ate_mean: float  # metres; the paper's measure
-    rpe_rmse: float  # degrees
-    rpe_mean: float  # degrees
+    rpe_rmse: float | None  # degrees; None if the reference has positions alone
+    rpe_mean: float | None  # degrees
 
 
 def trajectory_errors(estimate: Trajectory, reference: Trajectory) -> Errors:
@@ -25,6 +25,8 @@ def trajectory_errors(estimate: Trajectory, reference: Trajectory) -> Errors:
     keys = _common_keys(estimate, reference)
     ours, theirs = aligned(estimate, reference).at(keys), reference.at(keys)
     distance = np.linalg.norm(ours[:, :3] - theirs[:, :3], axis=1)
+    if np.isnan(theirs[:, 3:]).any():
+        return Errors(*_rmse_and_mean(distance), None, None)
     slip = poses.between(poses.between(theirs[:-1], theirs[1:]), poses.between(ours[:-1], ours[1:]))
     angle = np.degrees(np.linalg.norm(poses.rotation_vector(slip[:, 3:]), axis=1))
     angle = angle[track_of(keys[:-1]) == track_of(keys[1:])]

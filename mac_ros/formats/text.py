@@ -45,8 +45,8 @@ def damaged(path: str | Path, line: int, cause: object) -> InputError:
     return InputError(f"{name_of(path)}:{line}: {cause}")
 
 
-def read_lines(path: str | Path) -> list[str]:
-    """Every line of a file, or of standard input for "-", without its comment."""
+def read_lines(path: str | Path, comments: bool = False) -> list[str]:
+    """Every line of a file, or of standard input for "-", by default without its comment."""
     text = _decode(_read_bytes(path))
     if "\r" in text:
         text = re.sub(r"\r+\n", "\n", text)
@@ -55,7 +55,7 @@ def read_lines(path: str | Path) -> list[str]:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise damaged(path, line, "binary data where text was expected")
-    return (_COMMENT.sub("", text) if "#" in text else text).split("\n")
+    return (_COMMENT.sub("", text) if "#" in text and not comments else text).split("\n")
 
 
 def parse_numbers(path: str | Path, line: int, fields: list[str]) -> list[float]:

@@ -1,7 +1,8 @@
-"""Read trajectories from TUM, KITTI, g2o and TORO files, and write TUM."""
+"""Read trajectories from TUM, EuRoC, KITTI, g2o and TORO files or named columns, and write TUM."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from decimal import Context, Decimal
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
 from mac_ros.formats.atomic import write_text
+from mac_ros.formats.columns import BY_WIDTH, NANOSECONDS, Columns, named_columns, names_in
 from mac_ros.formats.graph_files import parse_graph, poses_of
 from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.records import LAYOUTS, Table
@@ -20,45 +22,66 @@ from mac_ros.graph.edges import Edges, index_poses
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses
 
-_NANOSECONDS = 10**9
 _EXACT = Context(prec=40)  # a float would drop the nanoseconds of a time
-_FORMATS = {8: "tum", 12: "kitti"}  # by the number of columns
-_TUM_HEADER = re.compile(r"\W*(time\w*|stamp|t)\W+t?x\W+t?y\W+t?z\W+qx\W+qy\W+qz\W+qw\W*", re.I)
+_KITTI_WIDTH = 12
+_NUMBER = re.compile(r"[+.,-]*(\d|nan$|inf$)", re.I)  # how one starts
+_LATITUDE = re.compile(r"(.*[\W_])?lat(itude)?([\W_].*)?")
+_HEADER_HELP = "name them in a header, such as 'time x y z qx qy qz qw'"
 
 
 @dataclass(frozen=True)
 class TrajectoryFile:
-    """`poses` (n, 7), with whatever names them. KITTI has neither keys nor stamps."""
+    """`poses` (n, 7), with whatever names them. KITTI has neither keys nor stamps.
 
-    format: str  # tum, kitti or g2o
+    The quaternions are NaN if the file has positions alone.
+    """
+
+    format: str  # tum for any table of columns, kitti or g2o
     poses: FloatArray
-    keys: KeyArray | None = None  # ascending; a TUM file has them if all its times are whole
+    keys: KeyArray | None = None  # ascending; a table has them if its times could be keys
     stamps: IndexArray | None = None  # ascending nanoseconds
+    unit: str = "s"  # in which the times were read
+    notes: tuple[str, ...] = ()  # what was guessed or left out, for the user
 
 
 def read_trajectory(path: str | Path) -> TrajectoryFile:
     """Detect the format. A graph gives its vertices or, with none, its edges chained."""
-    lines = read_lines(path)
+    whole_lines = read_lines(path, comments=True)
+    lines = [line.partition("#")[0] for line in whole_lines]
     rows = {number: row for number, line in enumerate(lines, 1) if (row := _split(line))}
     if any(row[0].upper() in LAYOUTS for row in rows.values()):
         graph = parse_graph(path, lines, FileSettings())
-        trajectory = graph.vertices or _chained(graph.edges)
+        trajectory = graph.vertices or chained(graph.edges)
         return TrajectoryFile("g2o", trajectory.poses, trajectory.keys)
-    if rows and _TUM_HEADER.fullmatch(lines[min(rows) - 1]):
-        del rows[min(rows)]
-    if not rows:
+    first = next((number for number, row in rows.items() if _is_data(row)), None)
+    if first is None:
         raise InputError(f"{name_of(path)} holds no poses")
-    width = len(rows[min(rows)])
+    rows, width = {number: row for number, row in rows.items() if number >= first}, len(rows[first])
+    columns = _header(path, whole_lines[: first - 1], width)
+    if not (columns or width in (*BY_WIDTH, _KITTI_WIDTH)):
+        known = "8 (TUM), 12 (KITTI), 17 (EuRoC) or 2 to 4 (positions)"
+        raise damaged(path, first, f"a pose takes {known} values, not {width}: {_HEADER_HELP}")
     for number, row in rows.items():
-        if len(row) != width or width not in _FORMATS:
-            wanted = width if width in _FORMATS else "8 (TUM) or 12 (KITTI)"
-            raise damaged(path, number, f"a pose takes {wanted} values, but this has {len(row)}")
-    numbers = np.array([parse_numbers(path, number, row) for number, row in rows.items()])
-    no_keys, at = np.zeros((len(rows), 0), np.uint64), np.array(list(rows))
-    if _FORMATS[width] == "kitti":
-        return _kitti(Table(path, "KITTI", at, no_keys, numbers, numbers[:, :0]))
-    times = [_EXACT.create_decimal(row[0].replace(",", ".")) for row in rows.values()]
-    return _tum(Table(path, "TUM", at, no_keys, numbers[:, 1:], numbers[:, :0]), times)
+        if len(row) != width:
+            raise damaged(path, number, f"a pose takes {width} values, but this has {len(row)}")
+    if columns:
+        return _by_columns(path, rows, columns, [])
+    if width == _KITTI_WIDTH:
+        return _kitti(_table(path, rows, range(width)))
+    reading, columns = BY_WIDTH[width]
+    if width == 3 and not _could_be_times(_table(path, rows, [0]).pose[:, 0]):
+        reading, columns = "x y z", Columns(None, (0, 1, 2))
+    guess = f"its columns were read as {reading}; if that is wrong, {_HEADER_HELP}"
+    result = _by_columns(path, rows, columns, [guess])
+    usual = width == 8 and result.unit == "s"  # in nanoseconds it may be EuRoC's, with w first
+    return replace(result, notes=result.notes[usual:])
+
+
+def chained(edges: Edges) -> Trajectory:
+    """The poses that the edges give when they are laid end to end."""
+    keys, i, j = index_poses(edges)
+    start, known = np.tile(poses.IDENTITY, (len(keys), 1)), np.zeros(len(keys), bool)
+    return Trajectory(keys, chain_poses(start, known, i, j, edges["pose"]))
 
 
 def write_tum(
@@ -70,7 +93,8 @@ def write_tum(
     else:
         keys = trajectory.keys.tolist()
         times = list(map(str, keys if max(keys, default=0) <= 2**53 else range(len(keys))))
-    rows = zip(times, trajectory.poses.tolist(), strict=True)
+    known = np.where(np.isnan(trajectory.poses), poses.IDENTITY, trajectory.poses)
+    rows = zip(times, known.tolist(), strict=True)
     write_text(path, (f"{time} {' '.join(map(repr, pose))}\n" for time, pose in rows))
 
 
@@ -82,17 +106,96 @@ def _split(line: str) -> list[str]:
     return fields
 
 
-def _tum(table: Table, times: list[Decimal]) -> TrajectoryFile:
+def _is_data(row: list[str]) -> bool:
+    """Unlike a title or a header. A damaged pose is data too, so that it is not passed over."""
+    return 2 * sum(bool(_NUMBER.match(field)) for field in row) > len(row)
+
+
+def _header(path: str | Path, lines: list[str], width: int) -> Columns | None:
+    """From the lines above the first pose, of which the others are titles and comments."""
+    for number, line in reversed(list(enumerate(lines, 1))):
+        names = names_in(line)
+        columns = named_columns(names)
+        if not columns and len(names) == width and any(map(_LATITUDE.fullmatch, names)):
+            cause = "latitude and longitude are not read: convert them to metres, east and north"
+            raise damaged(path, number, cause)
+        if columns and len(names) == width:
+            return columns
+        comment = line.lstrip().startswith("#")
+        standard = comment and width in (8, _KITTI_WIDTH)  # which a comment may describe loosely
+        if columns and not (standard and columns.quaternion in ((), BY_WIDTH[8][1].quaternion)):
+            cause = f"the header names {len(names)} columns, but the first pose has {width} values"
+            raise damaged(path, number, cause)
+        prose = comment and not {"x", "tx", "qw", "q1"}.intersection(names)
+        if len(names) == width > 4 and not prose:
+            raise damaged(path, number, f"these columns are unknown: {_HEADER_HELP}")
+    return None
+
+
+def _table(path: str | Path, rows: dict[int, list[str]], columns: Sequence[int]) -> Table:
+    numbers = np.array(
+        [parse_numbers(path, n, [row[k] for k in columns]) for n, row in rows.items()]
+    )
+    no_keys = np.zeros((len(rows), 0), np.uint64)
+    return Table(path, "pose", np.array(list(rows)), no_keys, numbers, numbers[:, :0])
+
+
+def _could_be_times(values: FloatArray) -> bool:
+    steps = np.diff(values)
+    keys = (values == np.rint(values)).all() and len(np.unique(values)) == len(values)
+    return bool(keys or (steps >= 0).all() or (steps <= 0).all())
+
+
+def _by_columns(
+    path: str | Path, rows: dict[int, list[str]], columns: Columns, notes: list[str]
+) -> TrajectoryFile:
+    used = [*columns.position, *columns.quaternion]
+    # Motion capture and GNSS write NaN while they have no fix.
+    fixed = {n: row for n, row in rows.items() if all(row[k].lower() != "nan" for k in used)}
+    if fixed and columns.time is not None and len(fixed) < len(rows):
+        notes, rows = [*notes, f"{len(rows) - len(fixed):,} rows of NaN were left out"], fixed
+    clock = [k for k in (columns.time, columns.nanoseconds) if k is not None]
+    table, axes = _table(path, rows, used + clock), len(columns.position)
+    values = np.tile(poses.IDENTITY, (len(rows), 1))
+    values[:, :axes], given = table.pose[:, :axes] * columns.metres, table.pose[:, axes : len(used)]
+    oriented = bool(columns.quaternion)
+    if oriented and len(rows) > 1 and not given[:, :3].any():  # as converters fill them in
+        notes, oriented = [*notes, "no row has a rotation, so only its positions count"], False
+    if oriented:
+        values[:, 3:] = given
+    values = poses_of(replace(table, pose=values))
+    values[:, 3:] *= 1.0 if oriented else np.nan
+    if columns.time is None:
+        return TrajectoryFile("tum", values, notes=tuple(notes))
+
+    def exact(column: int) -> list[Decimal]:
+        return [_EXACT.create_decimal(row[column].replace(",", ".")) for row in rows.values()]
+
+    times = exact(columns.time)
+    if columns.nanoseconds is not None:
+        times = [t + n.scaleb(-9) for t, n in zip(times, exact(columns.nanoseconds), strict=True)]
     order = sorted(range(len(times)), key=times.__getitem__)
     keys = stamps = None
-    if all(0 <= time < 2**64 and time == int(time) for time in times):
+    if columns.unit in (None, "key") and all(0 <= t < 2**64 and t == int(t) for t in times):
         keys = np.array([int(times[k]) for k in order], np.uint64)
-    beyond = np.array([abs(time) >= 2**63 // _NANOSECONDS for time in times])
-    if not beyond.any():
-        stamps = np.array([round(times[k] * _NANOSECONDS) for k in order], np.int64)
-    elif keys is None:
-        table.refuse(beyond, "the time is too large to be in seconds")
-    return TrajectoryFile("tum", poses_of(table)[order], keys, stamps)
+    unit = columns.unit or _unit_of(np.array([times[k] for k in order], float))
+    if unit != "key":
+        beyond = np.array([abs(time) >= 2**63 // NANOSECONDS[unit] for time in times])
+        if not beyond.any():
+            stamps = np.array([round(times[k] * NANOSECONDS[unit]) for k in order], np.int64)
+        elif keys is None:
+            table.refuse(beyond, f"the time is too large to be in {unit}")
+    return TrajectoryFile("tum", values[order], keys, stamps, unit, tuple(notes))
+
+
+def _unit_of(times: FloatArray) -> str:
+    """By the size of a date since 1970, or by the steps of a clock that starts at zero."""
+    step = np.median(np.diff(times)) if len(times) > 1 else 0
+    if 1e14 <= times[0] < 1e17:
+        return "us"
+    if times[0] >= 1e17 or step >= 1e6:
+        return "ns"
+    return "ms" if times[0] >= 1e11 else "s"
 
 
 def _kitti(table: Table) -> TrajectoryFile:
@@ -102,9 +205,3 @@ def _kitti(table: Table) -> TrajectoryFile:
     table.refuse((skew > 0.05) | (np.linalg.det(rotation) < 0), "the matrix holds no rotation")
     quaternion = Rotation.from_matrix(rotation).as_quat()
     return TrajectoryFile("kitti", np.hstack([matrix[:, :, 3], quaternion]))
-
-
-def _chained(edges: Edges) -> Trajectory:
-    keys, i, j = index_poses(edges)
-    start, known = np.tile(poses.IDENTITY, (len(keys), 1)), np.zeros(len(keys), bool)
-    return Trajectory(keys, chain_poses(start, known, i, j, edges["pose"]))

@@ -94,6 +94,16 @@ def test_a_ground_truth_gives_the_same_errors_in_each_format(graph, evaluate):
     assert np.ptp([result["runs"][0]["ate_rmse"] for result in results]) < 1e-9
 
 
+def test_a_ground_truth_of_positions_gives_the_same_ate_and_no_rpe(graph, evaluate):
+    write_tum("true.tum", WORLD.truth)
+    rows = np.column_stack([WORLD.truth.keys, WORLD.truth.poses[:, :2]])
+    np.savetxt("true.txt", rows, header="key x y")
+    whole, flat = (evaluate(graph, *ONE_RUN, "--ground-truth", f"true.{e}") for e in ("tum", "txt"))
+    assert flat["runs"][0]["ate_rmse"] == pytest.approx(whole["runs"][0]["ate_rmse"])
+    assert flat["runs"][0]["rpe_rmse"] is None
+    assert "guess" in whole["warnings"][0] and not flat["warnings"]
+
+
 def test_intel_as_a_file_and_as_a_bag_gives_the_same_figures(benchmark_graphs, evaluate, tmp_path):
     file, bag = benchmark_graphs / "intel.g2o", tmp_path / "intel.mcap"
     assert main(["convert", str(file), str(bag)]) == 0

@@ -4,7 +4,7 @@ from support.loops import planar_edges
 
 from mac_ros.errors import InputError
 from mac_ros.evaluation.truth import match_truth
-from mac_ros.formats.trajectories import TrajectoryFile
+from mac_ros.formats.trajectories import TrajectoryFile, read_trajectory
 from mac_ros.graph import poses
 
 SECOND = 10**9
@@ -43,3 +43,60 @@ def test_by_row_only_if_there_is_one_for_each_pose():
     assert (how, truth.keys.tolist()) == ("row", KEYS.tolist())
     with pytest.raises(InputError, match="11 poses match none of the graph's 10"):
         match_truth(TrajectoryFile("kitti", line(np.arange(11))), chain())
+
+
+def circling(seconds):
+    """Round a circle of 3 m, at a speed that varies."""
+    angle = 0.3 * seconds + 0.3 * np.sin(seconds / 4)
+    return poses.from_planar(np.column_stack([3 * np.sin(angle), 3 - 3 * np.cos(angle), angle]))
+
+
+TIMES = np.arange(150) * 0.4
+DRIVEN = circling(TIMES)
+STEPS = poses.to_planar(poses.between(DRIVEN[:-1], DRIVEN[1:]))
+DRIVE = planar_edges(np.arange(149), np.arange(1, 150), STEPS, False)
+DRIVE["stamp"] = np.rint((1.7e9 + TIMES[1:]) * SECOND)
+
+
+def paired(tmp_path, times, rows, edges=DRIVE, **options):
+    """The pairing, how far it is from the poses driven, and what the user is told."""
+    np.savetxt(tmp_path / "truth", np.column_stack([times, rows]), "%.9f")
+    notes = []
+    file = read_trajectory(tmp_path / "truth")
+    truth, how = match_truth(file, edges, tell=notes.append, **options)
+    assert len(truth.keys) >= 60
+    distance = np.linalg.norm((truth.poses - DRIVEN[truth.keys])[:, :3], axis=1)
+    return how, np.sqrt(np.mean(distance**2)), " ".join(notes)
+
+
+@pytest.mark.parametrize("columns", [2, 3, 7])
+def test_truth_once_a_second_follows_the_curve_between_its_rows(tmp_path, columns):
+    times = np.arange(-0.7, 62)
+    how, error, told = paired(tmp_path, 1.7e9 + times, circling(times)[:, :columns])
+    assert how == "time" and "every 1 s" in told
+    assert error < 0.003  # chords would give 0.03
+
+
+def test_whole_numbers_are_seconds_or_keys_as_the_odometry_says_and_the_user_is_told(tmp_path):
+    whole = np.arange(61.0)
+    for rows, expected in ((circling(whole), "start"), (DRIVEN[:61], "key")):
+        how, error, told = paired(tmp_path, whole, rows)
+        assert how == expected and error < 0.01 and "guess" in told
+
+
+def test_seconds_taken_for_keys_are_said_not_to_fit(tmp_path):
+    whole, undated = np.arange(61.0), DRIVE.copy()
+    undated["stamp"] = 0
+    how, _, told = paired(tmp_path, whole, circling(whole), undated)
+    assert how == "key" and "guess" in told and "differ from the odometry" in told
+    how, _, told = paired(tmp_path, whole, circling(whole), by="key")
+    assert how == "key" and "guess" not in told and "differ from the odometry" in told
+
+
+def test_a_refusal_names_the_gap_or_the_two_clocks(tmp_path):
+    times = np.arange(-0.7, 66, 4)
+    with pytest.raises(InputError, match=r"every 4 s.*up to 3 s.*--truth-gap"):
+        paired(tmp_path, 1.7e9 + times, circling(times))
+    assert paired(tmp_path, 1.7e9 + times, circling(times), gap=5)[1] < 0.3
+    with pytest.raises(InputError, match=r"from 1600000000.0 .* from 1700000000.4"):
+        paired(tmp_path, 1.6e9 + TIMES[:99], DRIVEN[:99])
