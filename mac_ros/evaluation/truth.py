@@ -89,7 +89,8 @@ def match_truth(
 def _usual_step(truth: TrajectoryFile) -> float:
     if truth.stamps is None or truth.stamps[0] == truth.stamps[-1]:
         return 0.0
-    return float(np.median(np.diff(np.unique(truth.stamps)))) / _SECOND
+    steps: IndexArray = np.diff(truth.stamps)
+    return float(np.median(steps[steps > 0] / _SECOND))
 
 
 def _by_time(

@@ -120,6 +120,9 @@ def _header(path: str | Path, lines: list[str], width: int) -> Columns | None:
             cause = "latitude and longitude are not read: convert them to metres, east and north"
             raise damaged(path, number, cause)
         if columns and len(names) == width:
+            for below, text in enumerate(lines[number:], number + 1):
+                if _split(text.partition("#")[0]):
+                    raise damaged(path, below, f"{text.strip()[:40]!r} is not a pose")
             return columns
         comment = line.lstrip().startswith("#")
         standard = comment and width in (8, _KITTI_WIDTH)  # which a comment may describe loosely

@@ -68,6 +68,7 @@ def test_a_graph_gives_its_vertices_or_else_its_edges_chained(tmp_path):
         ("1 2 3 4 5", r":1: .*8 \(TUM\), 12 \(KITTI\)"),
         ("# time,lat,lon\n0,48.1,11.5", ":1: latitude and longitude"),
         ("# t x y z qw qx qy qz v\n0 0 0 0 1 0 0 0", ":1: the header names 9 columns, but"),
+        ("time,x,y\nabout 0,1,2\n1,1,2", ":2: 'about 0,1,2' is not a pose"),
         ("time,x,y,z\n0,1,2", ":1: the header names 4 columns, but"),
         ("time,x,y,z\nn/a,1,2,3\n1,1,2,3", ":2: 'n/a' is not a number"),
         ("0 0 0 0 0 0 0 1\n1 0 0 0 0 0 1", ":2: a pose takes 8 values"),
