@@ -1,24 +1,9 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!--
-  Fast DDS for processes that send or take factors. The nodes and `mac_ros replay` use this file
-  unless another is named. For a front end or a back end of your own, name it in
+  Fast DDS for any process that sends or takes factors: it lifts the limits on queues. Name it in
   FASTRTPS_DEFAULT_PROFILES_FILE (from Kilted on, FASTDDS_DEFAULT_PROFILES_FILE).
 -->
 <profiles xmlns="http://www.eprosima.com">
-  <participant profile_name="mac_ros_participant" is_default_profile="true">
-    <rtps>
-      <!-- One datagram, one packet. Otherwise each lost packet takes up to 64 kB with it. -->
-      <propertiesPolicy>
-        <properties>
-          <property>
-            <name>fastdds.max_message_size</name>
-            <value>1400</value>
-          </property>
-        </properties>
-      </propertiesPolicy>
-    </rtps>
-  </participant>
-
   <!-- 0 is unlimited, so a queue is as deep as the program asks. -->
   <data_writer profile_name="mac_ros_writer" is_default_profile="true">
     <topic>

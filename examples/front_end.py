@@ -3,11 +3,12 @@
 The robot drives three laps of a circle and recognises each place from the lap before.
 
 This loses nothing at any middleware's defaults, because it pauses for acknowledgements. A front
-end that must never pause, or that sends over Wi-Fi, runs with the shipped Fast DDS profile:
+end that must never pause runs with the shipped Fast DDS profile:
 
     export FASTRTPS_DEFAULT_PROFILES_FILE=$(ros2 pkg prefix --share mac_ros)/config/fastdds.xml
 
-From Kilted on, the variable is FASTDDS_DEFAULT_PROFILES_FILE.
+From Kilted on, the variable is FASTDDS_DEFAULT_PROFILES_FILE. Over Wi-Fi, name
+fastdds_lossy_link.xml instead, unless the process also publishes images or point clouds.
 """
 
 import math

@@ -19,6 +19,7 @@ from support.network import Network, obstacle
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
 from mac_ros.graph.keys import track_of
+from mac_ros.nodes.dds_profile import DEDICATED, shipped_profile
 
 EDGES = worlds.sessions(2, 1000).edges
 BUDGET = 80
@@ -59,11 +60,15 @@ def test_nothing_is_lost_to_packet_loss_or_a_partition(live):
 
         def play(host, role):
             command = [*network.prefix(host), sys.executable, __file__, live.namespace, role]
-            return live.run(command, env | {"PYTHONPATH": f"{ROOT}:{ROOT / 'test'}:{inherited}"})
+            return live.run(
+                command, env | lossy_link | {"PYTHONPATH": f"{ROOT}:{ROOT / 'test'}:{inherited}"}
+            )
 
         def wait_for(*cues):
             live.until(lambda: all((live.folder / cue).exists() for cue in cues))
 
+        profile = str(shipped_profile(DEDICATED))  # which the nodes must find by themselves
+        lossy_link = {f"{v}_DEFAULT_PROFILES_FILE": profile for v in ("FASTRTPS", "FASTDDS")}
         inherited = os.environ.get("PYTHONPATH", "")
         live.start("sparsifier_node", prefix=network.prefix("sparsifier"), env=env, budget=BUDGET)
         live.start("backend_node", prefix=network.prefix("backend"), env=env)
@@ -79,6 +84,7 @@ def test_nothing_is_lost_to_packet_loss_or_a_partition(live):
         (live.folder / "healed").touch()
         assert watcher.wait(180) == 0, watcher.log
         assert network.packets_lost > 20
+        assert network.datagrams_split("sparsifier") == network.datagrams_split("backend") == 0
 
 
 if __name__ == "__main__":

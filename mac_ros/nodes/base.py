@@ -24,7 +24,7 @@ from std_srvs.srv import Trigger
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.nodes import qos
-from mac_ros.nodes.dds_profile import use_shipped_profile
+from mac_ros.nodes.dds_profile import DEDICATED, use_shipped_profile
 from mac_ros.nodes.polling import Polled, unpolled
 from mac_ros.nodes.settings import OutputSettings
 from mac_ros.nodes.startup import STOP_SIGNALS
@@ -175,6 +175,7 @@ def run(make_node: Callable[[], Node], args: list[str] | None) -> int:
     signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
+    use_shipped_profile(DEDICATED)
     rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
     try:
         node, executor = make_node(), SingleThreadedExecutor()

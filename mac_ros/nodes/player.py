@@ -18,7 +18,7 @@ from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, arrival_order
 from mac_ros.nodes import qos
-from mac_ros.nodes.dds_profile import use_shipped_profile
+from mac_ros.nodes.dds_profile import DEDICATED, use_shipped_profile
 from mac_ros.nodes.delivery import acknowledged, published, unconfirming_middleware
 from mac_ros.sources.native import encode_factors
 
@@ -29,7 +29,7 @@ _PATIENCE = 60.0  # seconds to wait for the sparsifier
 @contextmanager
 def ros_node(name: str, namespace: str) -> Iterator[Node]:
     """A node for a command, which leaves Ctrl-C to Python."""
-    use_shipped_profile()
+    use_shipped_profile(DEDICATED)
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = Node(name, namespace=namespace)

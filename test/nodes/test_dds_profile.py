@@ -6,11 +6,29 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from support.network import Network, obstacle
 
 from mac_ros.nodes import dds_profile
 
 PROFILE = Path(__file__).resolve().parents[2] / "config/fastdds.xml"
 VARIABLES = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
+CAMERA = """
+import rclpy, time
+from std_msgs.msg import String
+rclpy.init()
+publisher = rclpy.create_node("camera").create_publisher(String, "image", 1)
+while rclpy.ok():
+    publisher.publish(String(data="x" * 50_000))
+    time.sleep(0.1)
+"""
+VIEWER = """
+import os, rclpy
+from std_msgs.msg import String
+rclpy.init()
+node = rclpy.create_node("viewer")
+node.create_subscription(String, "image", lambda _: os._exit(0), 1)
+rclpy.spin(node)
+"""
 
 
 @pytest.fixture
@@ -40,7 +58,36 @@ def test_a_profile_that_the_user_named_stands(environment, variable):
     assert environment == {variable: "mine.xml"}
 
 
-def test_so_does_one_in_the_working_folder(environment):
+def test_a_process_of_our_own_takes_small_datagrams_in_place_of_the_shared_profile(environment):
+    dds_profile.use_shipped_profile()
+    dds_profile.use_shipped_profile(dds_profile.DEDICATED)
+    dds_profile.use_shipped_profile()  # as a later import would
+    assert set(environment.values()) == {str(PROFILE.with_name(dds_profile.DEDICATED))}
+
+
+@pytest.mark.parametrize(
+    ("imports", "profile", "limited"),
+    [
+        ("import mac_ros.nodes.sparsifier_node", "", False),
+        ("", dds_profile.SHARED, False),
+        ("", dds_profile.DEDICATED, True),
+    ],
+    ids=["an import", "a front end's profile", "the lossy link's profile"],
+)
+def test_other_topics_keep_their_large_datagrams(live, imports, profile, limited):
+    if os.environ.get("ROS_DISTRO") == "humble":
+        pytest.skip("Humble has no ROS_STATIC_PEERS")
+    if reason := obstacle():
+        pytest.skip(reason)
+    named = dict.fromkeys(VARIABLES, str(PROFILE.with_name(profile))) if profile else {}
+    with Network(["camera", "viewer"], loss_percent=0) as network:
+        python, env = [sys.executable, "-c"], network.environment
+        live.run([*network.prefix("camera"), *python, imports + CAMERA], env | named)
+        assert live.run([*network.prefix("viewer"), *python, VIEWER], env).wait(60) == 0
+        assert (network.datagrams_split("camera") == 0) == limited
+
+
+def test_a_profile_in_the_working_folder_stands(environment):
     Path("DEFAULT_FASTRTPS_PROFILES.xml").touch()
     dds_profile.use_shipped_profile()
     assert not environment

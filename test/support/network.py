@@ -62,6 +62,11 @@ class Network:
         listing = json.loads(self._run("hub", "nft -j list counter bridge link lost"))
         return listing["nftables"][-1]["counter"]["packets"]
 
+    def datagrams_split(self, host):
+        """How many of those that a host sent were larger than a packet."""
+        names, values = self._run(host, "grep ^Ip: /proc/net/snmp").splitlines()
+        return int(values.split()[names.split().index("FragOKs")])
+
     def prefix(self, host):
         """Put before a command to run it on a host."""
         pid = str(self._holders[host].pid)
