@@ -19,6 +19,8 @@ _LATE = 2.5  # intervals after which a message is overdue: one may be missing, w
 _JITTER = 0.05  # metres by which a smooth stream's poses scatter
 _ACCELERATION = 5.0  # m/s², a car's hard braking
 _BRISK = 3.0  # m/s that any robot may reach while its messages are lost
+_SPIN = 2 * math.pi  # rad/s at which any robot may begin to turn
+_TWITCH = 0.4  # radians by which a filter may correct its heading at once
 _NEAR_ORIGIN = 0.5  # metres within which restarted odometry reports its first pose
 _ARM = 0.5  # metres that a radian counts for, where poses are compared
 _ALONG_X = 0.3  # radians within which most odometry starts
@@ -43,6 +45,10 @@ class Sample(NamedTuple):
 
     def metres_from(self, other: "Sample") -> float:
         return math.dist(self.pose[:3], other.pose[:3])
+
+    def radians_from(self, other: "Sample") -> float:
+        cosine = abs(sum(a * b for a, b in zip(self.pose[3:], other.pose[3:], strict=True)))
+        return 2 * math.acos(min(cosine, 1.0))
 
     @property
     def place(self) -> list[float]:
@@ -150,6 +156,22 @@ class Pace:
         # Stamps may come in bunches, so a few strides pass however little time has.
         return metres <= self._jump + max((1.5 * speed + gain) * seconds, 2 * self.stride)
 
+    def turns_to(self, samples: Sequence[Sample], seconds: float) -> bool:
+        """Whether the robot can have turned to the first of these in that time.
+
+        The turns before and after it show how fast this robot spins, and how its heading scatters.
+        A long step excuses any turn, since a corner may lie within it.
+        """
+        head, recent = samples[0], list(self.recent)
+        excess = head.radians_from(self.last) - _TWITCH * max(self._jump, 1)
+        if excess <= 0:
+            return True
+        held = len(recent) > 1 and recent[-2].pose == self.last.pose  # so it may be older
+        seconds = max(seconds, self.interval) + _HOLD * held
+        usual = max(_usual_turn(recent[-_MEMORY:]), _usual_turn(samples[:4]))
+        own = 3 * usual * seconds / self.interval
+        return excess <= _SPIN * seconds + own + head.metres_from(self.last) / _ARM
+
     def restarted(self, sample: Sample, seconds: float, speed: float) -> bool:
         """Whether the sample has landed by the origin, and the robot was not on its way there."""
         stride = max(self.stride, speed * self.interval)
@@ -163,7 +185,7 @@ class Pace:
         if home >= metres / 3 or metres <= 2 * _JITTER + 1.5 * stride:
             # A robot that has only turned on the spot shows a restart in its heading alone.
             turn = float(np.linalg.norm(poses.rotation_vector(poses.between(old, new)[3:])))
-            fastest = 2 * math.pi * (seconds + self.interval)  # a revolution a second
+            fastest = _SPIN * (seconds + self.interval)
             return bool(ahead and stride < _JITTER / 5 and turn > max(fastest, _ALONG_X))
         # It may have stood, or gone on at much the same speed.
         times = np.append(np.linspace(0.6, 1.25, 14) * seconds * (seconds < _FORESIGHT), 0)
@@ -216,6 +238,11 @@ def begins_alone(samples: Sequence[Sample]) -> bool:
 def speed_of(samples: Sequence[Sample]) -> float:
     """The usual speed along at least two samples in order of time."""
     return median_low(b.metres_from(a) / b.seconds_after(a) for a, b in pairwise(samples))
+
+
+def _usual_turn(samples: Sequence[Sample]) -> float:
+    """Radians from one to the next."""
+    return median_low([b.radians_from(a) for a, b in pairwise(samples)] or [0.0])
 
 
 def tilt_of(pose: Pose) -> float:

@@ -149,6 +149,7 @@ class Follower:
         overtaken = (b[0] for b in self._branches if last.stamp < b[0].stamp < sample.stamp)
         return (
             pace.in_line(sample)
+            and pace.turns_to([sample], seconds)
             and all(
                 2 * pace.miss(sample) <= pace.miss(head)
                 for head in overtaken
@@ -231,6 +232,7 @@ class Follower:
         moved_on = (
             head.frame == last.frame
             and pace.reaches(metres, elapsed, speed)
+            and pace.turns_to(branch, elapsed)
             and not pace.restarted(head, elapsed, speed)
         )
         if branch[-1].stamp <= last.stamp:

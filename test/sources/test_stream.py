@@ -175,6 +175,43 @@ def test_a_restart_shows_in_the_heading_of_a_robot_that_turned_on_the_spot():
     assert start.stamp == stamp_of(30)
 
 
+@pytest.mark.parametrize(
+    ("step", "turn"),
+    [(0.5, [0, 0, 1.3]), (0.1, [0, 0, -0.6]), (1, [0, 0, 3.1]), (0.5, [1.3, 0, 0])],
+)
+def test_a_leap_of_the_orientation_is_a_break(step, turn):
+    """`step` is in ticks: 0.5 is 20 Hz."""
+    leap = circle(60) @ runs.matrix([0, 0, 0, *turn]) @ np.linalg.inv(circle(60))
+    ticks = step * np.arange(round(90 / step))
+    messages = [odom(k, leap @ circle(k) if k >= 60 else circle(k)) for k in ticks]
+    update = converted(messages)
+    assert [start.stamp for start in update.starts] == [stamp_of(0), stamp_of(60)]
+    if turn[2]:  # the new session starts where the robot would have coasted to
+        assert_follows(update, circle, sessions=2, metres=1e-3)
+    assert len(converted(messages, odometry_jump=8.0).starts) == 1
+
+
+def test_one_wild_heading_costs_one_message():
+    messages = laps()
+    messages[70] = odom(70, circle(70) @ flat(0, 0, 2))
+    assert_follows(converted(messages), circle)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        lambda tick, _: 2.5 * np.clip(tick - 20, 0, 10),
+        lambda tick, _: 0.3 * (tick - tick % 2.4),
+        lambda tick, rng: rng.normal(0, 0.2),
+    ],
+    ids=["a sudden spin at 25 rad/s", "measured at 4 Hz and sent at 50", "a noisy compass"],
+)
+def test_fast_held_and_noisy_turns_are_no_break(heading):
+    rng = np.random.default_rng(0)
+    ticks = np.arange(0, 100, 0.2)
+    assert len(converted([odom(k, flat(2, 1, heading(k, rng))) for k in ticks]).starts) == 1
+
+
 @pytest.mark.parametrize(("jump", "sessions"), [(1.0, 2), (5.0, 1)])
 def test_odometry_jump_is_how_far_a_pose_may_leap(jump, sessions):
     messages = [odom(k, flat(k / 10, 3 * (k > 50))) for k in range(80)]
