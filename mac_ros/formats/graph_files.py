@@ -58,12 +58,16 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
     if is_planar(edges).any() and not is_planar(edges).all():
         warnings.append("2D and 3D edges are mixed; see --dimension and the default sigmas")
     edges = _in_dimension(path, edges, settings)
-    if repeats := _tell_repeats_apart(edges):
-        warnings.append(f"{repeats:,} edges repeat another exactly, and are kept as parallel edges")
+    repeats = _tell_repeats_apart(edges)
     own_records = _own_records(edges, measured, positions, others)
     planar = bool(is_planar(edges).all())
     loops = [line for each in looped for line in _loop_lines(each, planar, settings)]
     others = _without_switches(others, own_records, loops)
+    if repeats.any():  # only now, so that a repeat takes its own switch with it
+        warnings.append(f"{repeats.sum():,} edges repeat an earlier one, and are left out")
+        for repeat in edges["id"][repeats].tolist():
+            own_records.pop(repeat, None)
+        edges = edges[~repeats]
     if idle := [line for line in others if not line.startswith("FIX ")]:
         warnings.append(
             f"{len(idle):,} other records take no part, and are carried through to g2o "
@@ -162,7 +166,7 @@ def _own_records(
     """The lines of each edge that has a switch, with that switch's, or that leaves axes free."""
     switches = defaultdict(list)
     for tag in _SWITCH_TAGS:
-        for line in others:
+        for line in dict.fromkeys(others):
             if line.startswith(f"{tag} "):
                 switches[line.split()[1]].append(line)
     records, planar = {}, bool(is_planar(edges).all())
@@ -204,13 +208,15 @@ def _in_dimension(path: str | Path, edges: Edges, settings: FileSettings) -> Edg
     return edges
 
 
-def _tell_repeats_apart(edges: Edges) -> int:
-    """Give exact repeats ids of their own, in place, and count them."""
-    order = np.argsort(edges["id"])
+def _tell_repeats_apart(edges: Edges) -> BoolArray:
+    """Which edges repeat an earlier one. They get ids of their own, in place."""
+    order = np.argsort(edges["id"], kind="stable")
     ids = edges["id"][order]
     earlier_copies = np.arange(len(ids)) - np.searchsorted(ids, ids)
     edges["id"][order] = ids + earlier_copies.astype(np.uint64)
-    return int(np.count_nonzero(earlier_copies))
+    repeats = np.zeros(len(edges), bool)
+    repeats[order] = earlier_copies > 0
+    return repeats
 
 
 def _vertices(tables: list[Table]) -> Trajectory:

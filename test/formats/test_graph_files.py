@@ -68,10 +68,24 @@ def test_odometry_joins_neighbouring_keys_however_they_are_spelled(read, spell, 
     assert edges["closure"].tolist() == [False, False, False, True, True]
 
 
-def test_parallel_edges_are_kept_even_when_equal(read):
-    recording = read(PLANAR + "EDGE_SE2 0 2 2.5 0.5 1.7 40 0 0 40 0 80\n" * 2)
-    assert len(set(recording.edges["id"].tolist())) == 7
-    assert "2 edges repeat" in recording.warnings[0]
+@pytest.mark.parametrize("content", [PLANAR, SPATIAL], ids=["2d", "3d"])
+def test_a_repeated_edge_counts_once(read, content):
+    once, thrice = read(content).edges, read(content * 3)
+    assert (thrice.edges == once).all()
+    assert f"{2 * len(once)} edges repeat" in thrice.warnings[0]
+
+
+def test_parallel_edges_that_differ_are_kept(read):
+    recording = read(PLANAR + "EDGE_SE2 0 2 2.5 0.5 1.71 40 0 0 40 0 80\n")
+    assert len(recording.edges) == len(read(PLANAR).edges) + 1 and not recording.warnings
+
+
+@pytest.mark.parametrize("second", [90, 91], ids=["the same switch", "its own switch"])
+def test_a_repeated_switchable_closure_leaves_one_switch(read, second):
+    closure = "VERTEX_SWITCH {0} 1\nEDGE_SE2_SWITCHABLE 0 3 {0} 1 2 0.5 9 0 0 9 0 9\n"
+    recording = read(PLANAR + closure.format(90) + closure.format(second))
+    assert recording.own_records == read(PLANAR + closure.format(90)).own_records
+    assert not any("SWITCH" in line for line in recording.other_records)
 
 
 def test_other_records_are_counted_and_carried_through(read, tmp_path):
