@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -146,7 +146,7 @@ def read_links(path: Path, database: sqlite3.Connection) -> tuple[list[Link], li
         else:
             links.append(Link(row, source, target, kind, transform, information))
     merged = _merged_away(links)
-    standing = [link for link in links if link.source not in merged]
+    standing = [link for link in links if merged.isdisjoint((link.source, link.target))]
     return standing, sorted(nodes - merged), others + len(links) - len(standing)
 
 
@@ -162,16 +162,27 @@ def _information(values: list[object]) -> bytes | None:
 def _merged_away(links: list[Link]) -> set[int]:
     """Nodes that Mem/ReduceGraph has taken out. They keep their rows, but no row leads to them.
 
-    RTAB-Map never reaches them, so they must not seem to hold the map together.
+    RTAB-Map never reaches them, so they must not seem to hold the map together. Before 0.23.4 such
+    a node keeps only its closures; otherwise it may keep its odometry too.
     """
-    pairs = {(link.source, link.target) for link in links}
-    both_ways = sum((target, source) in pairs for source, target in pairs)
-    if 2 * both_ways <= len(pairs) or not any(link.type == MERGED_NEIGHBOUR for link in links):
+    if not any(link.type == MERGED_NEIGHBOUR for link in links):
         return set()
-    reached, ahead = {target for _, target in pairs}, defaultdict(set)
+    pairs = {(link.source, link.target) for link in links}
+    leading_to = Counter(target for _, target in pairs)
+    mirrored = [(target, source) in pairs for source, target in pairs if leading_to[source]]
+    if 2 * sum(mirrored) <= len(mirrored):  # one row a link, which tells nothing
+        return set()
+    targets = defaultdict(list)
     for source, target in pairs:
-        ahead[source].add(target > source)
-    return {node for node, ways in ahead.items() if len(ways) == 2 and node not in reached}
+        targets[source].append(target)
+    # Odometry, and rows that all point one way: the end of a session with one row a link.
+    with_odometry = {link.source for link in links if not IS_CLOSURE[link.type]}
+    ends = {node for node in with_odometry if len({each > node for each in targets[node]}) == 1}
+    merged = [node for node in targets if not leading_to[node] and node not in ends]
+    for node in merged:  # grows, as the rows of one merged node may lead to another
+        leading_to.subtract(targets[node])
+        merged += [each for each in targets[node] if not leading_to[each] and each not in ends]
+    return set(merged)
 
 
 def _beside(path: Path, ending: str) -> Path:

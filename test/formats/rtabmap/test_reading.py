@@ -96,6 +96,31 @@ def test_a_node_that_graph_reduction_took_out_is_left_out(path):
     assert (4, 6, False) in edges[["source", "target", "closure"]].tolist()
 
 
+@pytest.mark.parametrize("count", [1, 900], ids=["one", "more than remain"])
+def test_so_is_one_that_an_old_release_left_only_its_closures(path, count):
+    add_link(path, 4, 6, 6)
+    add_link(path, 6, 4, 6)
+    clean = read_recording(path)
+    nodes = f"WITH new(id) AS (SELECT 1000 UNION SELECT id + 1 FROM new WHERE id < {1000 + count})"
+    execute(path, f"{nodes} INSERT INTO Node SELECT id, 0, 0, 0, NULL FROM new")
+    row = "SELECT information_matrix, transform FROM Link LIMIT 1"
+    execute(path, f"INSERT INTO Link SELECT id, 3, 1, r.* FROM Node, ({row}) r WHERE id >= 1000")
+    add_link(path, 1000, 1001, 2)  # left behind when 1000 was merged, before 1001 was
+    recording = read_recording(path)
+    assert (recording.edges == clean.edges).all()
+    assert f"{count + 2} links take no part" in recording.warnings[0]
+
+
+def test_a_session_with_one_row_a_link_is_not_taken_for_merged(path):
+    add_link(path, 4, 6, 6)
+    add_link(path, 6, 4, 6)
+    for node in (500, 501, 502):
+        execute(path, "INSERT INTO Node VALUES (?, 1, 0, 0, NULL)", node)
+    for source, target, kind in [(500, 3, 1), (501, 500, 0), (502, 501, 0)]:
+        add_link(path, source, target, kind)
+    assert {500, 501, 502} <= set(read_recording(path).edges["source"].tolist())
+
+
 def test_a_session_of_one_node_keeps_a_link(path):
     execute(path, "INSERT INTO Node VALUES (500, 1, 0, 0, NULL)")
     add_link(path, 500, 3, 1)
