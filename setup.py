@@ -29,7 +29,8 @@ setup(
         "gtsam>=4.2rc0,<4.4",
         "matplotlib>=3.5",
         "numpy>=1.21",
-        "rosbags>=0.11.1",
+        # We use private parts of its MCAP reader: test a new series before admitting it.
+        "rosbags>=0.11.6,<0.12",
         "ruamel.yaml",
         "scipy>=1.8",
         "threadpoolctl>=3.1",

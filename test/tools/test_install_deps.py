@@ -20,8 +20,9 @@ WHEELS = {
     "numpy 2.2": [],
     "pytest 7.4": [],
     "pytest 9.0.1": [],
-    "rosbags 0.9": [],
+    "rosbags 0.11.5": [],
     "rosbags 0.11.9": ["numpy", "ruamel.yaml"],
+    "rosbags 0.12": [],
     "ruamel.yaml 0.18": [],
     "scipy 1.11": ["numpy"],
     "scipy 1.18": ["numpy>=2"],
@@ -79,6 +80,7 @@ def test_numpy_and_pytest_stay_and_the_rest_fits_them(make_deps):
     result, versions = make_deps(["numpy 1.26.4", "pytest 7.4"])
     assert result.returncode == 0, result.stderr
     expected = {"numpy": "1.26.4", "pytest": "7.4", "scipy": "1.11", "gtsam": "4.3.0"}
+    expected["rosbags"] = "0.11.9"
     assert expected.items() <= versions.items()
     assert {"matplotlib", "rosbags", "ruamel_yaml", "threadpoolctl", "tqdm"} <= set(versions)
 
@@ -100,7 +102,7 @@ def test_a_pre_release_is_taken_only_where_no_release_will_do(make_deps, numpy, 
 
 @pytest.mark.parametrize(
     ("unfit", "cause"),
-    [("rosbags 0.9", "0.9 was left as it is"), ("gtsam 4.2", "GTSAM 4.2 crashes")],
+    [("rosbags 0.11.5", "0.11.5 was left as it is"), ("gtsam 4.2", "GTSAM 4.2 crashes")],
 )
 def test_a_package_that_does_not_fit_is_named_and_left(make_deps, unfit, cause):
     result, versions = make_deps(["numpy 2.2", unfit])

@@ -1,9 +1,11 @@
 """ROS 1 and ROS 2 bags, with no ROS installed. rosbags is imported only once a bag is used."""
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from mac_ros.errors import MacRosError
 from mac_ros.graph.edges import Edges
 from mac_ros.sources.base import Update
 from mac_ros.sources.settings import SourceSettings
@@ -15,6 +17,7 @@ MAGIC = {
     "zstd": b"\x28\xb5\x2f\xfd",
 }
 SUFFIXES = (".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd")
+_ROSBAGS = (0, 11, 6), (0, 12)  # the first release that will do, and the first that may not
 
 
 def storage_of(path: Path) -> str | None:
@@ -34,8 +37,28 @@ def is_bag(path: str | Path) -> bool:
     return os.access(path, os.R_OK) and storage_of(Path(path)) not in (None, "zstd")
 
 
+def check_rosbags() -> None:
+    """Refuse a release outside setup.py's bounds, which colcon does not enforce.
+
+    We use private parts of its MCAP reader. With 0.11.5, some valid files would seem empty.
+    """
+    from importlib import metadata  # slow to import
+
+    try:
+        version = metadata.version("rosbags")
+    except metadata.PackageNotFoundError:
+        return
+    if not _ROSBAGS[0] <= tuple(map(int, re.findall(r"[0-9]+", version))) < _ROSBAGS[1]:
+        least, beyond = (".".join(map(str, bound)) for bound in _ROSBAGS)
+        raise MacRosError(
+            f"bags cannot be used with rosbags {version}: "
+            f"run pip install --no-deps 'rosbags>={least},<{beyond}'"
+        )
+
+
 def read_bag(path: str | Path, settings: SourceSettings | None = None) -> Iterator[Update]:
     """Stream what arrived when. Topics and source that `settings` leaves open are looked for."""
+    check_rosbags()
     from mac_ros.formats.bags.reading import read_updates
 
     return read_updates(Path(path), settings or SourceSettings())
@@ -43,6 +66,7 @@ def read_bag(path: str | Path, settings: SourceSettings | None = None) -> Iterat
 
 def write_bag(path: str | Path, edges: Edges) -> None:
     """Write native factors as a ROS 2 bag: one .mcap or .db3 file, or else a new MCAP folder."""
+    check_rosbags()
     from mac_ros.formats.bags.writing import write_factors
 
     write_factors(Path(path), edges)

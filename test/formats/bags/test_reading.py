@@ -2,6 +2,7 @@ import itertools
 import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import mcap.writer
 import pytest
@@ -10,8 +11,8 @@ from rosbags.convert import convert
 from support import stacks
 from support.bags import assert_measures, record, record_as_humble
 
-from mac_ros.errors import InputError
-from mac_ros.formats.bags import is_bag, read_bag
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.formats.bags import is_bag, read_bag, write_bag
 from mac_ros.formats.bags.definitions import blank_message, known_types
 from mac_ros.formats.bags.storage import zstd
 from mac_ros.formats.reading import read_recording
@@ -195,6 +196,20 @@ def test_a_folder_with_empty_metadata_and_an_unpacked_copy_is_read_once(tmp_path
     packed.with_suffix("").write_bytes(zstd.decompress(packed.read_bytes()))
     (folder / "metadata.yaml").write_text("")
     assert sum(len(update.added) for update in read_bag(folder)) == len(RUN)
+
+
+@pytest.mark.parametrize("version", ["0.9.23", "0.11.5", "0.12.0"])
+def test_a_rosbags_beyond_the_bounds_of_setup_py_is_named(version, tmp_path, monkeypatch):
+    folder = record(tmp_path / "bag", MESSAGES)
+    edges = read_recording(folder).edges
+    (info := tmp_path / "site/rosbags.egg-info").mkdir(parents=True)
+    (info / "PKG-INFO").write_text(f"Name: rosbags\nVersion: {version}\n")
+    monkeypatch.syspath_prepend(info.parent)
+    for use in (lambda: read_recording(folder), lambda: write_bag(tmp_path / "new", edges)):
+        with pytest.raises(MacRosError, match=f"rosbags {version}: run pip") as refusal:
+            use()
+    requirement = str(refusal.value).split("'")[1]
+    assert f'"{requirement}"' in (Path(__file__).parents[3] / "setup.py").read_text()
 
 
 def test_an_mcap_of_another_profile_is_not_called_damaged(tmp_path):
