@@ -1,7 +1,9 @@
 """The examples run as they are, and the nodes run inside a user's executor."""
 
+import runpy
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def printed_without_ros(name):
     """The example's lines of `label: values`."""
     path = str(EXAMPLES / name)
-    script = f"import runpy, sys; sys.modules['rclpy'] = None; runpy.run_path({path!r})"
+    run = f"runpy.run_path({path!r}, run_name='__main__')"
+    script = f"import runpy, sys; sys.modules['rclpy'] = None; {run}"
     output = subprocess.check_output([sys.executable, "-c", script], env=environment(), text=True)
     lines = (line.split(": ") for line in output.splitlines())
     return {label: values.split() for label, values in lines}
@@ -37,6 +40,32 @@ def test_the_chosen_keyframes_fit_cover_the_road_and_beat_the_best_scores():
     assert int(printed["matches verified"][0]) > len(places)
     ours, naive = (float(printed[f"lambda2 with {s}"][0]) for s in ("these", "the best scores"))
     assert ours > 2 * naive
+
+
+def test_the_swarm_slam_solver_gives_a_vector_near_the_best_in_every_round():
+    example, rng = runpy.run_path(str(EXAMPLES / "swarm_slam.py")), np.random.default_rng(0)
+    Match = example["Match"]
+    fixed = [Match(k, k + 1, 1.0) for k in range(29) if k != 14]
+    matches = [Match(k, 15 + 4 * k % 15, rng.uniform(0.5, 1)) for k in range(11)]
+    matches.append(Match(14, 29, 0.0))
+
+    def lambda2(chosen):
+        laplacian = np.zeros((30, 30))
+        for i, j, weight in [*fixed, *chosen]:
+            laplacian[np.ix_([i, j], [i, j])] += weight * np.array([[1, -1], [-1, 1]])
+        return np.linalg.eigvalsh(laplacian)[1]
+
+    for budget in (2, 3, 0, 7):
+        vector = example["run_mac_solver"](None, fixed, matches, np.zeros(len(matches)), budget)
+        chosen = [matches[k] for k in np.nonzero(vector.astype(int))[0]]
+        assert len(vector) == len(matches) and len(chosen) == budget
+        assert lambda2(chosen) >= 0.95 * max(map(lambda2, combinations(matches, budget)))
+        fixed, matches = fixed + chosen, [match for match in matches if match not in chosen]
+
+
+def test_the_swarm_slam_example_spreads_its_rounds_over_the_road():
+    places = [int(k) for each in printed_without_ros("swarm_slam.py").values() for k in each]
+    assert len(set(places)) == 12 and np.diff([0, *sorted(places), 200]).max() < 50
 
 
 def test_front_ends_feed_several_pairs_of_nodes_in_one_executor(live):
