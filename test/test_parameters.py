@@ -2,10 +2,11 @@
 
 import re
 
+import pytest
 import yaml
-from support.command import run_command
 
 from mac_ros.cli.flags import flag_of
+from mac_ros.cli.main import main
 from mac_ros.nodes.settings import BackendNodeSettings, SparsifierNodeSettings
 from mac_ros.online.settings import SparsifierSettings
 from tools.write_reference import ROOT, page_text, yaml_text
@@ -31,6 +32,8 @@ def test_each_source_has_a_yaml_of_sound_values():
         assert all(DECLARED[name].checked(name, value) == value for name, value in values.items())
 
 
-def test_a_flag_is_its_parameter_with_dashes():
-    offered = set(re.findall(r"--[a-z-]+", run_command("sparsify", "--help", text=True).stdout))
+def test_a_flag_is_its_parameter_with_dashes(capsys):
+    with pytest.raises(SystemExit):
+        main(["sparsify", "--help"])
+    offered = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
     assert {flag_of(name) for name in SparsifierSettings.parameters()} <= offered

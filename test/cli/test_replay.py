@@ -8,15 +8,28 @@ from support.command import COMMAND, run_command
 from support.live import Live
 from support.rtabmap import write_database
 
+from mac_ros.cli.main import main
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import read_recording
 
 
-def test_a_live_run_of_a_bag_ends_where_its_offline_replay_does(benchmark_graphs, tmp_path):
+@pytest.fixture
+def sparsify(capsys):
+    def report(*words):
+        capsys.readouterr()
+        assert main(["sparsify", "--json", *map(str, words)]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return report
+
+
+def test_a_live_run_of_a_bag_ends_where_its_offline_replay_does(
+    sparsify, benchmark_graphs, tmp_path
+):
     bag = tmp_path / "intel.mcap"
-    assert run_command("convert", benchmark_graphs / "intel.g2o", bag).returncode == 0
-    offline = json.loads(run_command("sparsify", bag, "--online", "--budget", 157, "--json").stdout)
+    assert main(["convert", str(benchmark_graphs / "intel.g2o"), str(bag)]) == 0
+    offline = sparsify(bag, "--online", "--budget", 157)
     with Live(tmp_path) as live:
         live.start("sparsifier_node", budget=157, period=0.2)
         replay = live.run([*COMMAND, "replay", bag, "--rate", 700, "--namespace", live.namespace])
@@ -37,9 +50,9 @@ def test_a_file_goes_out_on_the_topics_given(tmp_path):
         assert replay.wait(60) == 0
 
 
-def test_a_database_goes_out_with_its_weights(tmp_path):
+def test_a_database_goes_out_with_its_weights(sparsify, tmp_path):
     path = write_database(tmp_path / "map.db", worlds.manhattan(100, closures=20))
-    offline = json.loads(run_command("sparsify", path, "--json").stdout)
+    offline = sparsify(path)
     with Live(tmp_path) as live:
         live.start("sparsifier_node", screen=False)
         replay = live.run([*COMMAND, "replay", path, "--namespace", live.namespace])

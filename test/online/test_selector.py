@@ -68,9 +68,10 @@ def test_the_uncertainty_policy_meets_its_target_with_few_closures(target):
 
 
 def test_a_target_out_of_reach_is_reported_and_the_budget_holds():
-    sparsifier = Sparsifier(policy="uncertainty", heading_sigma=0.001, budget=80, reserve=-1)
-    cycles = play(sparsifier, TOWN)
-    assert max(cycle.status.retained for cycle in cycles) == 80
-    assert cycles[-1].status.best_heading_sigma == pytest.approx(dense_sigma(TOWN), rel=0.02)
+    sparsifier = Sparsifier(policy="uncertainty", heading_sigma=0.001, budget=30, reserve=-1)
+    village = worlds.manhattan(400).edges
+    cycles = play(sparsifier, village, 5)
+    assert max(cycle.status.retained for cycle in cycles) == 30
+    assert cycles[-1].status.best_heading_sigma == pytest.approx(dense_sigma(village), rel=0.02)
     sparsifier.configure(heading_sigma=0.05)
     assert not sparsifier.cycle().status.best_heading_sigma

@@ -22,17 +22,32 @@ def select_and_solve(edges):
     return kept[["source", "target"]].tolist(), solve(np.concatenate([odometry, kept])).trajectory
 
 
+@pytest.fixture(scope="module")
+def native():
+    """The selection and the trajectory that a run gives on the native topics."""
+    outcomes = {}
+
+    def of(run):
+        if id(run) not in outcomes:
+            edges = feed(source_of("native"), stacks.native(run, blank_message)).added
+            outcomes[id(run)] = select_and_solve(edges)
+        return outcomes[id(run)]
+
+    return of
+
+
 @every_case
 @pytest.mark.parametrize("write", [record, record_as_humble])
-def test_a_bag_gives_the_factors_selection_and_trajectory_of_native_topics(case, write, tmp_path):
+def test_a_bag_gives_the_factors_selection_and_trajectory_of_native_topics(
+    case, write, native, tmp_path
+):
     bag = write(tmp_path / "bag", case.encode(case.run, blank_message), namespace="/robot")
     recording = read_recording(bag, InputSettings(**case.settings))  # it is not told the source
     assert recording.warnings == []
     assert_measures(recording.edges, case.run)
     assert sum(len(update.added) for update in recording.log) == len(case.run)
 
-    native = feed(source_of("native"), stacks.native(case.run, blank_message)).added
-    (kept, trajectory), (expected, reference) = map(select_and_solve, (recording.edges, native))
+    (kept, trajectory), (expected, reference) = select_and_solve(recording.edges), native(case.run)
     assert kept == expected
     assert trajectory.keys.tolist() == reference.keys.tolist()
     np.testing.assert_allclose(trajectory.poses[:, :3], reference.poses[:, :3], atol=1e-5)

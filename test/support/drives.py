@@ -13,7 +13,8 @@ TICK = 10**8  # nanoseconds between messages
 
 
 def flat(x, y=0.0, yaw=0.0):
-    return runs.matrix([x, y, 0, 0, 0, yaw])
+    cos, sin = np.cos(yaw), np.sin(yaw)
+    return np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, 0], [0, 0, 0, 1]])
 
 
 def circle(tick, radius=3.0):

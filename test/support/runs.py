@@ -3,6 +3,7 @@
 It shares no arithmetic with mac_ros, so it can judge the converters.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,11 +48,20 @@ def matrix(vector):
 
 
 def vector(motion):
-    return np.concatenate([motion[:3, 3], Rotation.from_matrix(motion[:3, :3]).as_rotvec()])
+    return np.concatenate([motion[:3, 3], Rotation.from_quat(row(motion)[3:]).as_rotvec()])
 
 
 def row(motion):
-    return np.concatenate([motion[:3, 3], Rotation.from_matrix(motion[:3, :3]).as_quat()])
+    """Position and quaternion (Shepperd 1978). SciPy's from_matrix takes many times as long."""
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, z) = motion[:3].tolist()
+    products = [  # 4 q qᵀ
+        [1 + xx - yy - zz, xy + yx, xz + zx, zy - yz],
+        [xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx],
+        [xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy],
+        [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
+    ]
+    scaled = products[max(range(4), key=lambda k: products[k][k])]
+    return np.array([x, y, z, *np.divide(scaled, math.hypot(*scaled))])
 
 
 def propagate(covariance, function):

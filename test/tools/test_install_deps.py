@@ -105,7 +105,9 @@ def test_a_pre_release_is_taken_only_where_no_release_will_do(make_deps, numpy, 
     [("rosbags 0.11.5", "0.11.5 was left as it is"), ("gtsam 4.2", "GTSAM 4.2 crashes")],
 )
 def test_a_package_that_does_not_fit_is_named_and_left(make_deps, unfit, cause):
-    result, versions = make_deps(["numpy 2.2", unfit])
+    result, versions = make_deps(
+        ["numpy 2.2", "matplotlib 3.10", "scipy 1.18", "threadpoolctl 3.5", unfit]
+    )
     assert result.returncode != 0 and cause in result.stderr
     name, version = unfit.split()
     assert versions[name] == version and "tqdm" in versions
