@@ -24,6 +24,8 @@ def outcome(live, case, odometry_qos=DEEP, **parameters):
     live.start("backend_node")
     send(live, case.encode(case.run, generated_message), odometry_qos)
     settle(live, case.run)
+    # A back end that started late would solve odometry and closures at once, and end 2 mm away.
+    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
     assert live.set("budget", BUDGET).successful
     live.cycle()
     live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
