@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli import flags, output
@@ -19,6 +19,11 @@ from mac_ros.graph.edges import index_poses
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
 from mac_ros.selection.settings import METHODS, SelectionSettings
+from mac_ros.sources.settings import SourceSettings
+
+if TYPE_CHECKING:
+    from mac_ros.evaluation.advice import Advice
+    from mac_ros.evaluation.comparison import Comparison
 
 HELP = "Compare methods and budgets on a graph, a database or a bag, and write a report."
 
@@ -52,7 +57,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0.1,
         metavar="METRES",
-        help="Name each method's smallest budget with at most this ATE. Default: 0.1.",
+        help="The ATE that a sufficient budget stays within. Default: 0.1.",
+    )
+    parser.add_argument(
+        "--target-revisit",
+        type=float,
+        metavar="METRES",
+        help="How much worse than in the full graph revisits may line up. "
+        "Default: half of --target-error, so 0.05, which is a cell of a usual grid map.",
+    )
+    parser.add_argument(
+        "--search",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="Search for the smallest sufficient budget, beyond those given.",
     )
     flags.add_settings(parser, BackendSettings, {"judge_closures"}, title="the back end")
     flags.add_screen(parser)
@@ -117,7 +135,8 @@ def chosen_budgets(args: argparse.Namespace, closures: int) -> list[int]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mac_ros.evaluation import figures, payoff, report
+    from mac_ros.evaluation import report
+    from mac_ros.evaluation.advice import Targets, advise
     from mac_ros.evaluation.comparison import Comparison, Trial
     from mac_ros.evaluation.folder import claim_folder
     from mac_ros.evaluation.replay import pace_of
@@ -142,12 +161,16 @@ def run(args: argparse.Namespace) -> int:
         comparison.run(trials, bar.update)
         if args.online:
             comparison.run_rival(every, period)
+        bar.set_description("searching")
+        revisit = args.target_error / 2 if args.target_revisit is None else args.target_revisit
+        targets, changed = Targets(args.target_error, revisit), _changed_parameters(args)
+        advice = advise(comparison, settings, targets, changed, args.search)
         bar.set_description("writing")
         effective = _effective(args, settings, backend) | {"methods": methods}
         effective["budgets"] = sorted({run.figures.budget for run in comparison.runs})
         effective |= {"every": every, "period": period} if args.online else {}
         name = "standard input" if args.input == "-" else Path(args.input).absolute().name
-        report.write_report(folder, comparison, name, effective, args.target_error)
+        report.write_report(folder, comparison, name, effective, advice)
 
     for caveat in report.caveats(comparison):
         output.warn(caveat)
@@ -155,29 +178,47 @@ def run(args: argparse.Namespace) -> int:
         max((run.online.status.pending for run in comparison.runs if run.online), default=0)
     )
     if args.json:
-        output.print_json(report.summarise(comparison, args.target_error) | {"folder": str(folder)})
-        return 0
-    headings, rows = figures.table([run.figures for run in comparison.runs])
-    print(report.describe(comparison), end="\n\n")
+        output.print_json(report.summarise(comparison, advice) | {"folder": str(folder)})
+    else:
+        _print(comparison, advice, folder, every_method=bool(args.methods))
+    return 0
+
+
+def _print(comparison: "Comparison", advice: "Advice", folder: Path, every_method: bool) -> None:
+    """First whether the figures mean anything, and last the answer."""
+    from mac_ros.evaluation import figures, payoff, report
+
+    output.print_prose(*advice.trust.findings, *advice.trust.doubts)
+    print()
+    output.print_prose(report.describe(comparison))
+    runs = [run.figures for run in comparison.runs]
+    shown = [run for run in runs if every_method or run.method == "mac"]
+    headings, rows = figures.table(shown)
+    print()
     output.print_table(rows, headings)
-    title, budgets = report.advice(comparison, args.target_error)
-    print(f"\n{title}:")
-    output.print_table(budgets)
+    if len(advice.smallest) > 1 and advice.trust.trusted:
+        print("\nSmallest sufficient budget of those tried:")
+        output.print_table(
+            (method, figures.describe_budget(run) if run else "none")
+            for method, run in advice.smallest.items()
+        )
     if rival := comparison.keep_all:
-        runs = [run.figures for run in comparison.runs]
-        headings, rows = payoff.table(rival, runs)
+        headings, rows = payoff.table(rival, shown)
         print(f"\n{payoff.TITLE}:")
         output.print_table(rows, headings)
-        print(payoff.conclusion(rival, runs))
-    print(f"\nReport: {folder / 'report.html'}")
-    return 0
+        output.print_prose(payoff.conclusion(rival, runs))
+    print(f"\nReport{'' if every_method else ', with every method'}: {folder / 'report.html'}\n")
+    output.print_prose(*advice.lines)
+    if advice.launch:
+        print(f"\n    {advice.launch}")
 
 
 def _check_flags(args: argparse.Namespace) -> None:
     """Find mistakes before a long read."""
     chosen_budgets(args, closures=0)
-    if not (math.isfinite(args.target_error) and args.target_error >= 0):
-        raise InputError(f"--target-error must be 0 metres or more, not {args.target_error}")
+    for name in ("target_error", "target_revisit"):
+        if (value := getattr(args, name)) is not None and not 0 <= value < math.inf:
+            raise InputError(f"{flags.flag_of(name)} must be 0 metres or more, not {value}")
     if args.truth_gap is not None and not 0 <= args.truth_gap < 1e9:
         raise InputError(f"--truth-gap must be 0 seconds or more, not {args.truth_gap}")
     for name in ("truth_by", "truth_gap"):
@@ -227,6 +268,14 @@ def _read_truth(args: argparse.Namespace, recording: Recording) -> Trajectory:
     return match_truth(file, edges, stamps, args.truth_by, args.truth_gap, tell)[0]
 
 
+def _changed_parameters(args: argparse.Namespace) -> dict[str, Any]:
+    """The nodes' parameters that flags gave, apart from those that set the size."""
+    changed = {} if args.period is None else {"period": args.period}
+    for settings in (SourceSettings, SparsifierSettings, BackendSettings):
+        changed |= flags.given(args, settings)
+    return {name: value for name, value in changed.items() if name not in ("policy", *_RATES)}
+
+
 def _effective(
     args: argparse.Namespace, settings: SparsifierSettings, backend: BackendSettings
 ) -> dict[str, Any]:
@@ -234,7 +283,8 @@ def _effective(
     values = asdict(flags.settings_from(args, InputSettings)) | asdict(settings) | asdict(backend)
     idle = {"method", "budget", "state_dir", *(() if args.online else args.online_only)}
     idle |= set() if _has_own_size(args) else set(_RATES)
-    own = ("input", "ground_truth", "truth_by", "truth_gap", "target_error", "certify", "online")
+    own: tuple[str, ...] = ("input", "ground_truth", "truth_by", "truth_gap", "certify", "online")
+    own += ("target_error", "target_revisit", "search")
     return {name: getattr(args, name) for name in own} | {
         name: value for name, value in values.items() if name not in idle
     }

@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
@@ -27,6 +28,11 @@ def progress(total: int | None, description: str, unit: str = "it") -> tqdm:
 def print_json(value: Any) -> None:
     """One line of strict JSON: NaN and infinities become null."""
     print(json.dumps(_plain(value), allow_nan=False))
+
+
+def print_prose(*paragraphs: str) -> None:
+    for paragraph in paragraphs:
+        print(textwrap.fill(paragraph, 100, break_long_words=False, break_on_hyphens=False))
 
 
 def print_table(

@@ -1,5 +1,6 @@
 """Run methods and budgets on one graph, and measure what each does to the trajectory."""
 
+import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -18,6 +19,7 @@ from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.payoff import KeepAllFigures
 from mac_ros.evaluation.replay import OnlineRun, run_keep_all, run_online
+from mac_ros.evaluation.revisits import revisit_gap
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import PLANE, Edges, arrival_order, editions, is_planar
 from mac_ros.graph.placement import in_map
@@ -85,6 +87,9 @@ class Comparison:
             solve(self._sound[:_WARM_UP], self.backend)
         self.full = self._solve(self._sound)
         self.reference = self.truth or self.full.trajectory
+        self.full_error = self._errors(self.full.trajectory).get("ate_rmse") if self.truth else None
+        self.poses, self.components = len(self.problem.keys), len(self.problem.anchors)
+        self.candidates = int(self.edges["closure"][self._allowed].sum())
 
     def run(self, trials: Sequence[Trial], progress: Callable[[int], object]) -> None:
         for trial in trials:
@@ -102,14 +107,11 @@ class Comparison:
         ate = self._errors(trajectory).get("ate_rmse")
         self.keep_all = KeepAllFigures(sum(seconds), max(seconds, default=0.0), ate)
 
-    def smallest_budgets(self, target_error: float) -> dict[str, Figures | None]:
-        """For each method its smallest sound run with an ATE of at most so many metres."""
-        best: dict[str, Figures | None] = {run.figures.method: None for run in self.runs}
-        for figures in sorted((run.figures for run in self.runs), key=lambda f: -f.budget):
-            sound = figures.converged and figures.components <= len(self.problem.anchors)
-            if sound and figures.ate_rmse is not None and figures.ate_rmse <= target_error:
-                best[figures.method] = figures
-        return best
+    def probe(self, settings: SparsifierSettings) -> Figures:
+        """A batch run that is neither certified nor listed among the runs."""
+        plain = copy.copy(self)
+        plain.certify = False
+        return plain._batch(Trial(settings)).figures
 
     def _batch(self, trial: Trial) -> Run:
         settings, recording = trial.settings, self.recording
@@ -188,6 +190,9 @@ class Comparison:
             measured["heading_sigma"] = graph_heading_sigma(
                 [graph[name] for name in ("source", "target", "weight")]
             )
+            unused = self._sound[self._sound["closure"] & ~np.isin(self._sound["id"], graph["id"])]
+            measured["revisit_gap"] = revisit_gap(unused, trajectory)
+            measured["revisit_gap_full"] = revisit_gap(unused, self.full.trajectory)
         if np.array_equal(trajectory.keys, self.problem.keys):  # a pose may hang on dropped edges
             measured["full_cost"] = self.problem.cost(trajectory.poses, self.backend)
         return Figures(

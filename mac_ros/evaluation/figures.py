@@ -20,6 +20,8 @@ class Figures:
     ate_mean: float | None = None
     rpe_rmse: float | None = None  # degrees
     rpe_mean: float | None = None
+    revisit_gap: float | None = None  # metres, by the true closures that the run did not use
+    revisit_gap_full: float | None = None  # by the same closures, in the full graph's solution
     full_cost: float | None = None  # of the full graph at this run's poses
     solve_seconds: float  # selecting; online, over all cycles
     backend_seconds: float
@@ -41,6 +43,7 @@ HEADINGS = {
     "upper_bound": "bound",
     "heading_sigma": "heading σ (rad)",
     "ate_rmse": "ATE (m)",
+    "revisit_gap": "revisit gap (m)",
     "rpe_rmse": "RPE (°)",
     "full_cost": "full cost",
     "solve_seconds": "select (s)",

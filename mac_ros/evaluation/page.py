@@ -38,6 +38,10 @@ def paragraph(text: str) -> str:
     return f"<p>{_text(text)}</p>\n"
 
 
+def command(text: str) -> str:
+    return f'<pre class="scroll">{_text(text)}</pre>\n'
+
+
 def warning(text: str) -> str:
     return f'<p class="warning">{_text(text)}</p>\n'
 

@@ -25,8 +25,8 @@ _STYLES = {  # Okabe and Ito's colours, which colour-blind readers tell apart
 REPORT_PANELS = {
     "lambda2": "λ₂ (shaded up to its bound)",
     "ate_rmse": "Translation error, ATE RMSE (m)",
+    "revisit_gap": "Revisit gap of the closures dropped (m)",
     "rpe_rmse": "Rotation error, RPE RMSE (°)",
-    "full_cost": "Full graph's cost at the solution",
     "solve_seconds": "Selection time (s)",
     "backend_seconds": "Back-end time (s)",
 }

@@ -1,13 +1,14 @@
 """Write a comparison as one folder: settings, figures, a graph and a trajectory a run, a page."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mac_ros.evaluation import figures, page, payoff, plots
+from mac_ros.evaluation.advice import Advice, smallest_budgets
 from mac_ros.evaluation.comparison import Comparison, Run
 from mac_ros.evaluation.folder import write_csv, write_json
 from mac_ros.evaluation.metrics import trajectory_errors
@@ -24,41 +25,49 @@ FILES = ("report.html", "settings.json", "results.json", "results.csv", "runs")
 _MOST_MAP_ROWS = 4
 
 
-def summarise(comparison: Comparison, target_error: float) -> dict[str, Any]:
+def summarise(comparison: Comparison, advice: Advice) -> dict[str, Any]:
     """The comparison as plain data."""
     full, truth = comparison.full, comparison.truth
-    smallest = comparison.smallest_budgets(target_error)
     runs, rival = [run.figures for run in comparison.runs], comparison.keep_all
+    by_error = smallest_budgets(comparison, advice.trust, replace(advice.targets, revisit=np.inf))
     beside = {}
     if rival:
         verdict = {"pays": payoff.pays(rival, runs), "conclusion": payoff.conclusion(rival, runs)}
         beside = {"keep_all": asdict(rival) | verdict}
     return {
-        "poses": len(comparison.problem.keys),
+        "poses": comparison.poses,
         "loop_closures_seen": comparison.closures,
         "reference": "ground truth" if truth else "full graph",
         "full_graph": {
             "cost": full.cost,
-            "components": len(comparison.problem.anchors),
+            "components": comparison.components,
             "backend_seconds": full.seconds,
             "converged": full.converged,
             "certified": full.certified,
             "certified_objective": full.certified_objective,
             **(asdict(trajectory_errors(full.trajectory, truth)) if truth else {}),
         },
-        "target_error": target_error,
-        "smallest_budget": {method: run and run.budget for method, run in smallest.items()},
+        "trust": asdict(advice.trust),
+        "target_error": advice.targets.error,
+        "target_revisit": advice.targets.revisit,
+        "smallest_budget": {method: run and run.budget for method, run in by_error.items()},
+        "advice": {
+            "budget": advice.run and advice.run.budget,
+            "launch": advice.launch,
+            "run": advice.run and asdict(advice.run),
+            "text": " ".join(advice.lines),
+        },
         "runs": [asdict(run) for run in runs],
         **beside,
         "rejections": listed(comparison.verdict.rejections),
-        "warnings": [*comparison.recording.warnings, *caveats(comparison)],
+        "warnings": [*comparison.recording.warnings, *caveats(comparison), *advice.trust.doubts],
     }
 
 
 def caveats(comparison: Comparison) -> list[str]:
     """What a reader must know before trusting the figures."""
     runs, full = [run.figures for run in comparison.runs], comparison.full
-    pieces, false = len(comparison.problem.anchors), len(comparison.verdict.rejections)
+    pieces, false = comparison.components, len(comparison.verdict.rejections)
     found = {
         "the graph has no loop closures, so every run is the same": not comparison.closures,
         "the full graph's solve did not converge: raise --max-iterations": not full.converged,
@@ -82,14 +91,6 @@ def caveats(comparison: Comparison) -> list[str]:
     return [text for text, applies in found.items() if applies]
 
 
-def advice(comparison: Comparison, target_error: float) -> tuple[str, list[tuple[str, str]]]:
-    """A title, and each method with the smallest of its budgets that meets the error."""
-    return f"Smallest budget with an ATE of at most {target_error:g} m", [
-        (method, figures.describe_budget(run) if run else "none of those tried")
-        for method, run in comparison.smallest_budgets(target_error).items()
-    ]
-
-
 def describe(comparison: Comparison) -> str:
     full, truth = comparison.full, comparison.truth
     against = "the full graph's solution"
@@ -100,7 +101,7 @@ def describe(comparison: Comparison) -> str:
     if full.certified_objective is not None:
         proof = f" Its proven optimum under isotropic noise is {full.certified_objective:,.6g}."
     return (
-        f"{len(comparison.problem.keys):,} poses and {comparison.closures:,} loop closures in "
+        f"{comparison.poses:,} poses and {comparison.closures:,} loop closures in "
         f"{'2D' if comparison.problem.planar else '3D'}. The full graph solves in "
         f"{full.seconds:.2f} s to a cost of {full.cost:,.6g}.{proof} "
         f"Errors are against {against}."
@@ -108,10 +109,10 @@ def describe(comparison: Comparison) -> str:
 
 
 def write_report(
-    folder: Path, comparison: Comparison, name: str, settings: dict[str, Any], target_error: float
+    folder: Path, comparison: Comparison, name: str, settings: dict[str, Any], advice: Advice
 ) -> None:
     """Write FILES into the folder; `name` is the input's and `settings` are the effective ones."""
-    summary = summarise(comparison, target_error)
+    summary = summarise(comparison, advice)
     write_json(folder / "settings.json", settings)
     write_json(folder / "results.json", summary)
     write_csv(folder / "results.csv", summary["runs"])
@@ -136,20 +137,22 @@ def write_report(
         if run.online:
             write_json(runs / f"{stem}.json", _course(run.online))
 
-    title, budgets = advice(comparison, target_error)
     all_figures = [run.figures for run in comparison.runs]
-    curves = plots.draw_curves(all_figures, plots.REPORT_PANELS, target_error)
+    curves = plots.draw_curves(all_figures, plots.REPORT_PANELS, advice.targets.error)
     parts = [
-        page.paragraph(describe(comparison)),
+        page.paragraph(" ".join(advice.trust.findings)),
         *map(page.warning, summary["warnings"]),
-        page.heading(title),
-        page.table(("method", "budget"), budgets),
+        page.paragraph(describe(comparison)),
+        page.heading("Advice"),
+        *map(page.paragraph, advice.lines),
+        *([page.command(advice.launch)] if advice.launch else []),
+        *_smallest_budgets(advice),
         *_beside_keep_all(comparison),
         page.heading("Over budgets"),
         page.picture(curves, "λ₂, errors, cost and times against the budget, for each method"),
         *_history(comparison.runs),
         page.heading("Maps"),
-        *maps(comparison, _budgets_to_map(comparison, target_error)),
+        *maps(comparison, _budgets_to_map(comparison, advice)),
         page.heading("All runs"),
         page.table(*figures.table(all_figures)),
         page.foldable("Settings", page.table(("setting", "value"), settings.items())),
@@ -168,10 +171,19 @@ def maps(comparison: Comparison, budgets: Sequence[int]) -> list[str]:
     return parts
 
 
-def _budgets_to_map(comparison: Comparison, target_error: float) -> list[int]:
+def _smallest_budgets(advice: Advice) -> list[str]:
+    rows = [
+        (method, figures.describe_budget(run) if run else "none")
+        for method, run in advice.smallest.items()
+    ]
+    headings = "method", "smallest sufficient budget of those tried"
+    return [page.table(headings, rows)] if advice.trust.trusted else []
+
+
+def _budgets_to_map(comparison: Comparison, advice: Advice) -> list[int]:
     """The smallest budgets, where methods differ most, and the one advised for the first."""
     budgets = sorted({run.figures.budget for run in comparison.runs})
-    advised = next(iter(comparison.smallest_budgets(target_error).values()))
+    advised = next(iter(advice.smallest.values()))
     if advised and advised.budget not in budgets[:_MOST_MAP_ROWS]:
         return [*budgets[: _MOST_MAP_ROWS - 1], advised.budget]
     return budgets[:_MOST_MAP_ROWS]

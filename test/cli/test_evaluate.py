@@ -19,7 +19,7 @@ from mac_ros.formats.trajectories import write_tum
 from mac_ros.graph import poses
 
 WORLD = worlds.manhattan(250, 100)
-ONE_RUN = ("--methods", "mac", "--budgets", "20%")
+ONE_RUN = ("--methods", "mac", "--budgets", "20%", "--no-search")
 
 
 @pytest.fixture
@@ -75,7 +75,7 @@ def test_the_folder_holds_everything_and_evo_confirms_its_figures(graph, evaluat
 
 
 def test_names_the_smallest_budget_that_meets_the_error(graph, evaluate):
-    words = graph, "--methods", "mac", "--budgets", "2", "50", "100"
+    words = graph, "--methods", "mac", "--budgets", "2", "50", "100", "--no-search"
     errors = [run["ate_rmse"] for run in evaluate(*words)["runs"]]
     result = evaluate(*words, "--target-error", (errors[0] + errors[1]) / 2)
     assert result["smallest_budget"] == {"mac": 50}
@@ -107,7 +107,7 @@ def test_a_ground_truth_of_positions_gives_the_same_ate_and_no_rpe(graph, evalua
 def test_intel_as_a_file_and_as_a_bag_gives_the_same_figures(benchmark_graphs, evaluate, tmp_path):
     file, bag = benchmark_graphs / "intel.g2o", tmp_path / "intel.mcap"
     assert main(["convert", str(file), str(bag)]) == 0
-    words = "--budgets", "20%", "-o", tmp_path
+    words = "--budgets", "20%", "--no-search", "-o", tmp_path
     for one, other in zip(
         evaluate(file, *words)["runs"], evaluate(bag, *words)["runs"], strict=True
     ):
