@@ -1,23 +1,33 @@
-"""mac_ros demo: both nodes as real processes, a graph played through them, a table and a map."""
+"""mac_ros demo: both nodes as real processes, a graph played through them, a table and maps."""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
 
+from mac_ros.arrays import KeyArray
+from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli import flags, output
 from mac_ros.cli.policy import count_budget
 from mac_ros.cli.replay import needing_ros
 from mac_ros.errors import InputError
 from mac_ros.formats.atomic import atomic_path
 from mac_ros.formats.reading import InputSettings, read_recording
+from mac_ros.formats.recording import Recording
+from mac_ros.formats.trajectories import chained
+from mac_ros.graph.edges import Edges
 from mac_ros.graph.poses import Trajectory
+from mac_ros.judge.batch import judge_all
 from mac_ros.online.reports import Status
+from mac_ros.online.settings import SparsifierSettings
 
-HELP = "Play a graph through both nodes, print how well it went and draw the map."
+HELP = "Play a graph through both nodes, print how well it went and draw the maps."
 
 _RATE = 1000.0  # factors a second
 _EXAMPLE = "sphere2500.txt"  # ships with gtsam
+_FALSE_SHARE = 0.02  # of its closures
+# Plain least squares. Among false closures it creeps on for over a hundred steps, and to no good.
+_BELIEVING = BackendSettings(kernel="none", max_iterations=20)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,14 +46,10 @@ def run(args: argparse.Namespace) -> int:
         from mac_ros.nodes.demo import run_live
         from mac_ros.nodes.player import schedule
     from mac_ros.backend.batch import solve
-    from mac_ros.backend.examples import example_graph
-    from mac_ros.evaluation.maps import draw_map
-    from mac_ros.evaluation.metrics import trajectory_errors
+    from mac_ros.evaluation.maps import Panel, draw_side_by_side
+    from mac_ros.evaluation.metrics import aligned, trajectory_errors
 
-    if args.input is None:
-        recording = read_recording(example_graph(_EXAMPLE), InputSettings(toro_order="toro"))
-    else:
-        recording = flags.read_input(args)
+    recording, planted = _example() if args.input is None else (flags.read_input(args), None)
     edges, seconds = schedule(recording, _RATE)
     odometry = edges[~edges["closure"]]
     if not len(odometry):
@@ -52,44 +58,84 @@ def run(args: argparse.Namespace) -> int:
     with output.progress(len(edges), "replay", "factor") as bar:
         live = run_live(edges, seconds, {"budget": budget}, bar.update)
 
-    estimate = Trajectory(np.union1d(odometry["source"], odometry["target"]), live.poses)
     kept = np.isin(edges["id"], live.ids)
-    everything, sparse = solve(edges), solve(edges[kept])
+    reference, sparse = solve(_without_false(edges, planted)), solve(edges[kept])
+    trajectories = {
+        "ate_dead_reckoning": chained(odometry),
+        "ate_every_closure": solve(edges, _BELIEVING).trajectory,
+        "ate": Trajectory(np.union1d(odometry["source"], odometry["target"]), live.poses),
+    }
     result = {
         name: kind(live.diagnostics[name])
         for name, kind in Status.__annotations__.items()
         if kind in (int, float)
     }
+    for key, trajectory in trajectories.items():
+        result[key] = trajectory_errors(trajectory, reference.trajectory).ate_rmse
     result.update(
-        ate=trajectory_errors(estimate, everything.trajectory).ate_rmse,
+        false_added=None if planted is None else len(planted),
         backend_seconds=sparse.seconds,
-        backend_seconds_full=everything.seconds,
+        backend_seconds_full=reference.seconds,
         picture=args.output,
     )
     name = Path(args.input or _EXAMPLE).name
-    title = f"{name}: {result['retained']:,} of {result['loop_closures_seen']:,} closures kept"
+    title = f"{name}: {result['poses']:,} poses and {result['loop_closures_seen']:,} loop closures"
+    if planted is not None:
+        title += f", of which {len(planted):,} are false"
+    ours = f"mac_ros: {result['retained']:,} kept, {result['rejected']:,} rejected"
+    panels = [
+        Panel(f"{label}\nerror {result[key]:.2f} m", aligned(poses, reference.trajectory), drawn)
+        for (key, poses), label, drawn in zip(
+            trajectories.items(),
+            ("Dead reckoning", "Every closure believed", ours),
+            (odometry, edges, edges[kept | ~edges["closure"]]),
+            strict=True,
+        )
+    ]
     with atomic_path(args.output) as path:
-        path.write_bytes(draw_map(estimate, edges, live.ids, title))
+        path.write_bytes(draw_side_by_side(panels, title))
     if args.json:
         output.print_json(result)
         return 0
     rows = [(label, result[key]) for label, key in _ROWS.items() if result[key] != _USUAL.get(key)]
     output.print_table(rows, (name, "result"))
-    print(f"The map is in {args.output}")
+    print(f"Errors are against a solve of all true closures. The maps are in {args.output}")
     return 0
+
+
+def _example() -> tuple[Recording, KeyArray]:
+    """A public graph with false closures added, and their ids."""
+    from mac_ros.backend.examples import example_graph
+    from mac_ros.evaluation.worlds import with_false_closures
+
+    public = read_recording(example_graph(_EXAMPLE), InputSettings(toro_order="toro"))
+    edges, planted = with_false_closures(public.edges, _FALSE_SHARE)
+    return Recording(edges), planted
+
+
+def _without_false(edges: Edges, planted: KeyArray | None) -> Edges:
+    """In a user's graph, the batch test for outliers has to say which are false."""
+    if planted is not None:
+        return edges[~np.isin(edges["id"], planted)]
+    settings = SparsifierSettings()
+    verdict = judge_all(edges, settings.screen_sigmas, np.zeros(len(edges), bool), settings.seed)
+    return verdict.edges[~verdict.false]
 
 
 _USUAL = {"pending": 0, "components": 1}  # these rows show only with another value
 _ROWS = {
     "poses": "poses",
     "loop closures seen": "loop_closures_seen",
+    "false ones, added for this demo": "false_added",
     "loop closures kept": "retained",
     "loop closures rejected": "rejected",
     "loop closures whose poses lack odometry": "pending",
     "separate pieces (so λ₂ is 0)": "components",
     "λ₂": "lambda2",
     "λ₂ upper bound": "upper_bound",
-    "trajectory error against keeping all (m)": "ate",
+    "error of dead reckoning (m)": "ate_dead_reckoning",
+    "error with every closure believed (m)": "ate_every_closure",
+    "error with mac_ros (m)": "ate",
     "back-end solve (s)": "backend_seconds",
-    "back-end solve, keeping all (s)": "backend_seconds_full",
+    "back-end solve, all true closures (s)": "backend_seconds_full",
 }

@@ -64,6 +64,8 @@ def advise(
         return Advice(targets, trust, smallest, None, None, [text])
     launch = _launch_line(comparison, settings, best.budget, parameters)
     lines = _answer(best, targets, settings)
+    if (lucky := smallest.get("mac")) and lucky.budget < best.budget:
+        lines.append(f"The run with {lucky.budget:,} met the targets by luck: another did not.")
     if rest := {name: value for name, value in parameters.items() if name not in LAUNCH_ARGUMENTS}:
         values = ", ".join(f"{name}: {str(value).lower()}" for name, value in rest.items())
         lines.append(f"Also give the nodes these parameters, in a params_file: {values}.")

@@ -31,6 +31,13 @@ def test_several_sessions_with_a_gap_and_a_repeated_edge(tmp_path):
     assert 0 < result["ate"] < 0.5
 
 
+def test_false_closures_ruin_the_map_that_believes_them_and_not_ours(tmp_path):
+    world = worlds.fooled(worlds.manhattan(300), 0.05)
+    result = json.loads(demo(world.edges, tmp_path, "--json"))
+    assert result["rejected"] == len(world.false_ids)
+    assert 2 * result["ate"] < result["ate_dead_reckoning"] < result["ate_every_closure"]
+
+
 def test_a_graph_without_closures_gets_its_table(tmp_path):
     table = demo(worlds.manhattan(50, closures=0).edges, tmp_path)
     rows = dict(line.rsplit(maxsplit=1) for line in table.splitlines()[2:])

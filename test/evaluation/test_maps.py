@@ -5,7 +5,7 @@ import pytest
 from matplotlib.image import imread
 
 from mac_ros.evaluation import worlds
-from mac_ros.evaluation.maps import draw_map
+from mac_ros.evaluation.maps import Panel, draw_side_by_side
 
 
 def orange_pixels(png):
@@ -16,7 +16,7 @@ def orange_pixels(png):
 @pytest.mark.parametrize("world", [worlds.manhattan(200), worlds.grid3d(4)], ids=["2d", "3d"])
 def test_retained_closures_show_and_a_title_is_not_a_formula(world):
     none, all_ = (
-        draw_map(world.truth, world.edges, ids, r"$\broken{$.g2o")
-        for ids in (world.edges["id"][:0], world.edges["id"])
+        draw_side_by_side([Panel(r"$\broken{$", world.truth, edges)] * 2, r"$\broken{$.g2o")
+        for edges in (world.edges[~world.edges["closure"]], world.edges)
     )
     assert orange_pixels(all_) > 5 * orange_pixels(none)
