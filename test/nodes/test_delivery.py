@@ -10,12 +10,13 @@ pytest.importorskip("rclpy")
 from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
 from support.command import COMMAND
-from support.live import TOPICS, pairs
+from support.live import TOPICS, pairs, pose_count
 
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
 
 EXAMPLE = Path(__file__).parents[2] / "examples/front_end.py"
+STALL = 15  # seconds: five of the heartbeats on which Fast DDS resends
 
 # What Fast DDS does from 2.14.6 and 3.2.4 on. The limits on keep-all are older, and real here.
 CAPPED = """
@@ -110,11 +111,23 @@ def replay(live, edges, *options, command=COMMAND, env=None):
     return live.run([*command, "replay", "world.g2o", "--namespace", live.namespace, *options], env)
 
 
+def outcome_unless_stalled(live, sender):
+    """Its exit code. A burst takes as long as the machine is busy, but must never stand still."""
+
+    def progress():
+        return live.sparsifier["poses"], live.sparsifier["loop_closures_seen"], sender.poll()
+
+    live.until(lambda: any(progress()))
+    while (before := progress())[-1] is None:
+        live.until(lambda: progress() != before, timeout=STALL)
+    return sender.returncode
+
+
 def test_a_replayed_burst_outlasts_a_busy_node(live, defaults):
     edges = worlds.manhattan(14_000, closures=6_000).edges
     live.start("sparsifier_node", script=BUSY + SPARSIFIER, env=defaults, period=1000)
     process = replay(live, edges, "--rate", 0, command=[sys.executable, "-c", REPLAY], env=defaults)
-    assert process.wait(60) == 0 and "not confirmed" not in process.log
+    assert outcome_unless_stalled(live, process) == 0 and "not confirmed" not in process.log
     live.arrived(edges)
     assert live.sparsifier["messages_lost"] == 0
 
@@ -123,7 +136,8 @@ def test_so_does_the_example_front_end_on_a_long_drive(live, defaults):
     script = EXAMPLE.read_text().replace("LAP, RADIUS = 40,", "LAP, RADIUS = 4000,")
     live.start("sparsifier_node", script=BUSY + SPARSIFIER, env=defaults, period=1000)
     remap = "--ros-args", "-r", f"__ns:={live.namespace}"
-    assert live.run([sys.executable, "-c", CAPPED + script, *remap], defaults).wait(60) == 0
+    front_end = live.run([sys.executable, "-c", CAPPED + script, *remap], defaults)
+    assert outcome_unless_stalled(live, front_end) == 0
     live.reports(poses=12_000, loop_closures_seen=8_000, messages_lost=0)
 
 
@@ -135,8 +149,10 @@ def test_a_late_subscriber_gets_every_admitted_closure(live, defaults, count, ow
     live.start("sparsifier_node", script=SPARSIFIER, env=own_profile and defaults, **settings)
     live.send(edges[~edges["closure"]])
     live.send(closures)
-    live.reports(loop_closures_seen=count, pending=0)
+    # A closure that overtakes its poses counts as pending until the next cycle.
+    live.reports(poses=pose_count(edges), loop_closures_seen=count)
     live.cycle()
+    assert live.sparsifier["pending"] == 0
     qos = QoSProfile(history=HistoryPolicy.KEEP_ALL, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     heard = live.listen("mac_sparsifier/admitted_loop_closures", Odometry, qos)
     live.until(lambda: len(heard) == count)
