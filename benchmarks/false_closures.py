@@ -16,8 +16,8 @@ from mac_ros.formats.reading import read_recording
 from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges, arrival_order
 from mac_ros.graph.poses import Trajectory
-from mac_ros.judge.batch import judge_all
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.outliers.batch import find_outliers
 
 SEEDS = 3
 
@@ -40,7 +40,7 @@ def compared(path: Path) -> list[object]:
 
     for seed in range(SEEDS):
         settings = SparsifierSettings(budget=closures // 5, seed=seed)
-        verdict = judge_all(edges, settings.screen_sigmas, seed=seed)
+        verdict = find_outliers(edges, settings.screen_sigmas)
         sound = verdict.edges[~verdict.false]
         batch = sound[run_batch(sound, settings, settings.budget, recording.pins(sound)).kept]
         run = run_online(recording, settings, backend=BackendSettings(), course=False)

@@ -6,38 +6,33 @@ import gtsam
 import numpy as np
 
 from mac_ros.backend import gtsam_objects
-from mac_ros.backend.contraction import Contraction
-from mac_ros.backend.settings import BackendSettings
-from mac_ros.graph.edges import Edges, is_planar
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.kernel import Kernel
+from mac_ros.estimation.least_squares import LeastSquares
+from mac_ros.estimation.noise import NoiseModel
+from mac_ros.estimation.reckoning import Reckoning
+from mac_ros.graph.edges import Edges
 from mac_ros.graph.poses import Trajectory
-from mac_ros.skeleton.groups import SE2, SE3
 from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Estimate, no_estimate
+from mac_ros.skeleton.skeleton import Skeleton
 
 
 def gnc(edges: Edges) -> tuple[Trajectory, np.ndarray, float]:
-    """The trajectory, the ids of the outliers, and the CPU seconds of the solve."""
-    graph = PoseGraph(NoiseSettings(), SE2 if is_planar(edges).all() else SE3)
-    graph.add_odometry(edges[~edges["closure"]])
-    slots = graph.add_closures(edges[edges["closure"]])
-    now = Contraction(graph, slots, slots[:0], None, BackendSettings(kernel="none"))
-    links = graph.ties(), graph.closures.motions(slots)
-    nodes = no_estimate(graph.odometry).carried_to(now.skeleton, *links).nodes
-    priors = gtsam_objects.held_still(now.keys[now.anchors()], nodes[now.anchors()])
+    """For one unbroken run: the trajectory, the outliers' ids, and the CPU seconds of the solve."""
+    graph = PoseGraph.of(edges)
+    constraints, reckoning = graph.constraints, Reckoning(graph.odometry, NoiseModel())
+    skeleton = Skeleton(graph.odometry, constraints.i, constraints.j)
+    chains = reckoning.chains(*skeleton.chain_ends())[0]
+    factors = LeastSquares.on(skeleton, chains.joined(constraints.factors(slice(None)))).factors
+    closure = np.append(np.zeros(len(chains.i), bool), constraints.is_closure)
+    keys, nodes = np.arange(len(skeleton)), reckoning.poses(skeleton.rows)
+    between = gtsam_objects.between_factors(*factors[:4], closure, Kernel("none"))
+    problem = gtsam_objects.factor_graph(between + gtsam_objects.held_still(keys[:1], nodes[:1]))
     parameters = gtsam.GncLMParams()
-    parameters.setKnownInliers(
-        [*np.flatnonzero(~now.closure).tolist(), *range(len(now.i), len(now.i) + len(priors))]
-    )
-    factors = gtsam_objects.factor_graph([*now.terms.factor, *priors])
+    parameters.setKnownInliers([*np.flatnonzero(~closure).tolist(), len(closure)])
     started = time.process_time()
-    optimizer = gtsam.GncLMOptimizer(factors, gtsam_objects.to_values(now.keys, nodes), parameters)
-    values = optimizer.optimize()
+    optimizer = gtsam.GncLMOptimizer(problem, gtsam_objects.to_values(keys, nodes), parameters)
+    nodes = gtsam_objects.from_values(optimizer.optimize(), graph.group.planar)
     seconds = time.process_time() - started
-    nodes[now.keys.argsort()] = gtsam_objects.from_values(values, graph.group.planar)
-    outliers = optimizer.getWeights()[: len(now.i)][now.closure] < 0.5
-    return (
-        Estimate(now.skeleton, nodes).trajectory(),
-        graph.closures.edges["id"][slots[outliers]],
-        seconds,
-    )
+    outliers = optimizer.getWeights()[len(chains.i) : -1] < 0.5
+    return Estimate(skeleton, reckoning, nodes).trajectory(), constraints.ids[outliers], seconds

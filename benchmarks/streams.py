@@ -36,7 +36,7 @@ def ours(cycles: Iterable[tuple[int, Edges]], **settings: Any) -> Streamed:
         started = time.process_time()
         sparsifier.add(edges)
         cycle = sparsifier.cycle()
-        estimator.update(cycle.added, cycle.removed["id"])
+        estimator.follow(cycle)
         sparsifier.reject(estimator.false_closures(), "contradicted by the graph")
         newest[key] = estimator.pose(key)
         seconds.append(time.process_time() - started)

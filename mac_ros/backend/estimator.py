@@ -1,58 +1,71 @@
-"""Keep the poses of a changing graph up to date, at a cost that its closures set."""
+"""The back end's interface: edges in, poses out."""
 
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.backend.covariance import Marginals
+from mac_ros.backend.screen import Screen
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.backend.solver import Solver
-from mac_ros.errors import InputError
-from mac_ros.graph.edges import Edges, concatenated
+from mac_ros.backend.tracker import Job, Tracker
+from mac_ros.errors import InputError, SolveError
+from mac_ros.estimation.estimate import trajectory_of
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.noise import NoiseModel, SensorNoise
+from mac_ros.estimation.refinement import Refined
+from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import as_key, format_key
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
-from mac_ros.judge.judge import MOST_REFUSED, Judge
-from mac_ros.judge.tolerance import WIDEST_LEVEL, Prices
+from mac_ros.online.reports import Cycle
+from mac_ros.outliers.verdicts import Stretch
+from mac_ros.skeleton.links import EdgeSlots
 from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Estimate
 from mac_ros.spectral.threads import one_blas_thread
 
-_SIGMAS = 5.0  # as the screen has it by default
-_BEYOND_DOUBT = 7.0  # standard deviations; more, since a caller makes this verdict final
+_FEW = 250  # closures, below which `update` can afford to solve for all of them each time
+_NONE = np.zeros(0, np.uint64)
 
 
 @dataclass(frozen=True)
 class Report:
     """How the last update went."""
 
-    mode: str = "batch"  # or "incremental"
+    mode: str = "batch"  # or "incremental": it went on from the last estimate
     seconds: float = 0.0
     cost: float = 0.0
     converged: bool = True
     components: int = 0
     poses: int = 0
     closures: int = 0
-    recoveries: int = 0  # failed incremental updates so far, each made good by a batch solve
+    recoveries: int = 0  # failed updates so far, each made good by a solve from scratch
+    evidence: int = 0  # closures and absolute measurements that count, beyond the retained
 
 
 class Solved(NamedTuple):
     """An Estimator's poses and edges at one moment, to read on any thread."""
 
-    estimate: Estimate
+    graph: PoseGraph
+    poses: Callable[[], FloatArray]
     closures: Edges
-    noise: NoiseSettings
 
     def trajectory(self) -> Trajectory:
-        return self.estimate.trajectory()
+        return trajectory_of(self.graph.odometry, self.poses())
 
     def edges(self) -> Edges:
-        odometry = self.estimate.skeleton.odometry.archive.edges()
-        return in_one_dimension(concatenated([odometry, self.closures]), self.noise)
+        odometry = self.graph.odometry.archive.edges()
+        return in_one_dimension(concatenated([odometry, self.closures]), self.graph.noise)
+
+    def evidence(self) -> Edges:
+        """All closures and absolute measurements that count, the retained among them."""
+        return self.graph.constraints.edges(np.flatnonzero(self.graph.constraints.is_closure))
 
 
 class Estimator:
@@ -61,98 +74,173 @@ class Estimator:
     `noise` gives planar edges their sigmas off the plane once the graph has a spatial edge.
     """
 
+    refines = True  # False leaves the scheduled refinements to whoever calls `refinement`
+
     def __init__(
         self, settings: BackendSettings | None = None, noise: NoiseSettings | None = None
     ) -> None:
         self.settings = settings or BackendSettings()
         self.report = Report()
+        self._retained, self._screen = EdgeSlots(), Screen()
+        self._learnt: tuple[SensorNoise, ...] = ()
+        self._position: tuple[int, int] | None = None  # of the last cycle followed
+        self._following = self._failed = False
         self._start_on(PoseGraph(noise or NoiseSettings()))
-        self._solver.solved = True
 
-    @one_blas_thread()
+    def follow(self, cycle: Cycle) -> Report:
+        """Take all that a cycle has to give: edges, dropped closures, and the learnt noise.
+
+        If cycles were missed, or the sparsifier has started again, it takes the whole graph.
+        """
+        run, number = cycle.position
+        if cycle.position == self._position:
+            return self.report
+        in_step = self._position == (run, number - 1) or (self._position is None and number <= 1)
+        self._position = None  # until this has succeeded
+        if in_step or cycle.whole is None:
+            self.take(cycle.added, cycle.removed["id"], cycle.evidence)
+        else:
+            self.take_whole(*cycle.whole())
+        self._position = cycle.position
+        return self.report
+
     def update(self, added: Edges, removed_ids: ArrayLike = ()) -> Report:
         """Remove, then add, then solve. Unknown ids and edges already held are ignored.
 
         After a SolveError the edges are held, the trajectory is the last good one extended by
         dead reckoning, and the next update solves afresh.
         """
-        started, graph, upsets = time.perf_counter(), self._graph, self._graph.odometry.upsets
-        removed = self._remove(np.asarray(removed_ids, np.uint64).ravel().tolist())
-        added = self._unheld(added)
-        if not (removed or len(added)) and self._solver.solved:
-            return self.report
-        if group := graph.outgrown(added):
-            self._start_on(graph.rebuilt(group))
-        closure = added["closure"]
-        self._graph.add_odometry(added[~closure])
-        slots = self._graph.add_closures(added[closure])
-        self._graph.closures.retained[slots] = True
-        # Odometry that only leads on to new poses changes no factor of the skeleton.
-        changed = (
-            removed or len(slots) or upsets != graph.odometry.upsets or not self._solver.solved
-        )
-        self._report(started, self._solve(len(slots)) if changed else True)
-        return self.report
+        return self.take(added, np.asarray(removed_ids, np.uint64).ravel(), None)
 
     def replace(self, edges: Edges) -> Report:
         """Hold exactly these edges."""
-        return self.update(edges, np.setdiff1d(self.edges()["id"], edges["id"]))
+        return self.take_whole(edges, None)
+
+    def take_whole(self, edges: Edges, evidence: Evidence | None) -> Report:
+        """Like `take`, but hold nothing else."""
+        held = self.snapshot()
+        gone = np.setdiff1d(held.edges()["id"], edges["id"])
+        counted = held.evidence()["id"]
+        if evidence is None:
+            return self.take(edges, np.union1d(gone, np.setdiff1d(counted, edges["id"])), None)
+        new = evidence.added[~np.isin(evidence.added["id"], counted)]
+        retracted = np.setdiff1d(counted, evidence.added["id"])
+        return self.take(edges, gone, evidence._replace(added=new, retracted=retracted))
+
+    @one_blas_thread()
+    def take(self, added: Edges, removed: KeyArray, evidence: Evidence | None) -> Report:
+        """What `follow` and `update` come down to. Without `evidence`, the closures given count."""
+        started, gone = time.perf_counter(), removed.tolist()
+        self._screen.note_removed(self._retained.edges[slots := self._retained.find(gone)])
+        self._retained.remove(np.unique(slots) if len(slots) > 1 else slots)
+        added = self._unheld(added, gone)
+        closures = added[added["closure"]]
+        self._following = evidence is not None
+        if evidence is None:
+            counted = self._graph.constraints.ids[self._graph.constraints.find(closures["id"])]
+            new = closures[~np.isin(closures["id"], np.setdiff1d(counted, removed))]
+            evidence = Evidence(new, removed, self._learnt)
+        lost = self._remove(gone, evidence.retracted)
+        changed = lost or len(slots) or len(added) or len(evidence.added)
+        if not (changed or self._failed or evidence.noise != self._learnt):
+            return self.report
+        edges = concatenated([added[~added["closure"]], evidence.added])
+        if group := self._graph.outgrown(edges):
+            self._start_on(self._graph.rebuilt(group))
+        tracks = len(self._graph.odometry.tracks)
+        self._graph.add(edges)
+        if len(closures := closures[~is_absolute(closures)]):
+            self._retained.add(closures, *self._graph.ends(closures))
+        if evidence.noise != self._learnt or tracks != len(self._graph.odometry.tracks):
+            self._learnt = evidence.noise
+            self._tracker.learn(NoiseModel.of(self._learnt, self._graph.odometry))
+        before, few = self.report, len(closures) <= max(10, len(self._retained) / 2)
+        self._solve(lost)
+        self._report(started, few and not self._tracker.afresh and before.poses > 0)
+        self._screen.note_solved(before.cost, self.report.cost, before.closures, len(closures))
+        return self.report
 
     def trajectory(self) -> Trajectory:
-        """All poses in key order; each component's first pose is at the origin."""
+        """All poses in key order, at the optimum of all that counts.
+
+        A component is in the frame of its absolute measurements, or else starts at the origin.
+        """
         self.catch_up()
-        return self._solver.estimate.trajectory()
-
-    @property
-    def rough(self) -> bool:
-        """Whether a large graph has been left short of its optimum."""
-        return self._solver.rough and self._solver.solved
-
-    def catch_up(self) -> None:
-        if self.rough:
-            with one_blas_thread():
-                self._report(time.perf_counter(), self._solver.solve(catch_up=True))
+        return trajectory_of(self._graph.odometry, self._tracker.frozen()())
 
     def pose(self, key: int | str) -> FloatArray:
         """One pose of the trajectory, as x y z qx qy qz qw, in constant time."""
-        return self._graph.group.to_rows(self._solver.estimate.at(self._row(key)))[0]
+        return self._graph.group.to_rows(self._tracker.at(self._row(key)))[0]
+
+    @one_blas_thread()
+    def covariance(self, key: int | str) -> FloatArray:
+        """Of a pose: 6 × 6, translation first, along the axes that `pose` is given in."""
+        row = self._row(key)
+        if not (self._marginals and self._marginals.current):
+            kernel = self.settings.robust_kernel
+            self._marginals = Marginals(self._graph, self._tracker, self._retained_ids(), kernel)
+        return self._marginals.of(int(row[0]))
+
+    def false_closures(self) -> KeyArray:
+        """Ids of the held closures that the rest contradicts. They stay until they are removed.
+
+        It may also loosen odometry that has slipped, and solve again. After `follow` with the
+        screen on it names nothing, since the sparsifier has tested them, and can change its mind.
+        """
+        if self._failed or self._learnt or not self.settings.judge_closures:
+            return _NONE
+        if self._screen.due:
+            before = self._screen.stretches
+            self._screen.run(self._graph.odometry.archive.edges(), self.snapshot().evidence())
+            self._loosen(before, self._screen.stretches)
+        return self.closures(self._screen.false)["id"] if len(self._screen.false) else _NONE
+
+    @property
+    def rough(self) -> bool:
+        """Whether the poses have been left short of their optimum."""
+        return not (self._tracker.optimal or self._failed)
+
+    @one_blas_thread()
+    def catch_up(self) -> None:
+        if self.rough and (job := self.refinement(final=True)):
+            self.adopt(job, job.run())
+
+    def refinement(self, final: bool = False) -> Job | None:
+        """One that is due. Call its `run` on any thread, and then `adopt` on this one."""
+        return None if self._failed else self._tracker.refinement(self._retained_ids, final)
+
+    def adopt(self, job: Job, refined: Refined) -> None:
+        self._tracker.adopt(job, refined, self._retained_ids)
+        self.report = replace(
+            self.report, cost=self._tracker.cost, converged=self._tracker.converged
+        )
 
     def anchor(self, key: int | str) -> int:
         """The first key of a pose's component."""
-        row, solver = self._row(key), self._solver
-        assert solver.contraction
-        skeleton, labels = solver.contraction.skeleton, solver.contraction.components.labels
-        anchor = solver.anchors[labels[skeleton.node_before(row)[0]]]
-        return int(self._graph.odometry.keys[skeleton.rows[anchor]])
+        return int(self._graph.odometry.keys[self._tracker.anchor_row(self._row(key))])
+
+    def located(self, key: int | str) -> bool:
+        """Whether a pose is given in the frame of absolute measurements."""
+        gauge = self._tracker.gauge
+        return bool(gauge.located[gauge.labels[self._tracker.piece_of(self._row(key))]])
 
     def closures(self, ids: KeyArray) -> Edges:
         """The held closures with these ids."""
-        closures = self._graph.closures
-        slots = closures.find(ids.tolist())
-        return closures.edges[slots[closures.retained[slots]]]
+        return self._retained.edges[self._retained.find(ids.tolist())]
 
     def snapshot(self) -> Solved:
-        closures = self._graph.closures
         return Solved(
-            self._solver.estimate.frozen(), closures.edges[closures.retained], self._graph.noise
+            self._graph.frozen(), self._tracker.frozen(), self._retained.edges[self._retained.used]
         )
 
     def edges(self) -> Edges:
-        """The edges held, in one dimension."""
+        """The odometry and the retained closures, in one dimension."""
         return self.snapshot().edges()
 
-    def false_closures(self) -> KeyArray:
-        """Ids of the held closures that the rest contradicts. They stay until they are removed."""
-        if not (self.settings.judge_closures and self._solver.solved):
-            return np.zeros(0, np.uint64)
-        if self._suspicious:
-            self._hear()
-        return self.closures(self._false)["id"] if len(self._false) else self._false
-
     def _start_on(self, graph: PoseGraph) -> None:
-        self._graph, self._solver, self._judge = graph, Solver(graph, self.settings), Judge(graph)
-        self._false: KeyArray = np.zeros(0, np.uint64)
-        self._solver.recoveries, self._suspicious = self.report.recoveries, len(graph.closures) > 0
+        self._graph, self._tracker = graph, Tracker(graph, self.settings)
+        self._tracker.learn(NoiseModel.of(self._learnt, graph.odometry))
+        self._marginals: Marginals | None = None
 
     def _row(self, key: int | str) -> IndexArray:
         key = key if type(key) is int and key >= 0 else as_key(key)
@@ -160,68 +248,68 @@ class Estimator:
             raise InputError(f"there is no pose {format_key(as_key(key))}")
         return np.array([row])
 
-    def _remove(self, ids: list[int]) -> bool:
-        """A condemned closure stays on as a witness, so that those after it can overrule it."""
-        if not ids:
-            return False
-        graph, closures = self._graph, self._graph.closures
-        slots = np.unique(closures.find(ids))
-        slots = slots[closures.retained[slots]]
-        odometry, rows = graph.remove_odometry(ids)
-        rows = np.concatenate([rows, closures.ends(slots)])
-        closures.retained[slots] = False
-        self._judge.release(slots[~closures.refused[slots]])
-        graph.remove_closures(self._judge.oldest(closures.used & ~closures.retained, MOST_REFUSED))
-        held = closures.ends(np.flatnonzero(closures.retained))
-        graph.remove_closures(closures.touching(graph.odometry.prune(rows, held)))
-        return bool(len(slots) or len(odometry))
+    def _retained_ids(self) -> KeyArray:
+        return self._retained.edges["id"][self._retained.used]
 
-    def _unheld(self, edges: Edges) -> Edges:
-        """Each once. A witness that comes back is heard anew."""
-        graph, closures = self._graph, self._graph.closures
+    def _unheld(self, edges: Edges, leaving: list[int]) -> Edges:
+        """Each once."""
         first = {id_: k for k, id_ in reversed(list(enumerate(edges["id"].tolist())))}
-        if first.keys() & closures.slot_of.keys():
-            slots = closures.find(list(first))
-            graph.remove_closures(slots[~closures.retained[slots]])
-        held = graph.odometry.archive.index_of, closures.slot_of
-        new = [k for id_, k in first.items() if id_ not in held[0] and id_ not in held[1]]
+        odometry, closures, gone = (
+            self._graph.odometry.archive.index_of,
+            self._retained.slot_of,
+            set(leaving),
+        )
+        new = [
+            k for id_, k in first.items() if id_ in gone or not (id_ in odometry or id_ in closures)
+        ]
         return edges if len(new) == len(edges) else edges[np.sort(np.array(new, np.intp))]
 
-    def _solve(self, new_closures: int) -> bool:
-        """The judge is called only if the cost rises more than the graph's own noise explains."""
-        solver, group, closures = self._solver, self._graph.group, self._graph.closures
-        cost, suspicious, self._suspicious = solver.cost, self._suspicious, True
-        level = max(2 * cost / group.dof / (self.report.closures + 1), 1 / WIDEST_LEVEL)
-        incremental, price = solver.solve(), Prices.of(_SIGMAS, group).closure
-        self._suspicious = (
-            suspicious
-            or 2 * (solver.cost - cost) > level * (price + 2 * group.dof * new_closures)
-            or solver.worst_new > 2 * level * price
-            or (new_closures > 0 and bool((closures.refused & closures.retained).any()))
-        )
-        return incremental
+    def _remove(self, odometry: list[int], closures: KeyArray) -> bool:
+        """Whether any of them counted. Poses that nothing mentions any more go too."""
+        graph, constraints = self._graph, self._graph.constraints
+        edges, rows = graph.remove_odometry(odometry)
+        indices = constraints.find(closures)
+        if not (len(edges) or len(indices := indices[constraints.is_closure[indices]])):
+            return False
+        rows = np.concatenate([rows, constraints.i[indices], constraints.j[indices]])
+        graph.remove_closures(indices[constraints.is_closure[indices]])
+        graph.odometry.prune(rows[rows >= 0], constraints.i, constraints.j)
+        return True
 
-    @one_blas_thread()
-    def _hear(self) -> None:
-        started, self._suspicious = time.perf_counter(), False
-        stretches = self._judge.hear(_SIGMAS, thorough=True)
-        closures = self._graph.closures
-        refused = np.flatnonzero(closures.refused & ~closures.contested)
-        self._false = closures.edges["id"][refused[self._judge.sigmas(refused) > _BEYOND_DOUBT]]
-        for stretch in stretches:
-            logging.getLogger("mac_ros").warning("%s", stretch)
-        if stretches:
-            self._report(started, self._solver.solve())
+    def _solve(self, lost: bool) -> None:
+        exact = len(self._graph.constraints) < _FEW and not self._following
+        recovering, self._failed = self._failed, True
+        try:
+            self._tracker.update(self._retained_ids, lost or recovering, exact or recovering)
+            self._failed = False
+            if self.refines and not exact and (job := self.refinement()):
+                self.adopt(job, job.run())
+        except np.linalg.LinAlgError as error:
+            raise SolveError(f"the graph's noise spans too wide a range: {error}") from error
+        if recovering:
+            self.report = replace(self.report, recoveries=self.report.recoveries + 1)
+
+    def _loosen(self, before: list[Stretch], now: list[Stretch]) -> None:
+        if [each[:2] for each in before] != [each[:2] for each in now]:
+            held = self._graph.odometry.archive.index_of
+            edges = concatenated(
+                [*(each.loosened for each in now), *(each.given for each in before)]
+            )
+            edges = edges[[id_ in held for id_ in edges["id"].tolist()]]
+            self.take(edges, edges["id"], Evidence(no_edges(), _NONE, ()))
+            for stretch in now:
+                logging.getLogger("mac_ros").warning("%s", stretch)
 
     def _report(self, started: float, incremental: bool) -> None:
-        solver = self._solver
+        tracker, graph = self._tracker, self._graph
         self.report = Report(
             "incremental" if incremental else "batch",
             time.perf_counter() - started,
-            solver.cost,
-            solver.converged,
-            len(solver.anchors),
-            len(self._graph.odometry.row_of),
-            len(solver.contraction.slots) if solver.contraction else 0,
-            solver.recoveries,
+            tracker.cost,
+            tracker.converged,
+            tracker.gauge.count,
+            len(graph.odometry.row_of),
+            len(self._retained),
+            self.report.recoveries,
+            len(graph.constraints) - len(graph.odometry.ties) - len(self._retained),
         )

@@ -6,11 +6,12 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from mac_ros.arrays import BoolArray, FloatArray, KeyArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.backend import check_gtsam
-from mac_ros.backend.settings import BackendSettings
+from mac_ros.estimation.kernel import Kernel
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.noise import planar_information
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.skeleton.factors import measured
 from mac_ros.skeleton.groups import SE2, SE3
 
 check_gtsam()  # every solve imports this module
@@ -19,35 +20,34 @@ _ROTATION_FIRST = np.array([3, 4, 5, 0, 1, 2])  # GTSAM's order for Pose3
 _ANCHOR_SIGMA = 1e-4  # only fixes the gauge, so its value does not change the optimum
 
 
-def edge_factors(edges: Edges, planar: bool, settings: BackendSettings) -> list[Any]:
+def edge_factors(edges: Edges, planar: bool, kernel: Kernel) -> list[Any]:
     """One factor an edge, with the kernel on closures."""
-    information = planar_information(edges) if planar else edges["information"]
-    motions = (SE2 if planar else SE3).from_rows(edges["pose"])
-    ends = edges["source"], edges["target"]
-    return between_factors(*ends, motions, information, edges["closure"], settings)
+    motions, roots = measured(SE2 if planar else SE3, NoiseSettings(), edges)
+    return between_factors(
+        edges["source"], edges["target"], motions, roots, edges["closure"], kernel
+    )
 
 
 def between_factors(
-    a: KeyArray,
-    b: KeyArray,
+    a: KeyArray | IndexArray,
+    b: KeyArray | IndexArray,
     a_T_b: FloatArray,
-    information: FloatArray,
-    closure: BoolArray,
-    settings: BackendSettings,
+    roots: FloatArray,
+    robust: BoolArray,
+    kernel: Kernel,
 ) -> list[Any]:
-    """From homogeneous matrices, and information with translation first in frame b."""
+    """From homogeneous matrices, and roots of the information with translation first in frame b."""
     factor = gtsam.BetweenFactorPose2
     if a_T_b.shape[1] == 4:
-        factor = gtsam.BetweenFactorPose3
-        information = information[:, _ROTATION_FIRST[:, None], _ROTATION_FIRST]
+        factor, roots = gtsam.BetweenFactorPose3, roots[:, :, _ROTATION_FIRST]
+    if np.tril(roots, -1).any():
+        roots = np.linalg.qr(roots, "r")
     # Not `smart`: that drops off-diagonal terms below an absolute threshold.
-    roots = np.linalg.cholesky(information).transpose(0, 2, 1)
     models = [gtsam.noiseModel.Gaussian.SqrtInformation(root, False) for root in roots]
-    if settings.kernel != "none":
-        kernel = getattr(gtsam.noiseModel.mEstimator, settings.kernel.title())
-        kernel = kernel.Create(settings.kernel_scale)
-        for k in np.flatnonzero(closure):
-            models[k] = gtsam.noiseModel.Robust.Create(kernel, models[k])
+    if kernel.name != "none":
+        loss = getattr(gtsam.noiseModel.mEstimator, kernel.name.title()).Create(kernel.scale)
+        for k in np.flatnonzero(robust):
+            models[k] = gtsam.noiseModel.Robust.Create(loss, models[k])
     return list(map(factor, a.tolist(), b.tolist(), to_gtsam(a_T_b), models))
 
 
@@ -57,7 +57,7 @@ def anchor_factors(keys: list[int], planar: bool) -> list[Any]:
     return held_still(np.array(keys, np.uint64), origins)
 
 
-def held_still(keys: KeyArray, matrices: FloatArray) -> list[Any]:
+def held_still(keys: KeyArray | IndexArray, matrices: FloatArray) -> list[Any]:
     """Factors that keep these poses where they are."""
     prior, dof = (
         (gtsam.PriorFactorPose3, 6) if matrices.shape[1] == 4 else (gtsam.PriorFactorPose2, 3)
@@ -82,7 +82,7 @@ def to_gtsam(matrices: FloatArray) -> list[Any]:
     return list(map(gtsam.Pose2, *matrices[:, :2, 2].T.tolist(), yaw.tolist()))
 
 
-def to_values(keys: KeyArray, matrices: FloatArray) -> Any:
+def to_values(keys: KeyArray | IndexArray, matrices: FloatArray) -> Any:
     values = gtsam.Values()
     for key, pose in zip(keys.tolist(), to_gtsam(matrices), strict=True):
         values.insert(key, pose)

@@ -8,13 +8,14 @@ import numpy as np
 
 from mac_ros.arrays import KeyArray
 from mac_ros.backend import gtsam_objects
-from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import SolveError
+from mac_ros.estimation.kernel import Kernel
+from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.poses import Trajectory
 from mac_ros.skeleton.groups import SE2, SE3
 
-_PLAIN = BackendSettings(kernel="none")
+_PLAIN = Kernel("none")
 
 
 class KeepAll:
@@ -33,6 +34,8 @@ class KeepAll:
         self._waiting = no_edges()  # closures without their poses
 
     def update(self, added: Edges, removed: KeyArray) -> None:
+        if (absolute := is_absolute(added)).any():  # it is a rival for closures alone
+            added = added[~absolute]
         edges = (
             concatenated([self._waiting[~np.isin(self._waiting["id"], removed)], added])
             if len(self._waiting)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mac_ros.estimation.kernel import Kernel
 from mac_ros.parameters import Settings, parameter
 
 
@@ -16,8 +17,14 @@ class BackendSettings(Settings):
         3.0, "Residual, in standard deviations, at which the kernel takes hold.", above=0
     )
     judge_closures: bool = parameter(
-        True, "Find closures that the rest of the graph contradicts, and have them evicted."
+        True,
+        "Where the sparsifier does not screen, find the closures that the rest of the graph "
+        "contradicts, and have them evicted.",
     )
     max_iterations: int = parameter(
         100, "Iterations after which a batch solve stops and says so.", minimum=1
     )
+
+    @property
+    def robust_kernel(self) -> Kernel:
+        return Kernel(self.kernel, self.kernel_scale)

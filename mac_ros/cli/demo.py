@@ -17,9 +17,9 @@ from mac_ros.formats.recording import Recording
 from mac_ros.formats.trajectories import chained
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.poses import Trajectory
-from mac_ros.judge.batch import judge_all
 from mac_ros.online.reports import Status
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.outliers.batch import find_outliers
 
 HELP = "Play a graph through both nodes, print how well it went and draw the maps."
 
@@ -118,7 +118,7 @@ def _without_false(edges: Edges, planted: KeyArray | None) -> Edges:
     if planted is not None:
         return edges[~np.isin(edges["id"], planted)]
     settings = SparsifierSettings()
-    verdict = judge_all(edges, settings.screen_sigmas, np.zeros(len(edges), bool), settings.seed)
+    verdict = find_outliers(edges, settings.screen_sigmas)
     return verdict.edges[~verdict.false]
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, KeyArray
-from mac_ros.backend.batch import Solution, solve
+from mac_ros.backend.batch import Solution, cost_of, solve
 from mac_ros.backend.certificate import certify
-from mac_ros.backend.least_squares import LeastSquares
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import SolveError
+from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.evaluation.batch import run_batch
 from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.metrics import trajectory_errors
@@ -24,8 +24,8 @@ from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import PLANE, Edges, arrival_order, editions, is_planar
 from mac_ros.graph.placement import in_map
 from mac_ros.graph.poses import Trajectory
-from mac_ros.judge.batch import Verdict, judge_all
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.outliers.batch import Verdict, find_outliers
 from mac_ros.selection.uncertainty import graph_heading_sigma
 
 _WARM_UP = 500  # edges
@@ -74,13 +74,14 @@ class Comparison:
         self.verdict = Verdict(self.edges, np.zeros(len(self.edges), bool), [], [])
         self._allowed = ~self.verdict.false
         if judging := self.judging:
-            self.verdict = judge_all(
-                self.edges, judging.screen_sigmas, self.recording.pins(self.edges), judging.seed
+            self.verdict = find_outliers(
+                self.edges, judging.screen_sigmas, self.recording.pins(self.edges)
             )
             if judging.screen:
                 self.edges, self._allowed = self.verdict.edges, ~self.verdict.false
         self._sound = self.verdict.edges[~self.verdict.false]
-        self.problem = LeastSquares(_rounded(self._sound))
+        self._full_graph = _rounded(self._sound)
+        self.problem = LeastSquares.of(self._full_graph)
         with suppress(
             SolveError
         ):  # the first solve of a process also pays for loading GTSAM's code
@@ -88,7 +89,7 @@ class Comparison:
         self.full = self._solve(self._sound)
         self.reference = self.truth or self.full.trajectory
         self.full_error = self._errors(self.full.trajectory).get("ate_rmse") if self.truth else None
-        self.poses, self.components = len(self.problem.keys), len(self.problem.anchors)
+        self.poses, self.components = len(self.problem.keys), len(self.problem.gauge.anchors)
         self.candidates = int(self.edges["closure"][self._allowed].sum())
 
     def run(self, trials: Sequence[Trial], progress: Callable[[int], object]) -> None:
@@ -149,7 +150,7 @@ class Comparison:
         )
         assert result.trajectory is not None  # there was a back end
         graph, status = result.graph, result.status
-        cost = LeastSquares(graph).cost(result.trajectory.poses, self.backend)
+        cost = cost_of(graph, result.trajectory, self.backend)
         seconds = sum(step.backend_seconds for step in result.history)
         solution = Solution(result.trajectory, cost, result.converged, seconds)
         solution = self._checked(graph, solution)
@@ -194,7 +195,7 @@ class Comparison:
             measured["revisit_gap"] = revisit_gap(unused, trajectory)
             measured["revisit_gap_full"] = revisit_gap(unused, self.full.trajectory)
         if np.array_equal(trajectory.keys, self.problem.keys):  # a pose may hang on dropped edges
-            measured["full_cost"] = self.problem.cost(trajectory.poses, self.backend)
+            measured["full_cost"] = cost_of(self._full_graph, trajectory, self.backend)
         return Figures(
             method=trial.label or trial.settings.method,
             percent=100 * min(selected["budget"] / self.closures, 1) if self.closures else 100.0,

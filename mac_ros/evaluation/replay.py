@@ -17,11 +17,11 @@ from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses, is_planar
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.poses import Trajectory
-from mac_ros.judge.verdicts import Rejection, Stretch
 from mac_ros.online.reports import Status
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.online.spectrum import Spectrum
+from mac_ros.outliers.verdicts import Rejection, Stretch
 from mac_ros.sources.base import Update
 from mac_ros.spectral.threads import one_blas_thread
 
@@ -178,7 +178,7 @@ def _settle(
         loosened += cycle.loosened
         if estimator is None:
             break
-        estimator.update(cycle.added, cycle.removed["id"])
+        estimator.follow(cycle)
         false = set(estimator.false_closures().tolist()) - judged
         if (key := _newest(cycle.added)) is not None:
             estimator.pose(key)

@@ -18,8 +18,8 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.stamps import tum_stamps
-from mac_ros.judge.verdicts import listed
 from mac_ros.online.reports import out_of_reach
+from mac_ros.outliers.verdicts import listed
 
 FILES = ("report.html", "settings.json", "results.json", "results.csv", "runs")
 _MOST_MAP_ROWS = 4
@@ -102,7 +102,7 @@ def describe(comparison: Comparison) -> str:
         proof = f" Its proven optimum under isotropic noise is {full.certified_objective:,.6g}."
     return (
         f"{comparison.poses:,} poses and {comparison.closures:,} loop closures in "
-        f"{'2D' if comparison.problem.planar else '3D'}. The full graph solves in "
+        f"{'2D' if comparison.problem.group.planar else '3D'}. The full graph solves in "
         f"{full.seconds:.2f} s to a cost of {full.cost:,.6g}.{proof} "
         f"Errors are against {against}."
     )

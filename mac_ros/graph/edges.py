@@ -63,7 +63,7 @@ def make_edges(
     else:
         edges["information"] = information
     edges["weight"] = _rotational_precision(edges)
-    edges["id"] = _fingerprint(edges)
+    edges["id"] = fingerprint(edges)
     return edges
 
 
@@ -135,7 +135,7 @@ def _rotational_precision(edges: Edges) -> FloatArray:
     return weight
 
 
-def _fingerprint(edges: Edges) -> KeyArray:
+def fingerprint(edges: Edges) -> KeyArray:
     """Hash keys, kind and numbers, rounded so that a trip through a message changes nothing."""
     pose = edges["pose"].copy()
     pose[:, 3:] *= np.where(pose[:, 6:] < 0, -1.0, 1.0)  # q and −q are one rotation

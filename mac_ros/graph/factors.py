@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
-from mac_ros.graph.keys import format_key
+from mac_ros.graph.keys import EARTH, format_key
 from mac_ros.graph.noise import (
     HUGE_VARIANCE,
     NoiseSettings,
@@ -35,6 +35,8 @@ class Refusal:
 
 
 def name_factor(source: int, target: int) -> str:
+    if int(source) == EARTH:
+        return f"absolute measurement of {format_key(target)}"
     return f"factor {format_key(source)} -> {format_key(target)}"
 
 

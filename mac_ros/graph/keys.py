@@ -10,6 +10,7 @@ from mac_ros.errors import InputError
 _KEY_TEXT = re.compile(r"([A-Za-z]?)([0-9]{1,20})")
 _INDEX_BITS = 56  # a gtsam.Symbol is one character above a 56-bit index
 TRACK_SHIFT = 48  # the top 16 bits name the robot or session
+EARTH = (1 << 64) - 1  # no pose: where absolute measurements start
 
 
 def parse_key(text: str) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray
 from mac_ros.graph import poses
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, is_planar, make_edges
+from mac_ros.graph.keys import EARTH
 from mac_ros.parameters import Settings, parameter
 
 HUGE_VARIANCE = 1e3  # from here on a variance means "not measured"
@@ -110,8 +111,12 @@ def in_one_dimension(edges: Edges, noise: NoiseSettings) -> Edges:
 
     Ids stay as they were.
     """
-    planar = is_planar(edges)
-    if planar.all() or not planar.any():
+    planar, relative = is_planar(edges), edges["source"] != np.uint64(EARTH)
+    if planar[relative].all() or not planar[relative].any():
+        return edges
+    if not relative.all():  # absolute measurements stay as they are
+        edges = edges.copy()
+        edges[relative] = in_one_dimension(edges[relative], noise)
         return edges
     information = edges["information"].copy()
     rows = np.flatnonzero(planar)[:, None]

@@ -15,7 +15,7 @@ from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 from mac_ros.graph.edges import Edges, make_edge
 from mac_ros.graph.factors import FARTHEST, FLAT, check_factors, name_factor
-from mac_ros.graph.keys import as_key
+from mac_ros.graph.keys import EARTH, as_key
 from mac_ros.graph.noise import HUGE_VARIANCE, NoiseSettings
 from mac_ros.graph.rows import check_rows
 
@@ -58,7 +58,11 @@ def ordinary_edge(
     noise: NoiseSettings,
 ) -> Edges | None:
     """What check_factors makes of this factor, or None if it is not plainly ordinary."""
-    if source == target or not all(abs(value) <= FARTHEST for value in motion):
+    if (
+        EARTH in (source, target)
+        or source == target
+        or not all(abs(value) <= FARTHEST for value in motion)
+    ):
         return None
     x, y, z, qx, qy, qz, qw = motion
     if (norm := math.sqrt(qx * qx + qy * qy + qz * qz + qw * qw)) < 1e-6:

@@ -5,6 +5,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.factors import FARTHEST, Refusal, name_factor
+from mac_ros.graph.keys import EARTH
 
 _LEAST, _MOST = 1e-100, 1e100  # for a weight or a precision, so that products stay finite
 _LEAST_PIVOT = 1e-14  # as a share of its diagonal entry; less is a zero with rounding error
@@ -17,10 +18,18 @@ def check_rows(edges: Edges) -> tuple[Edges, BoolArray, list[Refusal]]:
     This runs in every cycle, so a sound table takes few steps and is not copied.
     """
     pose, information, weight = edges["pose"], edges["information"], edges["weight"]
+    earth = np.uint64(EARTH)
+    absolute = edges["source"] == earth
     with np.errstate(all="ignore"):
         squared_norm = np.einsum("ni,ni->n", pose[:, 3:], pose[:, 3:])
+        if absolute.any():  # a position has no rotation to check
+            position, information = absolute & (weight == 0), information.copy()
+            diagonal = np.einsum("nii->ni", information)
+            diagonal[position, 2:] += diagonal[position, 2:] == 0
+            squared_norm[position], weight = 1, weight + position
         tests = {
             "it joins a pose to itself": edges["source"] != edges["target"],
+            "its key is the earth's": (edges["target"] != earth) & (edges["closure"] | ~absolute),
             f"its pose holds NaN or a value above {FARTHEST:g}": np.abs(pose) <= FARTHEST,
             "its quaternion is zero": squared_norm >= 1e-12,
             "its information holds NaN or infinity": np.abs(information) < _MOST,

@@ -21,7 +21,7 @@ from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, from_cloud
-from mac_ros.nodes.cycle_figures import CycleFigures
+from mac_ros.nodes.cycle_figures import CycleFigures, noise_figures
 from mac_ros.nodes.inputs import RECENT, Inputs
 from mac_ros.nodes.outputs import Outputs
 from mac_ros.nodes.rest import Rest
@@ -224,6 +224,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             troubles["gaps"] = f"odometry has {gaps} gaps: factors are missing between poses"
         if best := values["best_heading_sigma"]:
             troubles["target"] = out_of_reach(best)
+        troubles.update((text[:40], text) for text in values.pop("advice"))
+        values.update(noise_figures(values.pop("noise")))
         for subject, text in troubles.items():
             self.log_rarely(subject, text)
         since = time.monotonic() - RECENT

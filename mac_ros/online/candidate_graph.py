@@ -1,60 +1,106 @@
 """All that a Sparsifier holds between cycles, and how input and verdicts change it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from typing import Any
 
 import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray
-from mac_ros.graph.edges import Edges, concatenated, editions
-from mac_ros.graph.noise import NoiseSettings
-from mac_ros.judge.judge import MOST_REFUSED, Judge, loosen
-from mac_ros.judge.verdicts import Rejection, Stretch
+from mac_ros.estimation.noise import SensorNoise
+from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.edges import Edges, concatenated
+from mac_ros.online.candidates import Candidates
 from mac_ros.online.inbox import Change, pose_keys
+from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
 from mac_ros.online.store import Saved
+from mac_ros.online.thinning import surplus
 from mac_ros.online.waiting import WaitingClosures
+from mac_ros.outliers.detector import Detector
+from mac_ros.outliers.slips import loosened_odometry
+from mac_ros.outliers.verdicts import Findings, Outlier, Rejection, Stretch
+from mac_ros.selection.problem import Links
+from mac_ros.skeleton.odometry import Odometry
 from mac_ros.skeleton.pose_graph import PoseGraph
+
+_FORMAT_1_SLIP = 4.0, 0.25  # m² and rad²: the variances of every slip in such a store
 
 
 @dataclass
-class News:
+class Changes:
     """What has happened since the last cycle that succeeded."""
 
     added: list[Edges] = field(default_factory=list)  # odometry
-    removed: list[Edges] = field(default_factory=list)  # odometry that had been published
+    removed: list[Edges] = field(default_factory=list)  # odometry
+    believed: list[Edges] = field(default_factory=list)  # closures and absolute measurements
+    retracted: list[int] = field(default_factory=list)  # ids of those that count no more
     rejections: list[Rejection] = field(default_factory=list)
-    rejected: list[int] = field(default_factory=list)  # ids that leave for good, as false
-    forgotten: list[int] = field(default_factory=list)  # ids that the reserve had no room for
-    unplaced: list[int] = field(default_factory=list)  # ids of closures that lost a pose
+    cleared: list[int] = field(default_factory=list)  # ids that count as false no more
+    evicted: list[int] = field(default_factory=list)  # ids that leave for good, as false
+    forgotten: list[int] = field(default_factory=list)  # ids that there was no room for
+    states: dict[int, int] = field(default_factory=dict)  # by id, of all but the candidates
     lost_poses: set[int] = field(default_factory=set)
-    loosened: list[Stretch] = field(default_factory=list)
-    upset: bool = False  # odometry did more than grow, or closures left
+    restructured: bool = False  # odometry did more than grow, or candidates left
 
 
 class CandidateGraph:
-    def __init__(
-        self, noise: NoiseSettings, seed: int, pinned: Callable[[Edges], BoolArray]
-    ) -> None:
-        self._seed, self._pinned = seed, pinned
-        self.waiting, self.news = WaitingClosures(), News()
-        self.aliases: dict[int, int] = {}  # see Published; replaced, never changed
-        self._start_on(PoseGraph(noise))
+    """Each closure is waiting for its poses, or is one of the graph's constraints. There it is
+    untested, `rejected` or believed, and only a believed one can be among the candidates."""
 
-    def restore(self, saved: Saved, irrevocable: bool) -> None:
-        self._add(saved.edges)
-        closures = self.graph.closures
-        state_of = dict(zip(saved.edges["id"].tolist(), saved.states.tolist(), strict=True))
-        slots = closures.slots()
-        closures.stated[slots] = [state_of[id_] for id_ in closures.edges["id"][slots].tolist()]
-        closures.refused[slots] = closures.stated[slots] == State.REFUSED
-        closures.retained[slots] = closures.stated[slots] == State.RETAINED
-        for first, last, ids in saved.notes.get("loosened", []):
-            if state_of.keys() >= set(ids):
-                self._note_loosened(loosen(self.graph, first, last), irrevocable)
-        self.news = News(unplaced=self.waiting.edges()["id"].tolist())
+    def __init__(self, settings: SparsifierSettings, pinned: Callable[[Edges], BoolArray]) -> None:
+        self.settings, self._pinned = settings, pinned
+        self.graph, self.closures = PoseGraph(settings), Candidates()
+        self.detector = Detector(self.graph)
+        self.waiting, self.changes = WaitingClosures(), Changes()
+        self.rejected: frozenset[int] = frozenset()  # ids
+        self.stretches: list[Stretch] = []  # of loosened odometry
+        self._pins: set[int] = set()  # ids of the pinned constraints
+        self._untested: set[int] = set()  # ids of closures
+        self._unsure: list[IndexArray] = []  # rows that may have lost their last odometry
 
-    def absorb(self, changes: list[Change], irrevocable: bool) -> None:
+    @property
+    def odometry(self) -> Odometry:
+        return self.graph.odometry
+
+    def fixed_links(self) -> Links:
+        """The ties and the pinned closures."""
+        ties, closures = self.odometry.ties, self.closures
+        return ties.links(ties.slots()).joined(closures.links(np.flatnonzero(closures.pinned)))
+
+    def restore(self, saved: Saved) -> None:
+        edges, states = saved.edges, saved.states
+        self._add(edges[states != State.FRESH])
+        noise, slips, ties = saved.notes.get("learnt") or ([], [], [])
+        if "learnt" not in saved.notes:
+            slips = [
+                (first, last, _FORMAT_1_SLIP) for first, last, _ in saved.notes.get("loosened", [])
+            ]
+        placed = np.isin(edges["id"], self.graph.constraints.ids)
+        self.rejected = frozenset(edges["id"][placed & (states == State.REFUSED)].tolist())
+        outliers = dict.fromkeys([*self.rejected, *ties], Outlier())
+        sensors = tuple(SensorNoise(*each) for each in noise)
+        findings = Findings(outliers, sensors, [(a, b, tuple(each)) for a, b, each in slips])
+        self._untested = set()
+        for state in (State.RESERVE, State.RETAINED):
+            slots = self._enlist(edges[placed & (states == state)])
+            self.closures.stated[slots], self.closures.retained[slots] = (
+                state,
+                state == State.RETAINED,
+            )
+        self._resume(findings)
+        self._add(edges[states == State.FRESH])
+        self._loosen()
+        self.changes = Changes(
+            states=dict.fromkeys(self.waiting.edges()["id"].tolist(), State.FRESH)
+        )
+
+    def note(self) -> list[Any]:
+        """What `restore` needs beyond the edges and their states, as JSON."""
+        outliers, noise, slips = self.detector.findings
+        return [list(map(astuple, noise)), slips, sorted(outliers.keys() - self.rejected)]
+
+    def absorb(self, changes: list[Change]) -> None:
         """Apply the inbox, in order."""
         arrivals: list[Edges] = []
         for change in [*changes, Change()]:
@@ -62,133 +108,219 @@ class CandidateGraph:
                 arrivals.append(change.added)
                 continue
             if arrivals:
-                self._add(concatenated(arrivals))
+                self._add(concatenated(arrivals) if len(arrivals) > 1 else arrivals[0])
                 arrivals = []
             if change.reason:
-                self._reject(change.dropped.tolist(), change.reason, irrevocable)
+                self._evict(change.dropped.tolist(), change.reason)
             elif len(change.dropped):
                 self._withdraw(change.dropped.tolist())
         if self._unsure:
             self._prune()
 
     def repin(self) -> None:
-        closures = self.graph.closures
-        slots = np.flatnonzero(closures.used & ~closures.forgotten)
-        closures.pinned[slots] = self._pinned(closures.edges[slots])
+        constraints, closures = self.graph.constraints, self.closures
+        keys, ends = self.odometry.keys, np.zeros(len(constraints), _ENDS)
+        ends["source"], ends["target"] = keys[constraints.i], keys[constraints.j]
+        ends["closure"] = constraints.is_closure & (constraints.i >= 0)
+        pinned = constraints.edges(np.flatnonzero(self._pinned(ends)))
+        self._pins, closures.pinned[:] = set(pinned["id"].tolist()), False
+        closures.pinned[closures.find(list(self._pins))] = True
+        dropped = self._pins - closures.slot_of.keys() - self.rejected - self._untested
+        self._enlist(pinned[np.isin(pinned["id"], np.array(list(dropped), np.uint64))])
 
-    def screen(self, sigmas: float | None, irrevocable: bool) -> IndexArray:
-        """Hear the new closures, or believe all without `sigmas`. Gives the new candidates."""
-        closures, news = self.graph.closures, self.news
-        held = closures.used & ~closures.forgotten
-        closures.exempt[:] = closures.pinned | (
-            held & (closures.stated == State.RETAINED) if irrevocable else False
-        )
-        if sigmas is None:
-            closures.refused[:] = closures.doubted[:] = False
-        elif (held & (closures.stated == State.FRESH)).any():
-            for stretch in self.judge.hear(sigmas):
-                self._note_loosened(stretch, irrevocable)
-        closures.refused &= ~closures.exempt
-        if closures.refused.any():
-            self.graph.remove_closures(np.flatnonzero(closures.refused & closures.forgotten))
-            slots = np.flatnonzero(closures.refused & (closures.stated != State.REFUSED))
-            news.rejections += self.judge.rejections(slots)
-            news.upset |= bool(closures.retained[slots].any())
-            closures.retained[slots] = False
-            self._remove(self.judge.oldest(closures.refused, MOST_REFUSED), news.rejected)
+    def screen(self, sigmas: float | None, settle: bool) -> IndexArray:
+        """Test the new constraints, or believe all without `sigmas`. Gives the new candidates."""
+        constraints, closures, changes = self.graph.constraints, self.closures, self.changes
+        if sigmas is not None:
+            indices = self.detector.test(sigmas, self._trusted(), settle)
+        else:
+            if self.detector.progress.serial or self.detector.slips:
+                self.detector = Detector(self.graph)
+            indices = constraints.find([*self._untested, *self.rejected])
+        if len(indices):
+            outliers, edges = (
+                self.detector.outliers,
+                constraints.edges(indices[constraints.is_closure[indices]]),
+            )
+            ids = edges["id"].tolist()
+            false = np.array([id_ in outliers for id_ in ids], bool)
+            new = np.array([id_ in self._untested for id_ in ids], bool)
+            was_false = np.array([id_ in self.rejected for id_ in ids], bool)
+            if (turned := false & ~was_false).any():
+                self._reject(edges[turned], edges["id"][turned & ~new].tolist())
+            if returned := edges["id"][was_false & ~false].tolist():
+                self.rejected, changes.cleared = (
+                    self.rejected.difference(returned),
+                    changes.cleared + returned,
+                )
+            believed = edges if new.all() and not false.any() else edges[(new | was_false) & ~false]
+            changes.believed.append(believed)
+            if (absolute := is_absolute(believed)).any():
+                changes.states.update(
+                    dict.fromkeys(believed["id"][absolute].tolist(), State.EVIDENCE)
+                )
+                believed = believed[~absolute]
+            self._enlist(believed)
+            self._untested = set()
+            closures.doubted[:] = False
+            closures.doubted[closures.find(list(self.detector.marginal))] = True
+        if (
+            self.stretches
+            or self.detector.slips
+            or len(self.detector.outliers) > len(self.rejected)
+        ):
+            self._loosen()
         closures.retained |= closures.pinned
-        return np.flatnonzero(
-            held & closures.used & ~closures.refused & (closures.stated <= State.REFUSED)
+        return np.flatnonzero(closures.used & (closures.stated == 0))
+
+    def drop(self, slots: IndexArray) -> None:
+        """These are candidates no more. Then thin the constraints, if there are too many."""
+        changes, constraints = self.changes, self.graph.constraints
+        if len(slots):
+            changes.states.update(
+                dict.fromkeys(self.closures.edges["id"][slots].tolist(), State.EVIDENCE)
+            )
+            self.closures.remove(slots)
+        poses, per_pose = len(self.odometry.row_of), self.settings.dropped_per_pose
+        rejected, forgotten = surplus(constraints, self.closures, self.rejected, poses, per_pose)
+        if len(rejected) or len(forgotten):
+            changes.evicted += constraints.ids[rejected].tolist()
+            changes.forgotten += constraints.ids[forgotten].tolist()
+            self._remove(np.concatenate([rejected, forgotten]), doubtful=False)
+
+    def _trusted(self) -> set[int]:
+        """Ids that the outlier test must not reject."""
+        if not self.settings.irrevocable:
+            return self._pins
+        return self._pins.union(
+            self.closures.edges["id"][
+                self.closures.used & (self.closures.stated == State.RETAINED)
+            ].tolist()
         )
 
-    def forget(self, slots: IndexArray) -> None:
-        self.news.forgotten += self.graph.closures.edges["id"][slots].tolist()
-        self.judge.release(slots)
+    def _resume(self, findings: Findings) -> None:
+        self.detector = Detector(self.graph)
+        if findings.noise or findings.outliers or findings.slips:
+            self.detector.resume(findings, len(self.graph.constraints) - len(self._untested))
 
-    def _start_on(self, graph: PoseGraph) -> None:
-        self.graph, self.judge = graph, Judge(graph, self._seed)
-        self._unsure: list[IndexArray] = []  # rows that may have lost their last odometry
-
-    def _graph_for(self, edges: Edges) -> PoseGraph:
-        """The graph, rebuilt first if these edges call for that."""
+    def _make_room_for(self, edges: Edges) -> None:
+        """Rebuild the graph, if these edges call for that."""
         if group := self.graph.outgrown(edges):
             self._prune()
-            self._start_on(self.graph.rebuilt(group))
-        return self.graph
+            findings, self.graph = self.detector.findings, self.graph.rebuilt(group)
+            self._resume(findings)
+            slots = self.closures.slots()
+            ends = self.graph.ends(self.closures.edges[slots])
+            self.closures.a[slots], self.closures.b[slots] = np.sort(ends, axis=0)
+            for stretch in self.stretches:
+                self.odometry.reweigh(stretch.loosened)
 
     def _add(self, edges: Edges) -> None:
-        graph = self._graph_for(edges)
-        closure, upsets = edges["closure"], graph.odometry.upsets
+        self._make_room_for(edges)
+        closure, before = edges["closure"], self.odometry.structural_changes
         odometry, closures = (
             (edges[~closure], edges[closure]) if closure.any() else (edges, edges[:0])
         )
         if len(odometry):
-            graph.add_odometry(odometry)
-            self.news.added.append(odometry)
-            self.news.upset |= graph.odometry.upsets != upsets
+            self.graph.add(odometry)
+            self.changes.added.append(odometry)
+            self.changes.restructured |= self.odometry.structural_changes != before
             if len(self.waiting):
                 closures = concatenated([self.waiting.called_by(pose_keys(odometry)), closures])
+                self._make_room_for(closures)  # one that waited may be the first spatial edge
         if len(closures):
-            placed = self.waiting.keep_unplaced(closures, graph.odometry.row_of)
+            placed = self.waiting.keep_unplaced(closures, self.odometry.row_of)
             closures = closures if placed.all() else closures[placed]
-            graph = self._graph_for(closures)  # one that waited may be the first spatial edge
-            graph.remove_closures(graph.closures.find(closures["id"].tolist()))  # mere witnesses
-            slots = graph.add_closures(closures)
-            graph.closures.stated[slots], graph.closures.priority[slots] = State.FRESH, 0
-            graph.closures.pinned[slots] = self._pinned(closures)
+            self.graph.add(closures)
+            self._untested.update(closures["id"].tolist())
+            self._pins.update(closures["id"][self._pinned(closures)].tolist())
+
+    def _enlist(self, edges: Edges) -> IndexArray:
+        closures = self.closures
+        slots = closures.add(edges, *self.graph.ends(edges))
+        closures.stated[slots], closures.priority[slots] = 0, 0
+        closures.pinned[closures.find(list(self._pins))] = True
+        return slots
+
+    def _reject(self, edges: Edges, believed: list[int]) -> None:
+        """These have failed the outlier test, and some of them were `believed` until now."""
+        changes, ids, outliers = self.changes, edges["id"].tolist(), self.detector.outliers
+        changes.rejections += [
+            Rejection.of(e, str(outliers[id_])) for e, id_ in zip(edges, ids, strict=True)
+        ]
+        changes.states.update(dict.fromkeys(ids, State.REFUSED))
+        self.rejected = self.rejected.union(ids)
+        self._retract(believed)
+
+    def _retract(self, ids: list[int]) -> None:
+        if ids:
+            changes, slots = self.changes, self.closures.find(ids)
+            unsent = concatenated(changes.believed)
+            changes.believed = [unsent[~np.isin(unsent["id"], np.array(ids, np.uint64))]]
+            changes.retracted += ids
+            changes.restructured |= len(slots) > 0
+            self.closures.remove(slots)
+
+    def _remove(self, indices: IndexArray, doubtful: bool = True) -> None:
+        """Take closures out of the graph."""
+        if len(indices):
+            ids = self.graph.constraints.ids[indices].tolist()
+            self._retract(
+                [id_ for id_ in ids if id_ not in self.rejected and id_ not in self._untested]
+            )
+            self.graph.remove_closures(indices)
+            self.detector.forget(ids, doubtful)
+            self.rejected = self.rejected.difference(ids)
+            self._untested.difference_update(ids)
+            self._pins.difference_update(ids)
+
+    def _closures_among(self, ids: list[int]) -> IndexArray:
+        indices = self.graph.constraints.find(ids)
+        return indices[self.graph.constraints.is_closure[indices]]
 
     def _withdraw(self, ids: list[int]) -> None:
         self.waiting.remove(ids)
-        self._remove(self.graph.closures.find(list(dict.fromkeys(ids))), [])
+        self.changes.cleared += self.rejected.intersection(ids)
+        self._remove(self._closures_among(ids))
         odometry, rows = self.graph.remove_odometry(ids)
         if len(odometry):
-            self._note_removed(odometry)
+            self.detector.forget(ids, doubtful=True)
+            self.changes.removed.append(odometry)
+            self.changes.restructured = True
             self._unsure.append(rows)
 
-    def _reject(self, ids: list[int], reason: str, irrevocable: bool) -> None:
+    def _evict(self, ids: list[int], reason: str) -> None:
         if not ids:
             return
-        closures, waiting = self.graph.closures, self.waiting.find(ids)
-        slots = np.unique(closures.find(ids))
-        safe = (
-            self._pinned(closures.edges[slots])
-            | (closures.stated[slots] == State.RETAINED) & irrevocable
-        )
-        slots = slots[~safe & ~closures.forgotten[slots]]
+        self.repin()
+        waiting, safe = self.waiting.find(ids), self._trusted()
+        indices = self._closures_among([id_ for id_ in ids if id_ not in safe])
         waiting = self.waiting.remove(waiting["id"][~self._pinned(waiting)].tolist())
-        self.news.rejections += [
-            Rejection.of(edge, reason) for edge in (*closures.edges[slots], *waiting)
-        ]
-        self.news.rejected += waiting["id"].tolist()
-        self._remove(slots, self.news.rejected)
-
-    def _remove(self, slots: IndexArray, listed: list[int]) -> None:
-        if len(slots):
-            listed += self.graph.closures.edges["id"][slots].tolist()
-            self.news.upset = True
-            self.judge.dismiss(slots)
+        edges = concatenated([self.graph.constraints.edges(indices), waiting])
+        self.changes.rejections += [Rejection.of(edge, reason) for edge in edges]
+        self.changes.evicted += edges["id"].tolist()
+        self._remove(indices)
 
     def _prune(self) -> None:
         """Closures wait again for the poses that no odometry mentions any more."""
-        graph, closures = self.graph, self.graph.closures
-        gone = graph.odometry.prune(np.concatenate([np.zeros(0, np.intp), *self._unsure]))
+        gone = self.odometry.prune(np.concatenate([np.zeros(0, np.intp), *self._unsure]))
         self._unsure = []
-        self.news.lost_poses.update(graph.odometry.keys[gone].tolist())
-        slots = closures.touching(gone)
-        unplaced = closures.edges[slots[~closures.forgotten[slots]]]
-        self._remove(slots, [])
-        self.waiting.keep_unplaced(unplaced, graph.odometry.row_of)
-        self.news.unplaced += unplaced["id"].tolist()
+        self.changes.lost_poses.update(self.odometry.keys[gone].tolist())
+        unplaced = self.graph.constraints.edges(indices := self.graph.constraints.touching(gone))
+        self._remove(indices)
+        self.waiting.keep_unplaced(unplaced, self.odometry.row_of)
+        self.changes.states.update(dict.fromkeys(unplaced["id"].tolist(), State.FRESH))
 
-    def _note_loosened(self, stretch: Stretch, irrevocable: bool) -> None:
-        self.news.loosened.append(stretch)
-        if not irrevocable:  # whose back end can take no edge back
-            self._note_removed(stretch.given)
-            self.news.added.append(stretch.loosened)
-            names = editions(stretch.loosened).tolist(), stretch.loosened["id"].tolist()
-            self.aliases = self.aliases | dict(zip(*names, strict=True))
+    def _loosen(self) -> None:
+        """Bring the stretches, and the weights that the selection sees, up to date."""
+        held, before = self.odometry.archive.index_of, self.stretches
+        intact = [each for each in before if held.keys() >= set(each.given["id"].tolist())]
+        now = loosened_odometry(self.graph, self.detector.findings, intact)
+        if list(map(id, now)) != list(map(id, before)):
+            given = concatenated([each.given for each in before])
+            self.odometry.reweigh(given[[id_ in held for id_ in given["id"].tolist()]])
+            self.odometry.reweigh(concatenated([each.loosened for each in now]))
+            self.stretches, self.changes.restructured = now, True
 
-    def _note_removed(self, odometry: Edges) -> None:
-        news, added = self.news, concatenated(self.news.added)
-        news.added, news.upset = [added[~np.isin(added["id"], odometry["id"])]], True
-        news.removed.append(odometry[~np.isin(odometry["id"], added["id"])])
+
+_ENDS = np.dtype([("source", "<u8"), ("target", "<u8"), ("closure", "?")])

@@ -8,6 +8,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, KeyArray
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal, name_factor
+from mac_ros.graph.keys import EARTH
 from mac_ros.graph.rows import check_rows
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
@@ -70,7 +71,7 @@ class Inbox:
             if id_ in held or (id_ in self._dropped and (min(a, b), max(a, b)) not in self.pins):
                 self.counts["duplicates"] += 1
                 continue
-            missing, cause = (a not in poses) + (b not in poses), ""
+            missing, cause = (a not in poses and a != EARTH) + (b not in poses), ""
             if not closure[k]:
                 if missing and len(poses) + missing > limits.max_poses:
                     cause = f"the graph has reached max_poses ({limits.max_poses})"
@@ -79,7 +80,7 @@ class Inbox:
             elif missing and self.pending >= limits.max_pending:
                 cause = f"max_pending ({limits.max_pending}) closures wait for their poses"
             else:
-                self.pending, closures = self.pending + bool(missing), closures + 1
+                self.pending, closures = self.pending + bool(missing), closures + (a != EARTH)
             if cause:
                 refusals.append(Refusal(name_factor(a, b), cause))
             else:
@@ -95,8 +96,8 @@ class Inbox:
 
     def withdraw(self, ids: KeyArray) -> None:
         """Unlike a dropped closure, a withdrawn edge is welcome again."""
-        known = [id_ for id_ in ids.tolist() if id_ in self._held or id_ in self._dropped]
-        if known:  # a dropped one may still be among the judge's witnesses
+        known = [id_ for id_ in ids.tolist() if id_ in self._held]
+        if known:
             self._release(known)
             self.changes.append(Change(dropped=np.array(known, np.uint64)))
 

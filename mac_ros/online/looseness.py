@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.online.candidate_graph import CandidateGraph
 from mac_ros.skeleton.skeleton import Skeleton
 
 
@@ -22,7 +22,7 @@ class Guess(NamedTuple):
 
 
 class Looseness:
-    def __init__(self, graph: PoseGraph, retained: IndexArray) -> None:
+    def __init__(self, graph: CandidateGraph, retained: IndexArray) -> None:
         odometry, closures, ties = graph.odometry, graph.closures, graph.odometry.ties
         self._graph, self._retained, tied = graph, retained, odometry.bridges()
         self._skeleton = skeleton = Skeleton(odometry, ties.ends(tied), closures.ends(retained))
@@ -46,7 +46,7 @@ class Looseness:
         way = self._way[node] + reach * self._share[node]
         far, weight = np.abs(way[1] - way[0]), closures.weight[slots]
         resistance = (reach * (1 - reach / self._chain[node])).sum(axis=0) + far
-        direct = np.where(odometry.on_one_strand(*rows), np.abs(at[1] - at[0]), np.inf)
+        direct = np.where(odometry.on_one_segment(*rows), np.abs(at[1] - at[0]), np.inf)
         trailing = (~self._skeleton.chained[node] & (reach > 0)).any(axis=0)
         return Guess(weight * np.minimum(resistance, direct), trailing, node)
 

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import IndexArray, KeyArray
+from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.guess import chordal_guess
+from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.graph.edges import EDGE, Edges, concatenated
 from mac_ros.graph.factors import Refusal
 from mac_ros.graph.placement import Start, in_map
@@ -15,7 +18,7 @@ from mac_ros.graph.poses import Trajectory
 from mac_ros.online.published import Published
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.online.store import Records
-from mac_ros.skeleton.skeleton import Estimate
+from mac_ros.skeleton.skeleton import Skeleton
 
 
 class Sketch(NamedTuple):
@@ -24,14 +27,14 @@ class Sketch(NamedTuple):
     published: Published
     estimate: Estimate
     starts: Mapping[int, Start]
-    dropped_rows: IndexArray  # (2, n): the ends of the closures held but not retained
+    dropped_rows: IndexArray  # (2, n): the ends of the candidates that are not retained
 
     def trajectory(self) -> Trajectory:
         return in_map(self.estimate.trajectory(), self.published.graph(), self.starts)
 
     def dropped(self) -> Edges:
         """With their keys alone."""
-        return _between(*self.published.odometry.keys[self.dropped_rows])
+        return _between(*self.published.measurements.odometry.keys[self.dropped_rows])
 
 
 class NodeSparsifier(Sparsifier):
@@ -51,7 +54,7 @@ class NodeSparsifier(Sparsifier):
     def source_state(self) -> tuple[Any, Edges, Records]:
         """Before the first cycle: what a source needs to carry on after a restart."""
         journal, graph = self._store.load_journal() if self._store else {}, self._held.graph
-        closures = graph.closures.edges[graph.closures.slots()]
+        closures = graph.constraints.edges(np.flatnonzero(graph.constraints.is_closure))
         held = concatenated([graph.odometry.archive.edges(), closures, self._held.waiting.edges()])
         return self._inbox.notes.get("source"), held, journal
 
@@ -69,31 +72,34 @@ class NodeSparsifier(Sparsifier):
     def sketch(self) -> tuple[Sketch, Trajectory]:
         """Right after a cycle. Also the poses of the retained closures' ends."""
         with self._cycling:
-            graph = self._held.graph
-            closures = self._held.graph.closures
-            odometry = self._held.graph.odometry
-            retained = np.flatnonzero(closures.retained)
+            held, odometry, closures = self._held, self._held.odometry, self._held.closures
+            ends = closures.ends(np.flatnonzero(closures.retained))
             keys = (key for start in self.starts.values() for key in (start.key, start.parent))
             rows = [
                 *odometry.stops,
                 *(odometry.row_of[key] for key in keys if key in odometry.row_of),
             ]
-            skeleton = graph.skeleton(retained, np.array(rows, np.intp))
-            links = closures.motions(retained)
-            nodes, ties = self._held.judge.estimate(skeleton, links).nodes, graph.ties()
-            edges = skeleton.chains().joined(ties, links)
-            order = odometry.keys[skeleton.rows].argsort()
-            poses = Trajectory(
-                odometry.keys[skeleton.rows[order]], graph.group.to_rows(nodes[order])
+            ties = odometry.ties.ends(odometry.ties.slots())
+            skeleton = Skeleton(odometry, ends, ties, np.array(rows, np.intp))
+            reckoning, constraints = held.detector.estimate.reckoning, held.graph.constraints
+            used = np.union1d(
+                constraints.find(self._published.ids), np.flatnonzero(~constraints.is_closure)
             )
-            poses = in_map(
-                poses, _between(odometry.keys[edges.a], odometry.keys[edges.b]), self.starts
+            chains = reckoning.chains(*skeleton.chain_ends())[0]
+            problem = LeastSquares.on(skeleton, chains.joined(constraints.factors(used)))
+            nodes = held.detector.estimate.at(skeleton.rows)
+            if len(skeleton) > 1 and (held.detector.posterior is None or len(odometry.starts) > 1):
+                nodes = chordal_guess(problem)
+            elif len(skeleton):
+                nodes = problem.gauge.anchored(odometry.group, nodes)
+            order, (i, j) = problem.keys.argsort(), problem.factors[:2]
+            poses = Trajectory(problem.keys[order], odometry.group.to_rows(nodes[order]))
+            poses = in_map(poses, _between(problem.keys[i], problem.keys[j]), self.starts)
+            dropped = closures.ends(np.flatnonzero(closures.used & ~closures.retained)).reshape(
+                2, -1
             )
-
-            dropped = np.flatnonzero(closures.used & ~closures.retained & ~closures.forgotten)
-            ends = closures.ends(dropped).reshape(2, -1)
             return Sketch(
-                self._published, Estimate(skeleton, nodes).frozen(), self.starts, ends
+                self._published, Estimate(skeleton, reckoning, nodes).frozen(), self.starts, dropped
             ), poses
 
 

@@ -27,6 +27,10 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not math.isnan(value)
 
 
+def _is_positive(value: Any) -> bool:
+    return _is_number(value) and 0 < value < math.inf
+
+
 def _list_of(shape: _Shape) -> _Shape:
     return lambda value: isinstance(value, list) and all(map(shape, value))
 
@@ -49,5 +53,17 @@ _SHAPES: dict[str, _Shape] = {
     "rejections": _list_of(_row(*[_is_unsigned] * 3, lambda reason: isinstance(reason, str))),
     "schedule": _dict_of(_is_number),
     "loosened": _list_of(_row(_is_unsigned, _is_unsigned, _list_of(_is_unsigned))),
+    "learnt": _row(
+        _list_of(
+            _row(
+                lambda name: isinstance(name, str),
+                _is_unsigned,
+                *[_is_positive] * 3,
+                *[_is_number] * 2,
+            )
+        ),
+        _list_of(_row(_is_unsigned, _is_unsigned, _row(_is_positive, _is_positive))),
+        _list_of(_is_unsigned),
+    ),
     "source": lambda state: state is None or isinstance(state, dict),
 }

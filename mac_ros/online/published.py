@@ -1,60 +1,85 @@
 """The graph as a cycle left it, which any thread may read while the next one runs."""
 
+import secrets
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from mac_ros.arrays import KeyArray
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.noise import SensorNoise
+from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated, editions, no_edges
+from mac_ros.online.candidate_graph import CandidateGraph, Changes
+from mac_ros.online.reports import Cycle, Status
 from mac_ros.online.spectrum import Spectrum
-from mac_ros.skeleton.odometry import Odometry
+from mac_ros.outliers.advice import advice
+from mac_ros.outliers.verdicts import Stretch
 from mac_ros.skeleton.pose_graph import PoseGraph
 
 
 class Published(NamedTuple):
-    odometry: Odometry
+    measurements: PoseGraph
     ids: KeyArray  # of the retained closures, ascending
     closures: Edges  # in that order
     spectrum: Spectrum
     pinned: int
     reserve: int
-    refused: int
-    aliases: Mapping[int, int]  # from the id that loosened odometry is published under to its own
+    rejected: frozenset[int]
+    stretches: list[Stretch]
+    noise: tuple[SensorNoise, ...]
+    advice: tuple[str, ...]
+    position: tuple[int, int]  # as in a Cycle
+    revocable: bool  # whether a back end can take an edge back
+    with_dropped: bool  # whether a back end is given the closures that are not retained
 
     @classmethod
     def of(
-        cls,
-        graph: PoseGraph,
-        aliases: Mapping[int, int],
-        earlier: "Published | None" = None,
-        tight: bool = False,
+        cls, held: CandidateGraph, earlier: "Published | None" = None, tight: bool = False
     ) -> "Published":
-        closures, ties, odometry = graph.closures, graph.odometry.ties, graph.odometry.frozen()
+        closures, ties, graph = held.closures, held.odometry.ties, held.graph.frozen()
         slots = np.flatnonzero(closures.retained)
         pinned = np.flatnonzero(closures.pinned & closures.retained)
         ids = closures.edges["id"][slots]
         order = ids.argsort()
         same = earlier and np.array_equal(ids[order], earlier.ids)
-        held = np.flatnonzero(closures.candidates())
-        chosen = closures.retained[held]
+        competing = np.flatnonzero(closures.competing())
+        chosen, noise = closures.retained[competing], held.detector.noise
+        links = ties.links(ties.slots()), closures.links(pinned), closures.links(competing)
+        run, number = earlier.position if earlier else (secrets.randbits(63), -1)
         return cls(
-            odometry,
+            graph,
             ids[order],
             earlier.closures if earlier and same else closures.edges.take(slots[order]),
-            Spectrum(
-                odometry,
-                ties.links(ties.slots()),
-                closures.links(pinned),
-                closures.links(held),
-                chosen,
-                tight,
-            ),
+            Spectrum(graph.odometry, *links, chosen, tight),
             len(pinned),
-            len(held) - int(np.count_nonzero(chosen)),
-            int(np.count_nonzero(closures.refused)),
-            aliases,
+            len(competing) - int(np.count_nonzero(chosen)),
+            held.rejected,
+            held.stretches,
+            noise,
+            earlier.advice
+            if earlier and earlier.noise is noise
+            else advice(graph, noise, held.settings),
+            (run, number + 1),
+            not held.settings.irrevocable,
+            held.settings.dropped_per_pose > 0,
         )
+
+    @property
+    def refused(self) -> int:
+        return len(self.rejected)
+
+    @property
+    def evidence(self) -> int:
+        constraints = self.measurements.constraints
+        believed = len(constraints) - constraints.ties - len(self.rejected) - len(self.ids)
+        return believed - self.reserve * (not self.with_dropped)
+
+    @property
+    def aliases(self) -> Mapping[int, int]:
+        """From the id that loosened odometry is published under to its own."""
+        return dict(zip(self._loosened()["id"].tolist(), self._given()["id"].tolist(), strict=True))
 
     def retained(self) -> Edges:
         """In order of their later poses."""
@@ -62,31 +87,55 @@ class Published(NamedTuple):
         return self.closures[np.lexsort((np.minimum(source, target), np.maximum(source, target)))]
 
     def graph(self) -> Edges:
-        return concatenated([self._renamed(self.odometry.archive.edges()), self.retained()])
+        odometry = self.measurements.odometry.archive.edges()
+        for own, loose in zip(self._given()["id"], self._loosened(), strict=True):
+            odometry[odometry["id"] == own] = loose
+        return concatenated([odometry, self.retained()])
 
-    def since(
-        self, earlier: "Published", added: list[Edges], removed: list[Edges]
-    ) -> tuple[Edges, Edges]:
-        """What was added and removed, given the odometry that was."""
-        came, went = self._renamed(concatenated(added)), self._renamed(concatenated(removed))
-        if len(went):  # an edge that was withdrawn and sent again never left
-            came, went = (
-                came[~np.isin(came["id"], went["id"])],
-                went[~np.isin(went["id"], came["id"])],
-            )
-        if self.closures is earlier.closures:
-            return came, went
-        return concatenated([came, self._beyond(earlier)]), concatenated(
-            [went, earlier._beyond(self)]
+    def whole(self) -> tuple[Edges, Evidence]:
+        """All that a back end needs, if it has followed no cycle."""
+        constraints = self.measurements.constraints
+        counted = constraints.is_closure & (self.with_dropped | (constraints.i < 0))
+        counted[constraints.find(self.ids)] = True
+        counted[constraints.find(list(self.rejected))] = False
+        return self.graph(), Evidence(
+            constraints.edges(np.flatnonzero(counted)), self.ids[:0], self.noise
         )
 
-    def _renamed(self, odometry: Edges) -> Edges:
-        """In place. To a back end, loosened odometry is another edge."""
-        if self.aliases:
-            names = editions(odometry)
-            loosened = np.isin(names, np.array(list(self.aliases), np.uint64))
-            odometry["id"][loosened] = names[loosened]
-        return odometry
+    def unchanged(self, status: Status) -> Cycle:
+        evidence = Evidence(no_edges(), self.ids[:0], self.noise)
+        return Cycle(no_edges(), no_edges(), (), status, (), evidence, self.position, self.whole)
+
+    def since(self, earlier: "Published", changes: Changes) -> tuple[Edges, Edges, Evidence]:
+        """What the retained graph gained and lost, and the evidence beyond that."""
+        came, went = changes.added, changes.removed
+        if self.stretches is not earlier.stretches:
+            came = [*came, self._loosened(), earlier._given()]
+            went = [*went, earlier._loosened(), self._given()]
+        added, removed = _net(concatenated(came), concatenated(went))
+        retained = evicted = no_edges()
+        if self.closures is not earlier.closures:
+            retained, evicted = self._beyond(earlier), earlier._beyond(self)
+            added, removed = concatenated([added, retained]), concatenated([removed, evicted])
+        believed, retracted = concatenated(changes.believed), np.array(changes.retracted, np.uint64)
+        if not self.with_dropped:
+            stays = np.isin(believed["id"], self.ids) & np.isin(believed["id"], earlier.ids)
+            believed = concatenated([believed[is_absolute(believed) | stays], retained])
+            retracted = np.concatenate([retracted, evicted["id"]])
+        return added, removed, Evidence(believed, retracted, self.noise)
+
+    def loosened_since(self, earlier: "Published") -> tuple[Stretch, ...]:
+        known = set(map(id, earlier.stretches))
+        return tuple(each for each in self.stretches if id(each) not in known)
+
+    def _given(self) -> Edges:
+        return concatenated([each.given for each in self.stretches])
+
+    def _loosened(self) -> Edges:
+        """To a back end that can take an edge back, loosened odometry is another edge."""
+        edges = concatenated([each.loosened for each in self.stretches])
+        edges["id"] = editions(edges) if self.revocable else edges["id"]
+        return edges
 
     def _beyond(self, other: "Published") -> Edges:
         if not (len(other.ids) and len(self.ids)):
@@ -94,3 +143,13 @@ class Published(NamedTuple):
         return self.closures[
             other.ids.take(other.ids.searchsorted(self.ids), mode="clip") != self.ids
         ]
+
+
+def _net(came: Edges, went: Edges) -> tuple[Edges, Edges]:
+    """An edge that went as often as it came is in neither."""
+    if not len(went):
+        return came, went
+    both = concatenated([came, went])
+    _, first, which = np.unique(both["id"], return_index=True, return_inverse=True)
+    balance, order = np.bincount(which, np.repeat([1, -1], [len(came), len(went)])), first.argsort()
+    return both[first[order][balance[order] > 0]], both[first[order][balance[order] < 0]]

@@ -5,7 +5,7 @@ from dataclasses import astuple
 from itertools import islice
 from typing import Any
 
-from mac_ros.judge.verdicts import Rejection
+from mac_ros.outliers.verdicts import Rejection
 
 _MOST = 10_000
 _SAVED = 100  # they are written anew with every change

@@ -1,11 +1,14 @@
 """What a Sparsifier tells its caller."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.edges import Edges
-from mac_ros.judge.verdicts import Rejection, Stretch
 from mac_ros.online.spectrum import Spectrum
+from mac_ros.outliers.verdicts import Rejection, Stretch
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,9 @@ class Status:
     )  # radians: √(tr L⁺ / n) of the retained graph
     best_heading_sigma: float = 0.0  # with all closures held, where that misses the policy's target
     loosened: int = 0  # stretches of odometry that the closures overruled
+    evidence: int = 0  # closures and absolute measurements that are believed, but not retained
+    noise: tuple[SensorNoise, ...] = ()  # as learnt, for each sensor; empty without the screen
+    advice: tuple[str, ...] = ()  # on settings, where the learnt noise is far from the stated
 
     @classmethod
     def of(cls, spectrum: Spectrum, **counts: Any) -> "Status":
@@ -66,6 +72,13 @@ class Cycle:
     rejections: tuple[Rejection, ...]  # since the previous cycle
     status: Status
     loosened: tuple[Stretch, ...] = ()  # its edges are in `removed`, and under new ids in `added`
+    evidence: Evidence | None = None  # the rest is for Estimator.follow
+    position: tuple[int, int] = (0, 0)  # which run of a sparsifier this is of, and its number there
+    whole: Callable[[], tuple[Edges, Evidence]] | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the changes, and not the whole graph."""
+        return self.__dict__ | {"whole": None}
 
 
 def out_of_reach(best_heading_sigma: float) -> str:

@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.online.candidate_graph import CandidateGraph
 from mac_ros.online.looseness import Looseness
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.spectrum import coarseness_for, pieces_of
@@ -15,7 +16,6 @@ from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.revision import Previous, extend, finish, promise, revise
 from mac_ros.selection.search import Search
 from mac_ros.skeleton.laplacian import JOIN_DEPTH, ContractedProblem
-from mac_ros.skeleton.pose_graph import PoseGraph
 
 # Re-selections cost a geometric series, about 1 / growth times the last, and each costs more than
 # in proportion to the budget. More of them raise λ₂.
@@ -54,23 +54,28 @@ class Selector:
     """Works for one cycle on the graph's `retained` and `recent` flags."""
 
     def __init__(
-        self, graph: PoseGraph, settings: SparsifierSettings, schedule: Schedule, seen: int
+        self, graph: CandidateGraph, settings: SparsifierSettings, schedule: Schedule, seen: int
     ) -> None:
         self._graph, self._settings, self._schedule = graph, settings, schedule
         self._closures = closures = graph.closures
-        self._held = closures.candidates()
+        self._held = closures.competing()
         self._open = self._held  # those that compete
         self._poses, self._seen = len(graph.odometry.row_of), seen
 
     def select(
-        self, allowance: int | None, fresh: IndexArray, upset: bool, order: Order | None
+        self, allowance: int | None, fresh: IndexArray, restructured: bool, order: Order | None
     ) -> None:
-        """`upset` says that odometry did more than grow, or that closures left."""
+        """`restructured` says that odometry did more than grow, or that closures left."""
         closures, schedule, settings = self._closures, self._schedule, self._settings
         fresh = fresh[self._open[fresh]]
         closures.recent[fresh] = True
         if allowance is None:
-            if order or upset or len(fresh) or self._poses > (1 + _TARGET_GROWTH) * schedule.poses:
+            if (
+                order
+                or restructured
+                or len(fresh)
+                or self._poses > (1 + _TARGET_GROWTH) * schedule.poses
+            ):
                 self._reselect(None, order)
             return
         room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
@@ -80,7 +85,9 @@ class Selector:
         if np.count_nonzero(self._open) <= room:
             closures.retained |= self._open
             return
-        if (settings.irrevocable and free <= 0) or not (free or len(fresh) or upset or order):
+        if (settings.irrevocable and free <= 0) or not (
+            free or len(fresh) or restructured or order
+        ):
             return
         if (
             order
@@ -104,7 +111,7 @@ class Selector:
         doubted = self._open & closures.doubted
         if self._settings.irrevocable:
             doubted &= ~closures.retained
-        if closures.refused.any() and 0 < doubted.sum() <= self._open.sum() - room:
+        if self._graph.rejected and 0 < doubted.sum() <= self._open.sum() - room:
             doubted[self._joins()] = False
             closures.retained &= ~doubted
             self._open = self._open & ~doubted

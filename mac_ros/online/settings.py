@@ -67,6 +67,12 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
         minimum=-1,
         live=True,
     )
+    dropped_per_pose: float = parameter(
+        8.0,
+        "Closures for each pose that are kept, beyond the candidates, for the back end to refine "
+        "the map with; 0 to give it the retained ones alone.",
+        minimum=0,
+    )
     swap_gain: float = parameter(
         0.5,
         "A retained closure is swapped only for one that is better by this share.",

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -9,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mac_ros.errors import InputError, SolveError
+from mac_ros.graph.absolute import pose_edge, position_edge
 from mac_ros.graph.edges import EDGE, Edges, no_edges
 from mac_ros.graph.factors import Refusal
 from mac_ros.graph.keys import as_key
 from mac_ros.graph.one_factor import edge_from_caller
-from mac_ros.judge.verdicts import Rejection
-from mac_ros.online.candidate_graph import CandidateGraph, News
+from mac_ros.online.candidate_graph import CandidateGraph, Changes
 from mac_ros.online.inbox import Change, Inbox
 from mac_ros.online.memory import memory_of, recall
 from mac_ros.online.published import Published
@@ -24,6 +25,7 @@ from mac_ros.online.selector import Order, Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
 from mac_ros.online.store import MEMORY, Saved, Store
+from mac_ros.outliers.verdicts import Rejection
 from mac_ros.spectral.threads import one_blas_thread
 
 _COUNTED = ("loop_closures_seen", "invalid", "duplicates", "evictions", "cycles")
@@ -64,7 +66,7 @@ class Sparsifier:
         `covariance` is 3 × 3 or 6 × 6, translation first, in the frame of the to pose; without
         one the default sigmas apply. A factor that cannot be used raises an error.
         """
-        self._add_one(from_key, to_key, pose, covariance, closure=False)
+        self._add_one(edge_from_caller, from_key, to_key, pose, covariance, False, self.settings)
 
     def add_loop_closure(
         self,
@@ -74,7 +76,28 @@ class Sparsifier:
         covariance: ArrayLike | None = None,
     ) -> None:
         """Like add_odometry. A closure may come before its poses."""
-        self._add_one(from_key, to_key, pose, covariance, closure=True)
+        self._add_one(edge_from_caller, from_key, to_key, pose, covariance, True, self.settings)
+
+    def add_position(
+        self,
+        key: int | str,
+        position: ArrayLike,
+        covariance: ArrayLike,
+        *,
+        antenna: ArrayLike = (0.0, 0.0, 0.0),
+    ) -> None:
+        """Where a pose lies on the earth: two or three coordinates, in any Cartesian frame.
+
+        `covariance` is along that frame's axes. `antenna` is the point of the body that was
+        measured. A position may come before its pose.
+        """
+        self._add_one(position_edge, key, position, covariance, antenna)
+
+    def add_pose(
+        self, key: int | str, pose: ArrayLike, covariance: ArrayLike | None = None
+    ) -> None:
+        """Like add_position for a whole pose, which is given as to add_odometry."""
+        self._add_one(pose_edge, key, pose, covariance, self.settings)
 
     def add(self, edges: Edges) -> list[Refusal]:
         """Take a table of edges, such as a cycle returns. Gives a refusal for each not taken."""
@@ -124,37 +147,36 @@ class Sparsifier:
         with self._cycling:
             inbox, started = self._inbox, time.perf_counter()
             if not (self.dirty or full):
-                return Cycle(no_edges(), no_edges(), (), self.status())
+                return self._published.unchanged(self.status())
             with self._taking:
                 settings, seen = self.settings, inbox.counts["loop_closures_seen"]
-                changes, inbox.changes, stale, self._stale = inbox.changes, [], self._stale, False
+                inputs, inbox.changes, stale, self._stale = inbox.changes, [], self._stale, False
                 pending = inbox.pending
             every = settings.full_solve_every
             due = every > 0 and (inbox.counts["cycles"] + 1) % every == 0
             order = Order.FINISH if full else Order.FULL if due else None
             try:
                 with one_blas_thread():
-                    budget = self._decide(changes, settings, seen, stale, order)
+                    budget = self._decide(inputs, settings, seen, stale, order)
             except BaseException as error:
                 self._stale = True
                 if isinstance(error, np.linalg.LinAlgError | ArithmeticError | MemoryError):
                     raise SolveError(f"the selection failed: {error!r}") from error
                 raise
             held, before = self._held, self._published
-            news, held.news, published = (
-                held.news,
-                News(),
-                Published.of(held.graph, held.aliases, before, tight=full),
-            )
-            added, removed = published.since(before, news.added, news.removed)
+            changes, held.changes = held.changes, Changes()
+            published = Published.of(held, before, tight=full)
+            added, removed, evidence = published.since(before, changes)
             with self._taking:
                 inbox.counts.update(cycles=1, evictions=int(np.count_nonzero(removed["closure"])))
                 inbox.pending += len(held.waiting) - pending
-                self._record(news)
+                self._record(changes)
                 self._published, self._budget = published, budget
                 self._seconds = time.perf_counter() - started
+            rejections, loosened = tuple(changes.rejections), published.loosened_since(before)
+            status, position = self.status(), published.position
             return Cycle(
-                added, removed, tuple(news.rejections), self.status(), tuple(news.loosened)
+                added, removed, rejections, status, loosened, evidence, position, published.whole
             )
 
     def status(self) -> Status:
@@ -176,7 +198,10 @@ class Sparsifier:
                 store_error=inbox.store_error,
                 best_heading_sigma=self._schedule.best_sigma
                 * (self.settings.policy == "uncertainty"),
-                loosened=len(inbox.notes.get("loosened", ())),
+                loosened=len(published.stretches),
+                evidence=published.evidence,
+                noise=published.noise,
+                advice=published.advice,
                 **{name: counts[name] for name in _COUNTED},
             )
 
@@ -207,7 +232,7 @@ class Sparsifier:
             store, self._store = self._store, None
             if store:
                 try:
-                    if len(self._held.graph.closures):
+                    if len(self._held.graph.constraints):
                         store.record({MEMORY: memory_of(self._held, self._occasion())})
                     store.commit()
                 finally:
@@ -219,16 +244,9 @@ class Sparsifier:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _add_one(
-        self,
-        from_key: int | str,
-        to_key: int | str,
-        pose: ArrayLike,
-        covariance: ArrayLike | None,
-        closure: bool,
-    ) -> None:
+    def _add_one(self, make: Callable[..., Edges], *arguments: Any) -> None:
         try:
-            edges = edge_from_caller(from_key, to_key, pose, covariance, closure, self.settings)
+            edges = make(*arguments)
         except InputError:
             with self._taking:
                 self._accept(no_edges(), invalid=1)
@@ -240,27 +258,23 @@ class Sparsifier:
 
     def _start_empty(self) -> None:
         self._inbox, self._schedule = Inbox(self._store), Schedule()
-        self._held = CandidateGraph(self.settings, self.settings.seed, self._inbox.pinned)
-        self._published, self._budget, self._seconds = (
-            Published.of(self._held.graph, self._held.aliases),
-            0,
-            0.0,
-        )
+        self._held = CandidateGraph(self.settings, self._inbox.pinned)
+        self._published, self._budget, self._seconds = Published.of(self._held), 0, 0.0
         self._rejections = RejectionLog()
         self._stale, self._selected_by = False, self.settings
 
     def _restore(self, saved: Saved) -> None:
         self._inbox.restore(saved)
-        self._held.restore(saved, self.settings.irrevocable)
+        self._held.restore(saved)
         self._inbox.pending, self._stale = len(self._held.waiting), len(saved.edges) > 0
         self._rejections = RejectionLog(saved.notes.get("rejections", ()))
-        self._published = Published.of(self._held.graph, self._held.aliases)
+        self._published = Published.of(self._held, self._published if len(saved.edges) else None)
         now = {"poses": len(self._inbox.poses), "seen": self._inbox.counts["loop_closures_seen"]}
         self._schedule = Schedule(**saved.notes.get("schedule", now))
-        closures = self._held.graph.closures
+        closures = self._held.closures
         closures.recent[:] = closures.used & (closures.b >= self._schedule.poses)
         if saved.memory and recall(self._held, saved.memory, self._occasion()):
-            self._inbox.changes.append(Change())  # a cycle is due, but nothing is upset
+            self._inbox.changes.append(Change())  # a cycle is due, but nothing has changed
             self._stale = False
 
     def _occasion(self) -> Any:
@@ -275,50 +289,49 @@ class Sparsifier:
         stale: bool,
         order: Order | None,
     ) -> int:
-        """Judge, select and trim the reserve. Gives the budget."""
+        """Screen, select and trim the reserve. Gives the budget."""
         held, before = self._held, self._selected_by
-        held.absorb(changes, settings.irrevocable)
+        held.absorb(changes)
         if stale:
             held.repin()
         fresh = held.screen(
-            settings.screen_sigmas if settings.screen else None, settings.irrevocable
+            settings.screen_sigmas if settings.screen else None, order is Order.FINISH
         )
         anew = (settings.method, settings.objective) != (before.method, before.objective)
-        selector = Selector(held.graph, settings, self._schedule, seen)
+        selector = Selector(held, settings, self._schedule, seen)
         allowance = settings.allowance(len(held.graph.odometry.row_of), seen)
         reconfigured = settings is not before and settings != before
         order = order or (Order.FULL if anew else Order.REVISE if reconfigured else None)
-        selector.select(allowance, fresh, held.news.upset or stale, order)
-        budget = (
-            int(np.count_nonzero(held.graph.closures.retained)) if allowance is None else allowance
-        )
-        held.forget(selector.surplus(budget))
+        selector.select(allowance, fresh, held.changes.restructured or stale, order)
+        budget = int(np.count_nonzero(held.closures.retained)) if allowance is None else allowance
+        held.drop(selector.surplus(budget))
         self._selected_by = settings
         return budget
 
-    def _record(self, news: News) -> None:
+    def _record(self, changes: Changes) -> None:
         """Enter a cycle's outcome in the inbox and the store. Call it holding `_taking`."""
-        inbox, closures = self._inbox, self._held.graph.closures
-        inbox.drop(news.forgotten, rejected=False)
-        inbox.drop(news.rejected, rejected=True)
-        inbox.counts["judged_false"] += len(news.rejected)
-        if news.lost_poses:
-            inbox.forget_poses(news.lost_poses - self._held.graph.odometry.row_of.keys())
-        states = np.where(
-            closures.refused, State.REFUSED, closures.retained + np.int8(State.RESERVE)
-        )
+        inbox, held, closures = self._inbox, self._held, self._held.closures
+        inbox.drop(changes.forgotten, rejected=False)
+        inbox.drop(changes.evicted, rejected=True)
+        inbox.counts["judged_false"] += len(changes.evicted)
+        if changes.lost_poses:
+            inbox.forget_poses(changes.lost_poses - held.odometry.row_of.keys())
+        self._rejections.update(changes.cleared, changes.rejections)
+        states = closures.retained + np.int8(State.RESERVE)
         changed = np.flatnonzero(closures.used & (states != closures.stated))
-        cleared = closures.edges["id"][changed[closures.stated[changed] == State.REFUSED]]
-        self._rejections.update(cleared.tolist() + news.forgotten, news.rejections)
         closures.stated[changed] = states[changed]
-        for stretch in news.loosened:
-            entry = [stretch.first, stretch.last, stretch.given["id"].tolist()]
-            inbox.notes.setdefault("loosened", []).append(entry)
         if self._store:
-            unplaced = np.array(news.unplaced, np.uint64)
-            self._store.restate(unplaced, np.full(len(unplaced), State.FRESH))
-            self._store.restate(closures.edges["id"][changed], states[changed])
-            inbox.notes.update(rejections=self._rejections.saved(), schedule=asdict(self._schedule))
+            changes.states.update(
+                zip(closures.edges["id"][changed].tolist(), states[changed].tolist(), strict=True)
+            )
+            ids = np.array(list(changes.states), np.uint64)
+            self._store.restate(ids, np.array(list(changes.states.values()), np.int8))
+            inbox.notes.pop("loosened", None)
+            inbox.notes.update(
+                rejections=self._rejections.saved(),
+                schedule=asdict(self._schedule),
+                learnt=held.note(),
+            )
             inbox.commit()
 
     def _accept(self, edges: Edges, invalid: int = 0, checked: bool = False) -> list[Refusal]:

@@ -8,6 +8,7 @@ class State(IntEnum):
 
     ODOMETRY = 0
     FRESH = 1  # a closure not yet judged, perhaps because its poses are still missing
-    REFUSED = 2  # by the judge, which hears it again as the graph grows
+    REFUSED = 2  # an outlier, which is tested again as the graph grows
     RESERVE = 3
     RETAINED = 4
+    EVIDENCE = 5  # believed, but no candidate: a dropped closure, or an absolute measurement

@@ -21,13 +21,14 @@ from mac_ros.graph.rows import check_rows
 from mac_ros.online.notes import read_note
 from mac_ros.online.states import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 is the same, less the state EVIDENCE and absolute measurements
 _APPLICATION_ID = 0x4D414352  # "MACR"
 _RETRY = 1.0  # seconds between attempts to write a backlog
+_UPGRADE = f"PRAGMA user_version = {FORMAT_VERSION}"
 _SCHEMA = f"""
 PRAGMA auto_vacuum = FULL;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+{_UPGRADE};
 CREATE TABLE edges (
     id INTEGER NOT NULL UNIQUE, state INTEGER NOT NULL, record BLOB NOT NULL, crc INTEGER NOT NULL
 );
@@ -134,7 +135,8 @@ class Store:
     def clear(self) -> None:
         self._notes = {}
         tables = "edges", "forgotten", "notes", *["journal"] * self._has_journal
-        self._queue = [(f"DELETE FROM {name}", [()]) for name in tables]
+        statements = [_UPGRADE, *(f"DELETE FROM {name}" for name in tables)]
+        self._queue = [(statement, [()]) for statement in statements]
 
     def commit(self) -> None:
         try:
@@ -143,7 +145,10 @@ class Store:
                 self._has_journal = True
             with self._db:
                 for statement, rows in self._queue:
-                    self._db.executemany(statement, rows)
+                    if rows == [()]:  # executemany takes no pragma
+                        self._db.execute(statement)
+                    else:
+                        self._db.executemany(statement, rows)
         except sqlite3.Error as error:
             raise StoreError(
                 f"cannot write {self._path} ({error}): what it holds is safe, and newer input is "
@@ -227,7 +232,7 @@ class Store:
         query = self._db.execute
         if query("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise ValueError("it is empty, or no mac_ros store")
-        if (version := query("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
+        if (version := query("PRAGMA user_version").fetchone()[0]) not in (1, FORMAT_VERSION):
             raise StoreError(
                 f"{self._path} has format version {version}, and this release reads "
                 f"{FORMAT_VERSION}: upgrade mac_ros, or choose another state_dir"
@@ -242,6 +247,8 @@ class Store:
             np.array(query(listed, [kind]).fetchall(), np.int64).ravel().view(np.uint64)
             for kind in (False, True)
         )
+        if version < FORMAT_VERSION:  # with the first commit, so reading changes nothing
+            self._queue.append((_UPGRADE, [()]))
         self._has_journal = bool(query("PRAGMA table_info(journal)").fetchall())
         self._notes = dict(query("SELECT name, json FROM notes"))
         return Saved(

@@ -6,6 +6,7 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray
 from mac_ros.graph.edges import EDGE, Edges
+from mac_ros.graph.keys import EARTH
 
 
 class WaitingClosures:
@@ -23,8 +24,8 @@ class WaitingClosures:
         placed = np.ones(len(closures), bool)
         ends = zip(closures["source"].tolist(), closures["target"].tolist(), strict=True)
         for k, (a, b) in enumerate(ends):
-            if a not in poses or b not in poses:
-                id_, key = int(closures["id"][k]), b if a in poses else a
+            if b not in poses or (a not in poses and a != EARTH):
+                id_, key = int(closures["id"][k]), a if b in poses else b
                 self._by_key.setdefault(key, {})[id_] = closures[k].tobytes()
                 self._key_of[id_], placed[k] = key, False
         return placed

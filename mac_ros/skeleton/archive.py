@@ -1,4 +1,4 @@
-"""The odometry edges as they were given, for whoever asks for the whole graph."""
+"""Edges as they were given, in about a third of the room of the edge table."""
 
 import numpy as np
 
@@ -7,26 +7,42 @@ from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.skeleton.groups import Group
 from mac_ros.skeleton.links import with_room
 
-_PLAIN = ("id", "source", "target", "pose", "weight", "stamp")
+
+class Packing:
+    """An edge as plain words: all its fields, and the upper triangle of its information."""
+
+    def __init__(self, group: Group) -> None:
+        row, column = (group.axes[each] for each in np.triu_indices(group.dof))
+        start = EDGE.fields["information"][1] // 8  # type: ignore[index]
+        self._mirrored = start + 6 * column + row
+        plain = np.delete(np.arange(EDGE.itemsize // 8), np.arange(start, start + 36))
+        self._words = np.concatenate([start + 6 * row + column, plain])
+        self.nothing = np.zeros((0, len(self._words)), np.uint64)
+
+    def packed(self, edges: Edges) -> np.ndarray:
+        words = np.ascontiguousarray(edges).view(np.uint64).reshape(-1, EDGE.itemsize // 8)
+        return words[:, self._words]
+
+    def unpacked(self, packed: np.ndarray) -> Edges:
+        words = np.zeros((len(packed), EDGE.itemsize // 8), np.uint64)
+        words[:, self._mirrored] = packed[:, : len(self._mirrored)]
+        words[:, self._words] = packed
+        return words.view(EDGE)[:, 0]
 
 
 class Archive:
     """Rows are only ever appended, so a shallow copy keeps showing the edges of its moment."""
 
     def __init__(self, group: Group) -> None:
-        self._axes = group.axes[:, None], group.axes  # a planar edge then takes under half the room
-        layout = [(name, EDGE[name]) for name in _PLAIN]
-        self._table = np.zeros(0, [*layout, ("information", "<f8", (group.dof, group.dof))])
+        self._packing = Packing(group)
+        self._table = self._packing.nothing
         self._length, self._removed = 0, np.zeros(0, np.intp)
         self.index_of: dict[int, int] = {}  # by id
 
     def add(self, edges: Edges) -> None:
         first, self._length = self._length, self._length + len(edges)
         self._table = with_room(self._table, self._length)
-        part = self._table[first : self._length]
-        for name in _PLAIN:
-            part[name] = edges[name]
-        part["information"] = edges["information"][(slice(None), *self._axes)]
+        self._table[first : self._length] = self._packing.packed(edges)
         self.index_of.update(zip(edges["id"].tolist(), range(first, self._length), strict=True))
 
     def remove(self, ids: list[int]) -> Edges:
@@ -39,15 +55,10 @@ class Archive:
         return self.take(np.delete(np.arange(self._length), self._removed))
 
     def take(self, indices: IndexArray) -> Edges:
-        edges, part = np.zeros(len(indices), EDGE), self._table[indices]
-        for name in _PLAIN:
-            edges[name] = part[name]
-        edges["information"][(slice(None), *self._axes)] = part["information"]
-        return edges
+        return self._packing.unpacked(self._table[indices])
 
     def within(self, first: int, last: int) -> Edges:
         """The edges with both keys in this range. This searches the whole archive."""
-        ends = np.array([self._table[end][: self._length] for end in ("source", "target")])
-        found = (ends.min(axis=0) >= np.uint64(first)) & (ends.max(axis=0) <= np.uint64(last))
-        found[self._removed] = False
-        return self.take(np.flatnonzero(found))
+        edges = self.edges()
+        low, high = np.sort([edges["source"], edges["target"]], axis=0)
+        return edges[(low >= np.uint64(first)) & (high <= np.uint64(last))]

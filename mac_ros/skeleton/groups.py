@@ -12,6 +12,8 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.graph import poses
 from mac_ros.graph.edges import PLANE
 
+_BLOCK = 256  # motions; doubling takes eight passes over so many
+
 
 class Group(ABC):
     space: int  # axes of translation
@@ -30,6 +32,36 @@ class Group(ABC):
     def carry(self, a_T_b: FloatArray, covariance: FloatArray) -> FloatArray:
         """A covariance in frame b, expressed in frame a."""
         return sandwich(self.adjoint(a_T_b), covariance)
+
+    def translation(self, vectors: FloatArray) -> FloatArray:
+        """The motions that shift by these vectors and do not turn."""
+        result = np.tile(self.identity, (len(vectors), 1, 1))
+        result[:, :-1, -1] = vectors
+        return result
+
+    def yawed(self, motions: FloatArray, angles: FloatArray) -> FloatArray:
+        """Each motion, followed by a turn about its own z axis."""
+        result, cos, sin = motions.copy(), np.cos(angles)[:, None], np.sin(angles)[:, None]
+        result[:, :, 0] = cos * motions[:, :, 0] + sin * motions[:, :, 1]
+        result[:, :, 1] = cos * motions[:, :, 1] - sin * motions[:, :, 0]
+        return result
+
+    def normalised(self, matrices: FloatArray) -> FloatArray:
+        """With the rounding error of many products taken out of the rotations (a Newton step)."""
+        result, rotation = matrices.copy(), matrices[:, :-1, :-1]
+        result[:, :-1, :-1] = 1.5 * rotation - rotation @ (transposed(rotation) @ rotation) / 2
+        return result
+
+    def accumulated(self, start: FloatArray, motions: FloatArray) -> FloatArray:
+        """The pose after each of these motions in turn, by doubling within blocks."""
+        result = motions.copy()
+        for first in range(0, len(result), _BLOCK):
+            block, reach = result[first : first + _BLOCK], 1
+            block[0] = (result[first - 1] if first else start) @ block[0]
+            while reach < len(block):
+                block[reach:] = block[:-reach] @ block[reach:]
+                reach *= 2
+        return result
 
     def angle(self, tangent: FloatArray) -> FloatArray:
         return np.linalg.norm(tangent[:, self.space :], axis=1)

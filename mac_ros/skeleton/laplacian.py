@@ -10,7 +10,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.selection.problem import Links, Problem, normalised
 from mac_ros.skeleton.odometry import Odometry
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.skeleton.skeleton import Skeleton, mesh
 
 MESH = 600  # nodes spread along the odometry; a graph of no more poses is not contracted
 JOIN_DEPTH = 2  # so that one false closure cannot place a whole session unchallenged
@@ -23,10 +23,9 @@ class ContractedProblem:
         self, odometry: Odometry, fixed: Links, candidates: Links, *knots: IndexArray
     ) -> None:
         self._odometry, self._fixed, self._candidates = odometry, fixed, candidates
-        mesh = odometry.present(np.arange(0, odometry.length, -(-odometry.length // MESH) or 1))
         stops = np.fromiter(odometry.stops, np.intp, len(odometry.stops))
         self.skeleton = skeleton = Skeleton(
-            odometry, *fixed[:2], *candidates[:2], mesh, stops, *knots
+            odometry, *fixed[:2], *candidates[:2], mesh(odometry, MESH), stops, *knots
         )
         self.chains = chains = np.flatnonzero(skeleton.chained)
         a, b = skeleton.rows[chains], skeleton.rows[chains + 1]

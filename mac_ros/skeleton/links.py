@@ -1,44 +1,10 @@
-"""Edges that are never contracted: closures, and odometry that is no step of a chain."""
-
-from typing import NamedTuple
+"""Edges that a Laplacian never contracts: candidate closures, and odometry that is no step."""
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.graph.edges import EDGE, OFF_PLANE, Edges, is_planar
-from mac_ros.graph.noise import NoiseSettings, planar_information
+from mac_ros.arrays import IndexArray
+from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.selection.problem import Links
-from mac_ros.skeleton.groups import Group
-
-
-class Motions(NamedTuple):
-    """Measurements a⁻¹·b between the poses in rows `a` and `b`, with covariances in frame a."""
-
-    a: IndexArray
-    b: IndexArray
-    a_T_b: FloatArray
-    covariance: FloatArray
-
-    def joined(self, *others: "Motions") -> "Motions":
-        return Motions._make(np.concatenate(parts) for parts in zip(self, *others, strict=True))
-
-
-def measured(
-    group: Group, noise: NoiseSettings, edges: Edges, backward: BoolArray
-) -> tuple[FloatArray, FloatArray]:
-    """Each edge's motion, turned round where `backward`, and its covariance where it starts."""
-    if group.planar:
-        information = planar_information(edges)
-    else:
-        information = edges["information"].copy()
-        rows = np.flatnonzero(is_planar(edges))[:, None]
-        information[rows, OFF_PLANE, OFF_PLANE] = 1 / noise.default_variances[OFF_PLANE]
-    motion, at_target = group.from_rows(edges["pose"]), np.linalg.inv(information)
-    covariance = group.carry(motion, at_target)
-    if backward.any():
-        motion[backward] = group.inverse(motion[backward])
-        covariance[backward] = at_target[backward]
-    return motion, covariance
 
 
 def with_room(column: np.ndarray, length: int) -> np.ndarray:
@@ -56,14 +22,11 @@ class EdgeSlots:
     Every attribute that is an array is a column, with an entry for each slot.
     """
 
-    def __init__(self, group: Group, noise: NoiseSettings) -> None:
-        self.group, self._noise = group, noise
+    def __init__(self) -> None:
         self.slot_of: dict[int, int] = {}  # by id
         self._free: list[int] = []
         self.used, self.edges = np.zeros(0, bool), np.zeros(0, EDGE)
         self.a, self.b, self.weight = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
-        self._a_T_b = np.zeros((0, *group.identity.shape))
-        self._covariance = np.zeros((0, group.dof, group.dof))
 
     def __len__(self) -> int:
         return len(self.slot_of)
@@ -87,9 +50,6 @@ class EdgeSlots:
         slots = np.array(taken, np.intp)
         self.used[slots], self.edges[slots], self.weight[slots] = True, edges, edges["weight"]
         self.a[slots], self.b[slots] = np.minimum(source, target), np.maximum(source, target)
-        self._a_T_b[slots], self._covariance[slots] = measured(
-            self.group, self._noise, edges, source > target
-        )
         return slots
 
     def remove(self, slots: IndexArray) -> None:
@@ -98,9 +58,6 @@ class EdgeSlots:
         for _, column in self._columns():
             if column.dtype == bool:
                 column[slots] = False
-
-    def motions(self, slots: IndexArray) -> Motions:
-        return Motions(self.a[slots], self.b[slots], self._a_T_b[slots], self._covariance[slots])
 
     def links(self, slots: IndexArray) -> Links:
         """For a Laplacian."""

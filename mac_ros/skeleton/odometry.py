@@ -1,51 +1,59 @@
-"""Odometry as running sums, from which any stretch follows in constant time.
+"""The odometry as measured: its poses, the steps between them, and the edges that are no steps.
 
-A strand is a path of odometry through ascending keys. With T the dead-reckoned poses and Σ the
-steps' covariances, S_k = Σ Ad(T_i) Σ_i Ad(T_i)ᵀ. The stretch from a to b then measures T_a⁻¹ T_b,
-with covariance Ad(T_a⁻¹) (S_b − S_a) Ad(T_a⁻¹)ᵀ in frame a.
+A segment is a path of odometry through ascending keys. Along it, sums run on from pose to pose,
+so that any stretch follows from two of them in constant time.
 """
 
 import copy
 from array import array
+from collections.abc import Iterator
 
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.graph.edges import Edges
+from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.skeleton.archive import Archive
-from mac_ros.skeleton.groups import Group, apply, diagonals, solve
-from mac_ros.skeleton.links import EdgeSlots, Motions, measured, with_room
+from mac_ros.skeleton.factors import measured, turned_round
+from mac_ros.skeleton.groups import Group, apply, diagonals, solve, transposed
+from mac_ros.skeleton.links import EdgeSlots, with_room
 
-_STRAND = 32  # a pose's place is its strand's number above this many bits of position
-_WIDEST_SUM = 1e11  # over a step's own variance; S_b − S_a keeps five digits up to there
-_SLICE = 1024  # steps summed at once, and so the most that a restart of the sums wastes
-_COLUMNS = ("keys", "place", "pose", "spread", "resistance", "moment")
+_SEGMENT = 32  # a pose's place is its segment's number above this many bits of position
+_WIDEST_SUM = 1e11  # over a step's own variance; a difference of sums keeps five digits up to there
+_SLICE = 1024  # steps taken at once, and so the most that the start of a new segment wastes
+_AGREEING = 30.0  # χ² up to which parallel edges are one step: one true pair in 25,000 is beyond
+_COLUMNS = ("keys", "place", "robot", "previous", "step", "root", "resistance", "moment")
 
 
 class Odometry:
     """Poses have rows, in order of arrival. A row never changes, even once its pose has gone.
 
-    Parallel edges that arrive together are fused into one step. An edge that extends no strand
-    is a tie, and stays an edge of every skeleton.
+    Parallel edges that arrive together and agree are fused into one step. An edge that extends no
+    segment is non-sequential, a *tie* for short.
     """
 
     def __init__(self, group: Group, noise: NoiseSettings) -> None:
         self.group, self._noise = group, noise
-        self.archive, self.ties = Archive(group), EdgeSlots(group, noise)
+        self.archive, self.ties = Archive(group), EdgeSlots()
         self.row_of: dict[int, int] = {}  # by key
         self.length = 0  # rows in use
         self.keys, self.place = np.zeros(0, np.uint64), np.zeros(0, np.int64)
-        self.pose = np.zeros((0, *group.identity.shape))  # T
-        self.spread = np.zeros((0, group.dof, group.dof))  # S
+        self.tracks: dict[int, int] = {}  # each robot's or session's number, by its keys' top bits
+        self.robot = np.zeros(0, np.int32)  # that number
+        self.previous = np.zeros(0, np.int32)  # the row before it in its segment, or −1
+        self.step = np.zeros((0, *group.identity.shape))  # the motion from there
+        self.root = np.zeros((0, group.dof, group.dof))  # of that motion's information
         self.resistance = np.zeros(0)  # running sum of 1 / κ
         self.moment = np.zeros(0)  # running sum of `resistance`
         self.starts: set[int] = set()  # rows that no step leads to
         self.stops: set[int] = set()  # rows that no step leads from
-        self.upsets = 0  # changes so far that were no steps at the end of a strand
-        self._beside = 0  # those that were ties beside a chain
+        self.structural_changes = 0  # all so far that were no steps at the end of a segment
+        self.breaks = 0  # those that made or removed a start
         self._gone = np.zeros(0, np.intp)
-        self._strands: list[array] = []  # the rows of each
+        self._segments: list[array] = []  # the rows of each
+        self._sums: list[FloatArray] = []  # of each: its length, and its two variances
+        self._new_ties: list[Edges] = []
         self._fused: dict[int, list[int]] = {}  # by row: the ids of parallel steps to it
 
     def add(self, edges: Edges) -> None:
@@ -81,8 +89,9 @@ class Odometry:
         edges = self.archive.remove(ids)
         survivors: list[int] = []
         for id_, source, target in edges[["id", "source", "target"]].tolist():
-            self.upsets += 1
+            self.structural_changes += 1
             if id_ not in self.ties.slot_of:
+                self.breaks += 1
                 row = self.row_of[max(source, target)]
                 self.starts.add(row)
                 self.stops.add(self.row_of[min(source, target)])
@@ -103,17 +112,21 @@ class Odometry:
             del self.row_of[int(self.keys[row])]
             self.starts.remove(row)
             self.stops.remove(row)
-        self._gone, self.upsets = np.concatenate([self._gone, gone]), self.upsets + len(gone)
+        self._gone = np.concatenate([self._gone, gone])
+        self.structural_changes += len(gone)
+        self.breaks += len(gone)
         return gone
 
     def pose_row(self, key: int) -> int:
-        """The row of a key; a new pose starts a strand."""
+        """The row of a key; a new pose starts a segment."""
         if key not in self.row_of:
-            self._strands.append(array("q"))
-            zeros = np.zeros((1, self.group.dof, self.group.dof))
-            self._append(len(self._strands) - 1, [key], self.group.identity, zeros, 0.0, 0.0)
+            self._segments.append(array("q"))
+            self._sums.append(np.zeros(3))
+            still = self.group.identity, np.eye(self.group.dof), 0.0, 0.0
+            self._append(len(self._segments) - 1, -1, [key], *still)
+            self.breaks += 1
             self.starts.add(self.length - 1)
-            self.upsets += 1
+            self.structural_changes += 1
         return self.row_of[key]
 
     def rows_of(self, keys: KeyArray) -> IndexArray:
@@ -127,13 +140,13 @@ class Odometry:
         return rows[~np.isin(rows, self._gone)] if len(self._gone) else rows
 
     def rows_at(self, places: IndexArray) -> IndexArray:
-        if len(self._strands) == 1:
+        if len(self._segments) == 1:
             return places
-        mask = (1 << _STRAND) - 1
-        return np.array([self._strands[p >> _STRAND][p & mask] for p in places.tolist()], np.intp)
+        mask = (1 << _SEGMENT) - 1
+        return np.array([self._segments[p >> _SEGMENT][p & mask] for p in places.tolist()], np.intp)
 
-    def on_one_strand(self, a: IndexArray, b: IndexArray) -> np.ndarray:
-        return self.place[a] >> _STRAND == self.place[b] >> _STRAND
+    def on_one_segment(self, a: IndexArray, b: IndexArray) -> np.ndarray:
+        return self.place[a] >> _SEGMENT == self.place[b] >> _SEGMENT
 
     def bridges(self) -> IndexArray:
         """The slots of the ties that run beside no chain. The others only stiffen theirs."""
@@ -142,21 +155,49 @@ class Odometry:
             slots[~self._chained(self.ties.a[slots], self.ties.b[slots])] if len(slots) else slots
         )
 
-    @property
-    def revision(self) -> int:
-        """Stays the same while the chains only grow and the bridges stay."""
-        return self.upsets - self._beside
+    def take_new_ties(self) -> list[Edges]:
+        """The edges that have become ties since the last call."""
+        ties, self._new_ties = self._new_ties, []
+        return ties
 
-    def between(self, a: IndexArray, b: IndexArray) -> Motions:
-        """The stretches between rows on one strand. Backwards, the covariance is negative."""
-        a_T_strand = self.group.inverse(self.pose[a])
-        covariance = self.group.carry(a_T_strand, self.spread[b] - self.spread[a])
-        return Motions(a, b, a_T_strand @ self.pose[b], covariance)
+    def stepped(self, first: int = 0) -> IndexArray:
+        """The rows from `first` on that a step leads to."""
+        is_step = self.previous[first : self.length] >= 0
+        for row in [row for row in self.starts if row >= first] + self._gone.tolist():
+            if row >= first:
+                is_step[row - first] = False
+        return first + np.flatnonzero(is_step)
+
+    def runs_from(self, first: int) -> Iterator[IndexArray]:
+        """The rows from `first` on that follow another, segment by segment and in order."""
+        rows = first + np.flatnonzero(self.previous[first : self.length] >= 0)
+        if len(self._segments) > 1:
+            rows = rows[self.place[rows].argsort()]
+            yield from filter(
+                len, np.split(rows, 1 + np.flatnonzero(np.diff(self.place[rows]) > 1))
+            )
+        elif len(rows):
+            yield rows
+
+    def reweigh(self, edges: Edges) -> None:
+        """Have the Laplacian take these edges, which are here, at their present `weight`."""
+        self.resistance, self.moment = self.resistance.copy(), self.moment.copy()  # see frozen
+        for id_, source, target, weight in edges[["id", "source", "target", "weight"]].tolist():
+            if id_ in self.ties.slot_of:
+                self.ties.weight[self.ties.slot_of[id_]] = weight
+                continue
+            row = self.row_of[max(source, target)]
+            segment, position = divmod(int(self.place[row]), 1 << _SEGMENT)
+            onward = np.array(self._segments[segment][position:])
+            change = 1 / weight - self.resistance[row] + self.resistance[self.previous[row]]
+            self.resistance[onward] += change
+            self.moment[onward] += change * np.arange(1, len(onward) + 1)
 
     def frozen(self) -> "Odometry":
         """A copy to read poses and edges from on any thread. It cannot look up keys or ties."""
         frozen = copy.copy(self)
         frozen.starts, frozen.stops = set(self.starts), set(self.stops)
+        frozen.tracks = dict(self.tracks)
         frozen.archive = copy.copy(self.archive)
         return frozen
 
@@ -165,7 +206,7 @@ class Odometry:
         return np.equal(*starts.searchsorted(self.place[np.array([a, b])], "right"))
 
     def _is_tip(self, row: int) -> bool:
-        return self._strands[self.place[row] >> _STRAND][-1] == row
+        return self._segments[self.place[row] >> _SEGMENT][-1] == row
 
     def _tie(self, edges: Edges) -> None:
         source, target = (
@@ -173,92 +214,102 @@ class Odometry:
             for end in ("source", "target")
         )
         self.ties.add(edges, source, target)
-        self.upsets += len(edges)
-        self._beside += int(self._chained(source, target).sum())
+        self.structural_changes += len(edges)
+        self._new_ties.append(edges)
 
     def _extend(self, edges: Edges, steps: list[list[int]]) -> list[int]:
-        """Append consecutive steps to their strand. Gives the edges that must be ties instead."""
+        """Append consecutive steps to their segment. Gives the edges that must be ties instead."""
         ties: list[int] = []
         done = 0
         while part := steps[done : done + _SLICE]:
-            first = edges[[step[0] for step in part]]
+            first = edges.take([step[0] for step in part])
             source, target = first["source"], first["target"]
-            motion, covariance = measured(self.group, self._noise, first, source > target)
+            motion, root = self._forward(first)
             weight, keys = first["weight"], np.maximum(source, target).tolist()
             parallel = [k for k, step in enumerate(part) if len(step) > 1]
             if parallel:
-                self._fuse(edges, part, motion, covariance, weight)
+                ties += self._fuse(edges, part, motion, root, weight)
             tip = self.row_of[int(min(source[0], target[0]))]
-            count = self._sum_up(tip, keys, motion, covariance, weight)
+            count = self._sum_up(tip, keys, motion, root, weight)
             for k in parallel:
                 if k < count:
                     self._fused[self.row_of[keys[k]]] = edges["id"][part[k]].tolist()
-            if count < len(part):  # start new sums beyond the step that the old ones would drown
+            if count < len(part):  # the sums would lose digits, so a new segment starts here
                 self.pose_row(keys[count])
                 ties += part[count]
                 count += 1
             done += count
         return ties
 
+    def _forward(self, edges: Edges) -> tuple[FloatArray, FloatArray]:
+        """Each edge's motion from its lower key to its higher, and the root of its information."""
+        motion, root = measured(self.group, self._noise, edges)
+        if (back := edges["source"] > edges["target"]).any():
+            motion[back], root[back] = turned_round(self.group, motion[back], root[back])
+        return motion, root
+
     def _fuse(
         self,
         edges: Edges,
         steps: list[list[int]],
         motion: FloatArray,
-        covariance: FloatArray,
+        root: FloatArray,
         weight: FloatArray,
-    ) -> None:
-        """In place, fold each step's further edges into its first, as a Kalman update does."""
-        for depth in range(1, max(map(len, steps))):
-            at = [k for k, step in enumerate(steps) if len(step) > depth]
-            more, group = edges[[steps[k][depth] for k in at]], self.group
-            other, its = measured(group, self._noise, more, more["source"] > more["target"])
-            both, gap = covariance[at] + its, group.log(other @ group.inverse(motion[at]))
-            motion[at] = group.exp(apply(covariance[at], solve(both, gap))) @ motion[at]
-            covariance[at] = covariance[at] @ np.linalg.solve(both, its)
-            weight[at] += more["weight"]
+    ) -> list[int]:
+        """In place, fold each step's further edges into its first, as a Kalman update does.
+
+        Those that disagree leave `steps` and are returned, for outlier rejection to decide.
+        """
+        group, apart = self.group, []
+        for depth in reversed(range(1, max(map(len, steps)))):
+            at = np.array([k for k, step in enumerate(steps) if len(step) > depth])
+            more = edges[[steps[k][depth] for k in at]]
+            other, its_root = self._forward(more)
+            own, its = (transposed(each) @ each for each in (root[at], its_root))
+            gap = group.log(group.inverse(motion[at]) @ other)
+            shift = solve(own + its, apply(its, gap))
+            agree = np.einsum("ni,ni->n", shift, apply(own, gap)) < _AGREEING
+            apart += [steps[k].pop(depth) for k in at[~agree]]
+            motion[at[agree]] = motion[at[agree]] @ group.exp(shift[agree])
+            root[at[agree]] = transposed(np.linalg.cholesky((own + its)[agree]))
+            weight[at[agree]] += more["weight"][agree]
+        return apart
 
     def _sum_up(
-        self,
-        tip: int,
-        keys: list[int],
-        motion: FloatArray,
-        covariance: FloatArray,
-        weight: FloatArray,
+        self, tip: int, keys: list[int], motion: FloatArray, root: FloatArray, weight: FloatArray
     ) -> int:
-        """Append steps for as long as the sums stay precise, and give their number."""
-        pose, space, reach = np.concatenate([self.pose[tip : tip + 1], motion]), self.group.space, 1
-        while reach < len(pose):  # prefix products by doubling
-            pose[reach:] = pose[:-reach] @ pose[reach:]
-            reach *= 2
-        spread = self.spread[tip] + self.group.carry(pose[:-1], covariance).cumsum(axis=0)
-        total, own = diagonals(spread), diagonals(covariance)
-        turning = total[:, space:].sum(axis=1)
-        shifting = total[:, :space].sum(axis=1) + turning * (pose[1:, :space, space] ** 2).sum(
-            axis=1
-        )
-        precise = (shifting < _WIDEST_SUM * own[:, :space].min(axis=1)) & (
-            turning < _WIDEST_SUM * own[:, space:].min(axis=1)
-        )
+        """Append steps for as long as sums over them stay precise, and give their number."""
+        space, segment = self.group.space, int(self.place[tip]) >> _SEGMENT
+        variance, own = diagonals(root) ** -2, np.empty((len(keys), 3))
+        own[:, 0] = np.abs(motion[:, :space, space]).sum(axis=1)
+        own[:, 1:] = np.add.reduceat(variance, [0, space], axis=1)
+        sums = self._sums[segment] + own.cumsum(axis=0)
+        spread = sums[:, 1:].copy()
+        spread[:, 0] += sums[:, 2] * sums[:, 0] ** 2  # a heading's error, over the whole length
+        least = np.minimum.reduceat(variance, [0, space], axis=1)
+        precise = (spread < _WIDEST_SUM * least).all(axis=1)
         if count := len(keys) if precise.all() else int(precise.argmin()):
             resistance = self.resistance[tip] + (1 / weight[:count]).cumsum()
             moment = self.moment[tip] + resistance.cumsum()
             self.stops.remove(tip)
-            strand = int(self.place[tip]) >> _STRAND
+            self._sums[segment] = sums[count - 1]
             self._append(
-                strand, keys[:count], pose[1 : count + 1], spread[:count], resistance, moment
+                segment, tip, keys[:count], motion[:count], root[:count], resistance, moment
             )
         return count
 
-    def _append(self, strand: int, keys: list[int], *sums: FloatArray | float) -> None:
+    def _append(self, segment: int, tip: int, keys: list[int], *more: FloatArray | float) -> None:
         first, self.length = self.length, self.length + len(keys)
         if self.length > len(self.keys):
             for name in _COLUMNS:
                 setattr(self, name, with_room(getattr(self, name), self.length))
-        rows, place = range(first, self.length), (strand << _STRAND) + len(self._strands[strand])
-        values = np.array(keys, np.uint64), np.arange(place, place + len(keys)), *sums
+        rows = range(first, self.length)
+        place = (segment << _SEGMENT) + len(self._segments[segment])
+        robots = [self.tracks.setdefault(key >> TRACK_SHIFT, len(self.tracks)) for key in keys]
+        places = np.arange(place, place + len(keys))
+        values = np.array(keys, np.uint64), places, robots, [tip, *rows[:-1]], *more
         for name, value in zip(_COLUMNS, values, strict=True):
             getattr(self, name)[first : self.length] = value
-        self._strands[strand].extend(rows)
+        self._segments[segment].extend(rows)
         self.row_of.update(zip(keys, rows, strict=True))
         self.stops.add(self.length - 1)

@@ -40,7 +40,7 @@ class SuperLU:
         return None
 
     def factor(self, lower: csc_matrix) -> None:
-        matrix = (lower + tril(lower, -1).T).tocsc()
+        matrix = (tril(lower) + tril(lower, -1).T).tocsc()
         try:
             self._factor = splu(
                 matrix, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True}
@@ -55,6 +55,9 @@ class SuperLU:
         """Add column · columnᵀ to the factored matrix; False where that needs a new factor."""
         return False
 
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self._factor.U.diagonal())).sum())
+
 
 class Cholmod:
     """The ordering and the symbolic analysis are done once, at construction."""
@@ -68,6 +71,7 @@ class Cholmod:
                 lower, lower=True, order=ordering, supernodal_mode="simplicial"
             )
             self._calls = factor.factorize, factor.solve, factor.update, factor.get_perm
+        self._factor = factor
 
     def order(self) -> IndexArray:
         return self._calls[3]().astype(np.intp)
@@ -91,6 +95,9 @@ class Cholmod:
     def update(self, column: csc_matrix) -> bool:
         self._calls[2](column)
         return True
+
+    def log_determinant(self) -> float:
+        return float(self._factor.logdet())
 
 
 Factorization: type[Cholmod] | type[SuperLU] = SuperLU if cholmod is None else Cholmod

@@ -31,12 +31,12 @@ from mac_ros.backend import batch
 from mac_ros.errors import SolveError
 from mac_ros.nodes.backend_node import main
 
-def solve(*arguments, real=batch.solve_afresh):
+def solve(*arguments, real=batch.Solver.minimum):
     if os.path.exists("fail"):
         raise SolveError("a made-up failure")
     return real(*arguments)
 
-batch.solve_afresh = solve
+batch.Solver.minimum = solve
 sys.exit(main())
 """
 

@@ -1,0 +1,108 @@
+"""The covariance of a pose, in the frame that the estimate is given in."""
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.backend.tracker import Tracker
+from mac_ros.estimation.kernel import Kernel
+from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
+from mac_ros.skeleton.groups import transposed
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Skeleton
+
+_MOST = 1500  # constraints beyond the retained. Leaving the others out only widens a covariance
+_AROUND = 100  # constraints next to the first pose, on whose heading every position depends
+_LATEST = 12  # constraints that came since, which a Kalman filter takes in
+
+
+class Marginals:
+    """From one factorisation of a skeleton, which serves while the graph grows by a tenth."""
+
+    def __init__(
+        self, graph: PoseGraph, tracker: Tracker, retained: KeyArray, kernel: Kernel
+    ) -> None:
+        self._graph, self._tracker, self._kernel, constraints = (
+            graph,
+            tracker,
+            kernel,
+            graph.constraints,
+        )
+        self._made_for = tracker.version, tracker.gauge, constraints.added
+        self._noise = tracker.noise
+        used = tracker.skeleton_constraints(retained, _MOST)
+        early = np.minimum(np.abs(constraints.i), constraints.j).argsort(kind="stable")[:_AROUND]
+        late = np.arange(len(constraints))[-_AROUND:]
+        used = np.unique(np.concatenate([used, early, late]))
+        factors = tracker.noise.constraints(graph, used)
+        self._skeleton = skeleton = Skeleton(graph.odometry, factors.i, factors.j)
+        chains = tracker.reckoning.chains(*skeleton.chain_ends())[0]
+        self._problem = problem = LeastSquares.on(skeleton, chains.joined(factors))
+        linear = linearised(graph.group, problem.factors, tracker.at(skeleton.rows))
+        robust = np.append(np.zeros(len(chains.i), bool), constraints.is_closure[used])
+        # The kernel's own weights would also weaken closures that are as noisy as expected.
+        problem.factored(
+            linear.weighted(np.minimum(4 * kernel.weights(squared(linear.residual), robust), 1))
+        )
+
+    @property
+    def current(self) -> bool:
+        version, gauge, serial = self._made_for
+        tracker, constraints = self._tracker, self._graph.constraints
+        same = version == tracker.version and gauge is tracker.gauge
+        same = same and np.array_equal(self._noise.variances, tracker.noise.variances)
+        return same and constraints.added - serial <= len(constraints) // 10
+
+    def of(self, row: int) -> FloatArray:
+        """6 × 6, translation first, along the world's axes."""
+        group, rows = self._graph.group, np.array([row])
+        own = self._updated(row)
+        turn = self._tracker.at(rows).copy()
+        turn[:, :-1, -1] = 0
+        result = np.zeros((6, 6))
+        result[np.ix_(group.axes, group.axes)] = group.carry(turn, own)[0]
+        return (result + result.T) / 2
+
+    def _updated(self, row: int) -> FloatArray:
+        """In the pose's frame, given the latest constraints on its segment too."""
+        graph, group, constraints = self._graph, self._graph.group, self._graph.constraints
+        latest = constraints.since(self._made_for[2])[-_LATEST:]
+        factors = self._tracker.noise.constraints(graph, latest)
+        factors = factors.turned(group, factors.i > factors.j)
+        rows = np.concatenate([[row], factors.j, np.maximum(factors.i, 0)])
+        joint, poses, count = self._joint(rows), self._tracker.at(rows), len(latest)
+        if count:
+            each = np.arange(count)
+            local = factors._replace(i=np.where(factors.i < 0, -1, 1 + count + each), j=1 + each)
+            linear = linearised(group, local, poses)
+            jacobian = np.zeros((count, group.dof, len(rows), group.dof))
+            jacobian[each, :, 1 + each] = linear.at_j
+            jacobian[each, :, 1 + count + each] = linear.at_i * (factors.i >= 0)[:, None, None]
+            seen = jacobian.reshape(count * group.dof, -1) @ joint
+            spread = seen @ jacobian.reshape(len(seen), -1).T + np.eye(len(seen))
+            joint = joint - seen.T @ np.linalg.solve(spread, seen)
+        return joint[None, : group.dof, : group.dof]
+
+    def _joint(self, rows: IndexArray) -> FloatArray:
+        """Of these poses, each in its own frame: from their nodes and the odometry since."""
+        group, skeleton, reckoning = self._graph.group, self._skeleton, self._tracker.reckoning
+        node, count, each = skeleton.node_before(rows), len(rows), np.arange(len(rows))
+        inside = skeleton.chained[node]
+        a, b = skeleton.rows[node], skeleton.rows[node + inside]
+        (a_T_pose, reach), (a_T_b, whole) = reckoning.between(a, rows), reckoning.between(a, b)
+        share = np.zeros_like(reach)
+        share[inside] = reach[inside] @ np.linalg.inv(whole[inside])
+        to_pose = group.adjoint(group.inverse(a_T_pose))
+        weights = np.zeros((len(skeleton), group.dof, count, group.dof))
+        weights[node, :, each] = transposed(to_pose @ (np.eye(group.dof) - share))
+        weights[node + inside, :, each] += transposed(to_pose @ share @ group.adjoint(a_T_b))
+        weights[self._problem.gauge.held] = 0
+        weights = weights.reshape(len(skeleton), group.dof, -1)
+        solved = self._problem.equations.solve(weights).reshape(-1, count * group.dof)
+        touched = np.unique([node, node + inside])
+        solved = solved.reshape(weights.shape)[touched].reshape(-1, count * group.dof)
+        joint = weights[touched].reshape(solved.shape).T @ solved
+        # Two poses of one chain share the odometry up to the earlier of them.
+        earlier = np.where((rows[:, None] < rows)[..., None, None], reach[:, None], reach)
+        shared = (earlier - share[:, None] @ reach) * (node[:, None] == node)[..., None, None]
+        shared = to_pose[:, None] @ shared @ transposed(to_pose)
+        return joint + shared.swapaxes(1, 2).reshape(joint.shape)

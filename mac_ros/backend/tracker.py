@@ -1,0 +1,291 @@
+"""Keep an estimate of every pose up to date, by the cheapest of three steps that serves.
+
+1. The newest poses are fitted to their constraints, while all older ones are held still.
+2. If that fails, a large loop has closed. GTSAM then solves the skeleton of the retained closures.
+3. Whenever the graph has grown by a quarter, all poses are refined over all constraints.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.backend.batch import Solver
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.least_squares import Gauge, LeastSquares
+from mac_ros.estimation.noise import NoiseModel
+from mac_ros.estimation.reckoning import Reckoning
+from mac_ros.estimation.refinement import Refined, Refinement
+from mac_ros.estimation.window import fit_window
+from mac_ros.selection.rounding import evenly_spaced
+from mac_ros.skeleton.links import with_room
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.spectral.components import spanning_forest
+
+_GROWTH = 1.25  # of the graph between two refinements, which then cost five times the last
+_ALLOWANCE = 10, 20_000  # all refinements may cost so many times the graph's size, and so much more
+_OVERLAP = 8  # poses that are fitted again with the next window
+_LATEST = 500  # poses within which a closure that comes late is still fitted in a window
+_AGREEMENT = 4.0  # times the usual χ², up to which a window agrees with the map
+_MUTED = 100.0  # χ² at which the kernel has all but switched a closure off
+_SOME = 100  # constraints of each further kind that a skeleton gets beside the retained
+_MESH = 100  # nodes spread along the odometry
+_ROUGH = 0.02  # share of the cost; a refinement will finish what a step that gains less leaves
+
+
+class Job(NamedTuple):
+    """A refinement that may run on any thread."""
+
+    run: Callable[[], Refined]
+    version: int
+    serial: int
+    final: bool
+
+
+class Tracker:
+    def __init__(self, graph: PoseGraph, settings: BackendSettings) -> None:
+        self._graph, self._settings = graph, settings
+        self._reckoning = Reckoning(graph.odometry, NoiseModel())
+        self._poses = np.zeros((0, *graph.group.identity.shape))  # world_T_body, by row
+        self._solved: Estimate | None = None  # a skeleton's solution, until every pose is needed
+        self._placed = self._fitted = 0  # rows that have a pose; and that a window has covered
+        self._serial = 0  # of the first constraint that is not yet taken in
+        self._muted: list[int] = []  # ids that only a solve of the skeleton can satisfy
+        self._stale = False  # the map may be in the wrong basin, so a skeleton has to be solved
+        self._refined_size = self._spent = 0
+        self._breaks, self._pieces = -1, Skeleton(graph.odometry)
+        self.gauge = self._gauge()  # of the pieces of odometry
+        self.version = 0  # counts the changes that moved all poses
+        self.cost, self.converged, self.afresh, self.optimal = 0.0, True, False, True
+
+    @property
+    def noise(self) -> NoiseModel:
+        return self._reckoning.noise
+
+    @property
+    def reckoning(self) -> Reckoning:
+        return self._reckoning
+
+    def learn(self, noise: NoiseModel) -> None:
+        before, self._reckoning = self.noise, self._reckoning.under(noise)
+        change = np.abs(np.log(noise.variances / before.variances)).max()
+        self._stale |= bool(change > 3 or (noise.bias != before.bias).any())
+        self.optimal &= not (change or self._stale)
+
+    def at(self, rows: IndexArray) -> FloatArray:
+        return self._solved.at(rows) if self._solved else self._poses[rows]
+
+    def frozen(self) -> Callable[[], FloatArray]:
+        """All poses, to read on any thread. The newest may meanwhile be fitted again."""
+        rows, poses = self._graph.odometry.length, self._poses
+        solved = self._solved and self._solved.frozen()
+        return lambda: solved.at(np.arange(rows)) if solved else poses[:rows]
+
+    def piece_of(self, row: IndexArray) -> int:
+        return int(self._pieces.node_before(row)[0])
+
+    def anchor_row(self, row: IndexArray) -> int:
+        return int(self._pieces.rows[self.gauge.anchors[self.gauge.labels[self.piece_of(row)]]])
+
+    def update(self, retained: Callable[[], KeyArray], removed: bool, exact: bool) -> None:
+        """Take in what the graph has gained or lost. If `exact`, always by solving the skeleton."""
+        graph, self.afresh = self._graph, False
+        fresh, self._serial = graph.constraints.since(self._serial), graph.constraints.added
+        regauged = self._regauge(fresh, removed)
+        self._stale |= removed or regauged
+        self.optimal &= not (self._stale or len(fresh))
+        if not self._solved:
+            self._extend()
+        if regauged or (exact and (self._stale or len(fresh))):
+            self._stale = True  # until the solve has succeeded
+            self._solve_skeleton(retained(), fresh)
+        elif len(fresh):
+            self._track(retained, fresh)
+
+    def refinement(self, retained: Callable[[], KeyArray], final: bool) -> Job | None:
+        """The one that is due. A `final` one goes on until it converges."""
+        graph, size = self._graph, self._graph.odometry.length + len(self._graph.constraints)
+        affordable = self._spent + size <= _ALLOWANCE[0] * size + _ALLOWANCE[1]
+        urgent = (self._stale or self._muted) and affordable
+        if self.optimal or not (final or urgent or size > _GROWTH * self._refined_size):
+            return None
+        starts = [] if self._solved else [self._poses[: self._placed].copy()]
+        if self._stale or self._muted:
+            self._solve_skeleton(retained(), np.zeros(0, np.intp))
+        steps = self._settings.max_iterations if final else 1 + 2 * bool(self._solved)
+        starts += [self._dense().copy()] if self._solved else []
+        frozen, noise, kernel = graph.frozen(), self.noise, self._settings.robust_kernel
+        self._refined_size, self._spent = size, self._spent + size * (not final)
+        return Job(
+            lambda: Refinement(frozen, noise, kernel).run(starts, steps),
+            self.version,
+            self._serial,
+            final,
+        )
+
+    def adopt(self, job: Job, refined: Refined, retained: Callable[[], KeyArray]) -> None:
+        """Poses that came meanwhile move with the last refined one, and are fitted again."""
+        if job.version != self.version:
+            return
+        odometry, group, count = self._graph.odometry, self._graph.group, len(refined.poses)
+        poses = self._poses.copy()
+        poses[:count] = refined.poses
+        for rows in odometry.runs_from(count):
+            before = odometry.previous[rows[:1]]
+            poses[rows] = poses[before] @ group.inverse(self._poses[before]) @ poses[rows]
+        self._poses, self._fitted, self.version = poses, min(self._fitted, count), self.version + 1
+        self.cost, self.converged = refined.cost, refined.converged or not job.final
+        self.optimal = job.final and job.serial == self._serial and not self._stale
+        if len(fresh := self._graph.constraints.since(job.serial)):
+            self._track(retained, fresh)
+
+    def skeleton_constraints(self, retained: KeyArray, others: int) -> IndexArray:
+        """The retained, the ties, some of the `others`, and whatever else holds pieces together."""
+        constraints, pieces = self._graph.constraints, self._pieces
+        every, absolute = np.arange(len(constraints)), np.flatnonzero(constraints.i < 0)
+        chosen = [constraints.find(retained), every[~constraints.is_closure]]
+        chosen += [_some(absolute, max(others, _SOME)), _some(every, others)]
+        if len(pieces) > 1:
+            a, b = pieces.nodes_of(constraints.i) + 1, pieces.nodes_of(constraints.j) + 1
+            for kind in (every[a > 0], absolute):
+                chosen.append(kind[spanning_forest(len(pieces) + 1, a[kind], b[kind])])
+        return np.unique(np.concatenate(chosen))
+
+    def _gauge(self) -> Gauge:
+        constraints, pieces = self._graph.constraints, self._pieces
+        i, j = pieces.nodes_of(constraints.i), pieces.nodes_of(constraints.j)
+        return Gauge(self._graph.odometry.keys[pieces.rows], i[i != j], j[i != j])
+
+    def _regauge(self, fresh: IndexArray, removed: bool) -> bool:
+        """Whether poses that were fitted before now hang on another anchor, or on the earth."""
+        constraints, odometry, old, gauge = (
+            self._graph.constraints,
+            self._graph.odometry,
+            self._pieces,
+            self.gauge,
+        )
+        if self._breaks == odometry.breaks and not (
+            removed and (len(old) > 1 or gauge.located.any())
+        ):
+            if not len(fresh) or (len(old) == 1 and constraints.i[fresh].min() >= 0):
+                return False
+            i, j = old.nodes_of(constraints.i[fresh]), old.nodes_of(constraints.j[fresh])
+            labels = np.append(gauge.labels, -1)
+            if np.where(i < 0, gauge.located[labels[j]], labels[i] == labels[j]).all():
+                return False
+        before = old.rows[gauge.anchors[gauge.labels]], gauge.located[gauge.labels]
+        self._breaks, self._pieces = odometry.breaks, Skeleton(odometry)
+        self.gauge = gauge = self._gauge()
+        if len(self._pieces.rows[self._pieces.rows < self._placed]) != len(old):
+            return True
+        labels = gauge.labels[self._pieces.node_before(old.rows)]
+        now = self._pieces.rows[gauge.anchors[labels]], gauge.located[labels]
+        new = self._pieces.rows >= self._placed
+        carried = (
+            len(np.unique(gauge.labels[new])) < new.sum() or gauge.located[gauge.labels[new]].any()
+        )
+        return carried or not all(map(np.array_equal, before, now))
+
+    def _extend(self) -> None:
+        """Dead reckoning for the new poses."""
+        odometry, first = self._graph.odometry, self._placed
+        if first < odometry.length:
+            self._poses = poses = with_room(self._poses, odometry.length)
+            poses[first : odometry.length], self._placed = odometry.group.identity, odometry.length
+            for rows in odometry.runs_from(first):
+                steps = self.noise.steps(odometry, rows)
+                poses[rows] = odometry.group.accumulated(poses[steps.i[0]], steps.i_T_j)
+
+    def _dense(self) -> FloatArray:
+        if self._solved:
+            self._poses = self._solved.at(np.arange(self._graph.odometry.length))
+            self._solved, self._placed = None, len(self._poses)
+        return self._poses[: self._placed]
+
+    def _track(self, retained: Callable[[], KeyArray], fresh: IndexArray) -> None:
+        graph, constraints, poses = self._graph, self._graph.constraints, self._dense()
+        later = np.maximum(constraints.i[fresh], constraints.j[fresh])
+        first = int(later.min(initial=self._fitted, where=later > self._fitted - _LATEST))
+        first = max(first - _OVERLAP, 0)
+        near = np.arange(max(fresh[0] - _OVERLAP * (self._fitted - first), 0), fresh[0])
+        near = near[np.maximum(constraints.i[near], constraints.j[near]) >= first]
+        used, held = np.concatenate([near, fresh]), self._pieces.rows[self.gauge.held]
+        window = fit_window(
+            graph, self.noise, self._settings.robust_kernel, poses, first, used, held
+        )
+        usual = max(
+            2 * self.cost / max(len(constraints) - len(fresh), 1), graph.group.dof * self._learnt
+        )
+        if 2 * window.cost > _AGREEMENT * usual * (len(used) + 1) + 1e-6:
+            self._solve_skeleton(retained(), fresh, first, window.poses)
+            return
+        poses[first:], self._fitted = window.poses, int(max(later.max() + 1, self._fitted))
+        self.cost += window.cost * len(fresh) / len(used)
+        self._muted += constraints.ids[fresh[window.chi2[len(near) :] > _MUTED]].tolist()
+
+    _learnt = 1.0
+
+    def _solve_skeleton(
+        self,
+        retained: KeyArray,
+        fresh: IndexArray,
+        first: int = 0,
+        window: FloatArray | None = None,
+    ) -> None:
+        """With a `window`, the poses from `first` on, the older poses are folded into the skeleton.
+
+        Each old edge then measures what the map says, so the map keeps what the constraints that
+        are left out have taught it, and only bends to the new ones.
+        """
+        graph, constraints, odometry = self._graph, self._graph.constraints, self._graph.odometry
+        new = np.union1d(_some(fresh, _SOME), constraints.find(self._muted[-_SOME:]))
+        used = self.skeleton_constraints(retained, _SOME * (len(retained) < _SOME))
+        folded = window is not None and len(used) + len(new) < len(constraints)
+        used, reckoning = np.union1d(used, new), self._reckoning
+        factors, is_new = self.noise.constraints(graph, used), np.isin(used, new)
+        skeleton = Skeleton(odometry, factors.i, factors.j).meshed(_MESH)
+        starts = [self.at(skeleton.rows)]
+        if window is not None:
+            starts.insert(0, starts[0].copy())
+            starts[0][skeleton.rows >= first] = window[
+                skeleton.rows[skeleton.rows >= first] - first
+            ]
+        if folded:
+            reckoning, old = (
+                Reckoning(odometry, self.noise, self._poses),
+                ~is_new & (factors.i >= 0),
+            )
+            factors.i_T_j[old] = graph.group.inverse(self.at(factors.i[old])) @ self.at(
+                factors.j[old]
+            )
+        chains = reckoning.chains(*skeleton.chain_ends())[0]
+        problem, none = (
+            LeastSquares.on(skeleton, chains.joined(factors)),
+            np.zeros(len(chains.i), bool),
+        )
+        robust = np.append(none, constraints.is_closure[used])
+        if len(robust):
+            solver = Solver(problem, robust, self._settings, _ROUGH if len(used) > _SOME else 1e-4)
+            found = solver.minimum(starts, np.append(none, is_new), self._stale and not folded)
+            starts[0], self.converged, self.afresh = found.poses, found.converged, found.afresh
+            self.cost = (
+                self.cost + found.cost
+                if folded
+                else found.cost * len(constraints) / max(len(used), 1)
+            )
+        self._solved, self.version = Estimate(skeleton, reckoning, starts[0]), self.version + 1
+        self._fitted, self._muted, self._stale = (
+            int(factors.j.max(initial=0)),
+            [],
+            self._stale and folded,
+        )
+        self._placed = odometry.length
+        if folded:
+            self._dense()
+
+
+def _some(indices: IndexArray, count: int) -> IndexArray:
+    return indices[evenly_spaced(len(indices), min(count, len(indices)))]

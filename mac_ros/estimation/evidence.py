@@ -1,0 +1,18 @@
+"""What a back end needs beyond the retained graph, to reach the optimum of all closures."""
+
+from typing import NamedTuple
+
+from mac_ros.arrays import KeyArray
+from mac_ros.estimation.noise import SensorNoise
+from mac_ros.graph.edges import Edges
+
+
+class Evidence(NamedTuple):
+    """A change to the closures and absolute measurements that count. The retained are among them.
+
+    Retractions come first, so an edge that is in both counts afterwards.
+    """
+
+    added: Edges
+    retracted: KeyArray  # ids
+    noise: tuple[SensorNoise, ...]  # all that is learnt now; empty if closures are not screened

@@ -1,0 +1,89 @@
+"""Initial guesses that no amount of drift misleads."""
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.estimation.least_squares import LeastSquares
+from mac_ros.estimation.normal_equations import NormalEquations
+from mac_ros.skeleton.factors import Factors
+from mac_ros.skeleton.groups import Group, apply, transposed
+
+_WIDEST_SPAN = 1e12  # of the weights; a weaker edge would be rounded away, and its piece with it
+_REWEIGHTINGS = 5
+
+
+def chordal_guess(problem: LeastSquares, weights: FloatArray | float = 1.0) -> FloatArray:
+    """Rotations, then positions, each by linear least squares (Martinec and Pajdla 2007).
+
+    Relaxing R_j = R_i R_ij to all matrices leaves no local minimum, so no loop ends up wound the
+    wrong way round.
+    """
+    group, gauge, n = problem.group, problem.gauge, problem.group.space
+    relative = problem.factors.i >= 0
+    i, j, i_T_j, root, _ = problem.factors.take(relative)
+    weights = np.broadcast_to(weights, len(relative))[relative]
+    number = np.arange(len(problem.keys))
+    number[gauge.anchors] = -1
+    equations, unit = NormalEquations(len(number), number[i], number[j]), np.eye(n)
+    variances = (np.linalg.inv(root) ** 2).sum(axis=2)
+
+    def fitted(variance: FloatArray, at_i: FloatArray, wanted: FloatArray) -> FloatArray:
+        precision = weights / variance.mean(axis=1)
+        scale = np.sqrt(precision + precision.max(initial=0) / _WIDEST_SPAN)[:, None, None]
+        equations.factor(-scale * at_i, scale * unit)
+        return equations.solve(equations.pulled(scale * wanted))
+
+    j_R_i = transposed(i_T_j[:, :n, :n])
+    relaxed = unit + transposed(fitted(variances[:, n:], j_R_i, j_R_i - unit))
+    u, _, vt = np.linalg.svd(relaxed)
+    u[:, :, -1] *= np.linalg.det(u @ vt)[:, None]
+    poses = np.tile(group.identity, (len(number), 1, 1))
+    poses[:, :n, :n] = u @ vt
+    poses[:, :n, n:] = fitted(variances[:, :n], unit, poses[i, :n, :n] @ i_T_j[:, :n, n:])
+    return aligned(group, poses, gauge.labels, problem.factors)
+
+
+def winds_otherwise(problem: LeastSquares, poses: FloatArray, guess: FloatArray) -> bool:
+    """Whether some pose is a quarter turn from a chordal guess, which no descent may undo."""
+    anchored = problem.gauge.anchored(problem.group, poses)
+    cosines = np.einsum("nij,nij->n", anchored[:, :-1, :-1], guess[:, :-1, :-1])
+    return bool(cosines.min() < problem.group.space - 2)
+
+
+def aligned(group: Group, poses: FloatArray, labels: IndexArray, factors: Factors) -> FloatArray:
+    """With each component turned about z and shifted onto its absolute measurements.
+
+    Positions may show a heading that is half a turn off, from which no descent finds its way.
+    """
+    absolute = factors.take(factors.i < 0)
+    for label in np.unique(labels[absolute.j]):
+        own = absolute.take(labels[absolute.j] == label)
+        earth_T_world = _alignment(group, own, poses[own.j])
+        poses = np.where((labels == label)[:, None, None], earth_T_world @ poses, poses)
+    return poses
+
+
+def _alignment(group: Group, absolute: Factors, world_T_body: FloatArray) -> FloatArray:
+    """Procrustes in the plane, reweighted so that a few wild measurements do not count."""
+    if not absolute.positional.all():  # a whole pose says it all: take the median one
+        whole = ~absolute.positional
+        offers = absolute.i_T_j[whole] @ group.inverse(world_T_body[whole])
+        typical = np.median(offers, axis=0)
+        return group.normalised(offers[[np.abs(offers - typical).sum(axis=(1, 2)).argmin()]])[0]
+    antenna = np.column_stack([absolute.antenna, np.ones(len(absolute.j))])
+    given, mapped = (apply(each, antenna) for each in (absolute.i_T_j, world_T_body))
+    there, here = (each[:, 0] + 1j * each[:, 1] for each in (given, mapped))
+    weights = precision = (absolute.root[:, :2, :2] ** 2).sum(axis=(1, 2))
+    for _ in range(_REWEIGHTINGS):
+        to, start = (np.average(each, weights=weights) for each in (there, here))
+        agreement = (weights * (there - to) * np.conj(here - start)).sum()
+        turn = agreement / abs(agreement) if abs(agreement) > 1 else 1 + 0j  # else it is not seen
+        miss = precision * np.abs(there - to - turn * (here - start)) ** 2
+        weights = precision / (1 + miss / (1 + np.median(miss)))
+    shift = np.zeros((1, group.space))
+    shift[0, :2] = (to - turn * start).real, (to - turn * start).imag
+    if not group.planar:
+        shift[0, 2] = np.average(
+            given[:, 2] - mapped[:, 2], weights=(absolute.root[:, :3, 2] ** 2).sum(axis=1)
+        )
+    return group.yawed(group.translation(shift), np.array([np.angle(turn)]))[0]

@@ -1,0 +1,128 @@
+"""Dead reckoning with running sums, from which any stretch of odometry follows in constant time.
+
+With T the dead-reckoned poses and Σ the steps' covariances, S_k = Σ Ad(T_i) Σ_i Ad(T_i)ᵀ. The
+stretch from a to b then measures T_a⁻¹ T_b, and its covariance is S_b − S_a, carried to the frame
+that is wanted. S is kept in one part for each variance factor, so the sums hold whatever
+those are. A further sum tells how the stretch moves with the bias.
+"""
+
+import copy
+
+import numpy as np
+
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel, bias_features, turning
+from mac_ros.skeleton.factors import Factors
+from mac_ros.skeleton.groups import diagonals, sandwich, transposed
+from mac_ros.skeleton.links import with_room
+from mac_ros.skeleton.odometry import Odometry
+
+AT_ONCE = 16_384  # rows or factors, to bound the memory that work on all of them takes
+_ROUNDING = 1e-14  # share of a sum that its difference from another cannot be trusted below
+
+
+class Reckoning:
+    """With `shape`, an estimate of every pose, its stretches measure what that estimate says."""
+
+    def __init__(
+        self, odometry: Odometry, noise: NoiseModel, shape: FloatArray | None = None
+    ) -> None:
+        self.odometry, self._noise, self._shape = odometry, noise, shape
+        group, self._length = odometry.group, 0
+        self._pose = np.zeros((0, *group.identity.shape))
+        self._spread = np.zeros((0, 3, group.dof, group.dof))
+        self._drift = np.zeros((0, group.dof, 2))
+
+    @property
+    def noise(self) -> NoiseModel:
+        self._noise = self._noise.covering(self.odometry)
+        return self._noise
+
+    def under(self, noise: NoiseModel) -> "Reckoning":
+        """The sums are shared, unless the bias differs."""
+        if not np.array_equal(noise.covering(self.odometry).bias, self.noise.bias):
+            return Reckoning(self.odometry, noise)
+        self._extend()
+        other = copy.copy(self)
+        other._noise = noise
+        return other
+
+    def frozen(self) -> "Reckoning":
+        """A copy to read on any thread, while the odometry goes on changing."""
+        other = self.under(self.noise)
+        other.odometry = self.odometry.frozen()
+        return other
+
+    def poses(self, rows: IndexArray) -> FloatArray:
+        """Each from the start of its segment."""
+        self._extend()
+        return self._pose[rows]
+
+    def between(self, a: IndexArray, b: IndexArray) -> tuple[FloatArray, FloatArray]:
+        """The motions between rows of one segment, and their covariances in frame a.
+
+        Backwards, the covariance is negative.
+        """
+        group, a_T_start = self.odometry.group, self.odometry.group.inverse(self.poses(a))
+        variances = self.noise.variances[FIRST_ROBOT + self.odometry.robot[b]]
+        spread = np.einsum("nk,nkij->nij", variances, self._spread[b] - self._spread[a])
+        return a_T_start @ self._pose[b], group.carry(a_T_start, spread)
+
+    def drift(
+        self, a: IndexArray, b: IndexArray, frame: IndexArray, bias: FloatArray
+    ) -> FloatArray:
+        """How far further biases, (sensors, 2, k), move the stretches' ends, in a row's frame."""
+        group, sensor = self.odometry.group, FIRST_ROBOT + self.odometry.robot[b]
+        carry = group.adjoint(group.inverse(self.poses(frame)))
+        return carry @ (self._drift[b] - self._drift[a]) @ bias.take(sensor, 0, mode="clip")
+
+    def chains(
+        self, a: IndexArray, b: IndexArray, slack: FloatArray | float = 0.0
+    ) -> tuple[Factors, FloatArray]:
+        """Stretches as factors, each with the further covariance `slack`.
+
+        Also gives, (n, 3, dof, dof), each variance factor's share of the whitened covariance.
+        """
+        group = self.odometry.group
+        b_T_start = group.inverse(self.poses(b))
+        variances = self.noise.variances[FIRST_ROBOT + self.odometry.robot[b]][:, :, None, None]
+        spread = self._spread[b] - self._spread[a]
+        np.einsum("nkii->nki", spread)[:] += _ROUNDING * diagonals(self._spread[b])
+        parts = sandwich(group.adjoint(b_T_start)[:, None], variances * spread)
+        root = np.linalg.inv(np.linalg.cholesky(parts.sum(axis=1) + slack))
+        a_T_b = group.inverse(b_T_start @ self._pose[a])
+        return Factors.relative(a, b, a_T_b, root), sandwich(root[:, None], parts)
+
+    def _extend(self) -> None:
+        odometry, first = self.odometry, self._length
+        if first == odometry.length:
+            return
+        for name in ("_pose", "_spread", "_drift"):
+            setattr(self, name, with_room(getattr(self, name), odometry.length))
+        self._pose[first : odometry.length] = odometry.group.identity
+        for run in odometry.runs_from(first):
+            start = odometry.previous[run[0]]
+            for offset in range(0, len(run), AT_ONCE):
+                self._sum_up(run[offset : offset + AT_ONCE], start)
+        self._length = odometry.length
+
+    def _sum_up(self, rows: IndexArray, start: int) -> None:
+        odometry, group = self.odometry, self.odometry.group
+        before = odometry.previous[rows[0]]
+        if self._shape is None:
+            pose = group.accumulated(self._pose[before], self.noise.steps(odometry, rows).i_T_j)
+        else:
+            pose = group.normalised(group.inverse(self._shape[[start]]) @ self._shape[rows])
+        carry = group.adjoint(pose)
+        sigmas = carry @ np.linalg.inv(odometry.root[rows])
+        spread = np.empty((len(rows), *self._spread.shape[1:]))
+        for k, columns in enumerate((sigmas[:, :, : group.space], sigmas[:, :, group.space :])):
+            spread[:, k] = columns @ transposed(columns)
+        spread[:, 2] = spread[:, 1] * turning(odometry.step[rows])[:, None, None]
+        spread[:, 1] -= spread[:, 2]
+        drift = carry[:, :, -1:] * bias_features(group, odometry.step[rows])[:, None]
+        # Summing on from the last row gives the same digits however the rows were batched.
+        spread[0] += self._spread[before]
+        drift[0] += self._drift[before]
+        self._pose[rows] = pose
+        self._spread[rows], self._drift[rows] = spread.cumsum(axis=0), drift.cumsum(axis=0)

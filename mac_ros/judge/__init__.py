@@ -1,1 +1,0 @@
-"""Tell false closures, and odometry that slipped. Start at judge.py."""

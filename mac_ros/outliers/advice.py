@@ -1,0 +1,76 @@
+"""What to tell a user whose sensors are not as they state."""
+
+import numpy as np
+
+from mac_ros.estimation.noise import FIRST_ROBOT, SensorNoise, sensors_of, turning
+from mac_ros.graph.keys import format_key
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.skeleton.groups import diagonals, transposed
+from mac_ros.skeleton.pose_graph import PoseGraph
+
+_FAR = 3.0  # factor on a standard deviation, either way, that is worth a warning
+_SOME = 200  # edges from which a sensor's usual stated noise is read
+_NOTABLE_BIAS = 1e-3, 0.02  # radians a metre, and the share of a turn
+
+
+def advice(
+    graph: PoseGraph, noise: tuple[SensorNoise, ...], settings: NoiseSettings
+) -> tuple[str, ...]:
+    """One sentence for each noise that is far from the stated one, and for each notable bias."""
+    texts: list[str] = []
+    for number, each in enumerate(noise):
+        name = {"closures": "the closures", "absolute": "the absolute measurements"}.get(
+            each.sensor, "the odometry"
+        )
+        if number >= FIRST_ROBOT and len(noise) > FIRST_ROBOT + 1:
+            name += f" from {format_key(each.first_key)} on"
+        factors = each.translation, each.rotation, each.rotation_in_turns
+        if np.abs(np.log(factors)).max() > np.log(_FAR):
+            texts += _on_noise(graph, number, each, name, settings)
+        if (
+            abs(each.heading_per_metre) > _NOTABLE_BIAS[0]
+            or abs(each.heading_per_radian) > _NOTABLE_BIAS[1]
+        ):
+            texts.append(
+                f"{name} has a heading bias of {each.heading_per_metre:.2g} rad a metre and "
+                f"{each.heading_per_radian:.1%} of each turn, which the back end corrects: "
+                "calibrate the gyro or the wheels"
+            )
+    return tuple(texts)
+
+
+def _on_noise(
+    graph: PoseGraph, number: int, noise: SensorNoise, name: str, settings: NoiseSettings
+) -> list[str]:
+    odometry, constraints, rotation = graph.odometry, graph.constraints, noise.rotation
+    if number >= FIRST_ROBOT:
+        rows = odometry.stepped()
+        rows = rows[odometry.robot[rows] == number - FIRST_ROBOT]
+        roots = odometry.root[rows := rows[:: 1 + len(rows) // _SOME]]
+        share = turning(odometry.step[rows]).sum() / max(len(rows), 1)
+        rotation = np.sqrt((1 - share) * rotation**2 + share * noise.rotation_in_turns**2)
+    else:
+        indices = np.flatnonzero(sensors_of(odometry, constraints, slice(None)) == number)
+        roots = constraints.factors(indices[:: 1 + len(indices) // _SOME]).root
+    if not len(roots):
+        return []
+    variances, texts = diagonals(np.linalg.inv(transposed(roots) @ roots)), []
+    for kind, unit, factor, axes in (
+        ("translation", "m", noise.translation, slice(2)),
+        ("rotation", "rad", rotation, slice(graph.group.space, None)),
+    ):
+        if not 1 / _FAR < factor < _FAR:
+            stated, setting = np.sqrt(np.median(variances[:, axes])), f"default_sigma_{kind}"
+            real = f"{factor * stated:.2g}"
+            remedy = (
+                f"have the front end state {real} {unit}, or state none and set {setting} to {real}"
+            )
+            if np.isclose(stated, getattr(settings, setting), rtol=0.01):
+                remedy = f"set {setting} to {real}, or have the front end state that"
+            if noise.sensor == "absolute":
+                remedy = f"give them a standard deviation of {real} {unit}"
+            texts.append(
+                f"the {kind} noise of {name} is {factor:.2g} times the stated {stated:.2g} {unit}: "
+                + remedy
+            )
+    return texts

@@ -1,0 +1,138 @@
+"""An estimate with its uncertainty, and the test of a constraint against it.
+
+Uncertainty is carried as draws: simulated errors of all the nodes, each of which comes from one
+draw of noise on every edge. Between nodes, odometry adds a Brownian bridge in closed form.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.estimation.estimate import Estimate
+from mac_ros.skeleton.factors import Factors
+from mac_ros.skeleton.groups import apply, diagonals, sandwich, squared_sigmas, transposed
+from mac_ros.skeleton.skeleton import Skeleton
+
+
+class Innovations(NamedTuple):
+    """How far each constraint is from the estimate. Covariances are whitened by its own noise."""
+
+    error: FloatArray  # Log(measured⁻¹ · estimated)
+    chi2: FloatArray  # its squared Mahalanobis distance; 0 where nothing is predicted
+    prediction: FloatArray  # the covariance of what the estimate predicts
+    covariance: FloatArray  # and that of the error
+    apart: BoolArray  # nothing relates its two poses yet, so nothing is predicted
+
+    @property
+    def leverage(self) -> FloatArray:
+        """The variance of the prediction over the constraint's own."""
+        return diagonals(self.prediction).mean(axis=1)
+
+
+class _Poses(NamedTuple):
+    """Poses, each with its errors in the frame of the node before it."""
+
+    node: IndexArray
+    frame: IndexArray  # the label of the poses that it is related to
+    world_T_pose: FloatArray
+    to_pose: FloatArray  # the adjoint from the node's frame to the pose's
+    draws: FloatArray
+    reach: FloatArray  # the covariance of the odometry from the node
+    stiffness: FloatArray  # the information of the whole chain; zero in a tail
+
+    def bridge(self, reach: FloatArray) -> FloatArray:
+        """The covariance of a stretch in the chain, given the chain's ends, in the pose's frame."""
+        return sandwich(self.to_pose, reach - sandwich(reach, self.stiffness))
+
+
+class Posterior(NamedTuple):
+    estimate: Estimate
+    draws: FloatArray  # (nodes, dof, draws), each in its node's frame
+    bias_draws: FloatArray  # (sensors, 2, draws)
+    frames: IndexArray  # as Gauge.frames gives them
+
+    def test(self, factors: Factors, tolerance: FloatArray) -> Innovations:
+        """`tolerance` is a standard deviation for each axis that every constraint is allowed."""
+        factors, a, b, carry = self._ends(factors)
+        group, root = self.estimate.skeleton.odometry.group, factors.root
+        drawn = root @ (b.to_pose @ b.draws - carry @ a.to_pose @ a.draws)
+        together = (a.node == b.node)[:, None, None]
+        between = b.reach - a.reach * together
+        between *= np.sign(between[:, -1:, -1:])
+        bridges = b.bridge(between) + ~together * sandwich(carry, a.bridge(a.reach))
+        prediction = drawn @ transposed(drawn).copy() / drawn.shape[2] + sandwich(root, bridges)
+        slack = root * tolerance
+        covariance = prediction + np.eye(group.dof) + slack @ transposed(slack).copy()
+        error = group.log(group.inverse(a.world_T_pose @ factors.i_T_j) @ b.world_T_pose)
+        apart = (a.frame != b.frame) | (b.frame < -1)
+        chi2 = np.abs(squared_sigmas(apply(root, error), covariance)) * ~apart
+        return Innovations(error, chi2, prediction, covariance, apart)
+
+    def in_tail(self, rows: IndexArray) -> BoolArray:
+        skeleton = self.estimate.skeleton
+        node = skeleton.node_before(rows)
+        return ~skeleton.chained[node] & (skeleton.rows[node] != rows)
+
+    def updated(self, factor: Factors, found: Innovations, seed: int) -> "Posterior":
+        """With one constraint taken in by a Kalman update that moves its pose j alone.
+
+        That needs no solve. The result is not the best estimate, but its draws are true to it.
+        """
+        factor, a, b, carry = self._ends(factor)
+        old, group = self.estimate.skeleton, self.estimate.skeleton.odometry.group
+        noise = np.random.default_rng(seed).standard_normal((3, *self.draws.shape[1:]))
+        together = a.node == b.node
+        variances, axes = np.linalg.eigh(
+            [a.bridge(a.reach), b.bridge(b.reach - a.reach * together)]
+        )
+        own = (axes * np.sqrt(np.abs(variances))[..., None, :])[:, 0] @ noise[:2]
+        at_a = a.to_pose @ a.draws + own[0]
+        at_b = b.to_pose @ b.draws + own[1] + together * carry @ own[0]
+        gain = found.prediction @ np.linalg.inv(found.prediction + np.eye(group.dof))
+        gain = np.linalg.solve(factor.root, gain)
+        at_b -= gain @ (factor.root @ (at_b - carry @ at_a) + noise[2])
+        world_T_b = b.world_T_pose @ group.exp(-apply(gain @ factor.root, found.error))
+
+        skeleton = Skeleton(old.odometry, old.rows, factor.i, factor.j)
+        before = old.node_before(skeleton.rows)
+        nodes, draws = self.estimate.nodes[before], self.draws[before]
+        for row, pose, drawn in ((factor.i, a.world_T_pose, at_a), (factor.j, world_T_b, at_b)):
+            if row >= 0:
+                node = skeleton.node_before(row)
+                nodes[node], draws[node] = pose, drawn
+        estimate = Estimate(skeleton, self.estimate.reckoning, nodes)
+        return Posterior(estimate, draws, self.bias_draws, self.frames[np.append(before, -1)])
+
+    def _ends(self, factors: Factors) -> tuple[Factors, _Poses, _Poses, FloatArray]:
+        """The factors aimed, their poses, and the adjoints from frame i to frame j."""
+        group, count = self.estimate.skeleton.odometry.group, len(factors.i)
+        poses = self._poses(np.concatenate([np.maximum(factors.i, 0), factors.j]))
+        a, b = (_Poses._make(c[half] for c in poses) for half in (slice(count), slice(count, None)))
+        if (earth := factors.i < 0).any():
+            a.node[earth] = a.frame[earth] = -1
+            a.world_T_pose[earth], a.draws[earth], a.reach[earth] = group.identity, 0, 0
+            factors = factors.aimed(group, b.world_T_pose)
+        return factors, a, b, group.adjoint(group.inverse(b.world_T_pose) @ a.world_T_pose)
+
+    def _poses(self, rows: IndexArray) -> _Poses:
+        skeleton, reckoning, nodes = self.estimate
+        group, node = skeleton.odometry.group, skeleton.node_before(rows)
+        start = skeleton.rows[node]
+        node_T_pose, reach = reckoning.between(start, rows)
+        draws = self.draws[node] - reckoning.drift(start, rows, start, self.bias_draws)
+        stiffness = np.zeros_like(reach)
+        if len(inside := np.flatnonzero(skeleton.chained[node])):
+            first, which = np.unique(node[inside], return_inverse=True)
+            a, b = skeleton.rows[first], skeleton.rows[first + 1]
+            a_T_b, whole = reckoning.between(a, b)
+            span = group.inverse(nodes[first]) @ nodes[first + 1]
+            stiffness[inside] = information = np.linalg.inv(whole)[which]
+            share = reach[inside] @ information
+            bend = apply(share, group.log(span @ group.inverse(a_T_b))[which])
+            node_T_pose[inside] = group.exp(bend) @ node_T_pose[inside]
+            stretch = group.adjoint(span) @ self.draws[first + 1] - self.draws[first]
+            draws[inside] += share @ (stretch + reckoning.drift(a, b, a, self.bias_draws))[which]
+        frame = np.where(skeleton.odometry.on_one_segment(start, rows), self.frames[node], -2)
+        to_pose = group.adjoint(group.inverse(node_T_pose))
+        return _Poses(node, frame, nodes[node] @ node_T_pose, to_pose, draws, reach, stiffness)

@@ -1,0 +1,76 @@
+"""Constraints that agree with each other, and so tend to be right or wrong together."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.estimation.estimate import Estimate
+from mac_ros.graph.spanning import component_labels
+from mac_ros.skeleton.factors import Factors
+from mac_ros.skeleton.groups import diagonals, squared_sigmas, transposed
+
+_NEIGHBOURS = 4  # two on either side, so that one bad match does not split a run
+_LOOSEST = 6.0  # variance of the odometry between two over their own; beyond it, any two agree
+_SUPPORTING = 1 / 3  # share of its own error that another's correction may leave a constraint
+
+
+class Runs(NamedTuple):
+    """Pairs that follow each other at both ends, and close their own small loop."""
+
+    labels: IndexArray  # of each constraint's run, from 0
+    earlier: IndexArray
+    later: IndexArray
+    log_density: FloatArray  # of the later measurement, given the earlier
+
+    @classmethod
+    def of(cls, estimate: Estimate, factors: Factors, tolerance: FloatArray, gate: float) -> "Runs":
+        reckoning, count = estimate.reckoning, len(factors.i)
+        odometry, group, earth = reckoning.odometry, reckoning.odometry.group, factors.i < 0
+        if earth.any():
+            factors = factors.aimed(group, estimate.at(factors.j))
+        i, j = np.maximum(factors.i, 0), factors.j
+        points = np.column_stack([odometry.place[i] - earth * 1e15, odometry.place[j]])
+        nearest = cKDTree(points).query(points, range(1, min(_NEIGHBOURS + 1, count) + 1), p=1)[1]
+        pairs = np.sort([np.arange(count).repeat(nearest.shape[1]), nearest.ravel()], axis=0)
+        k, n = np.divmod(np.unique(pairs[0] * count + pairs[1]), count)
+        near = (k != n) & (earth[k] == earth[n])
+        near &= odometry.on_one_segment(i[k], i[n]) & odometry.on_one_segment(j[k], j[n])
+        k, n = k[near], n[near]
+        sigma = np.linalg.inv(factors.root)
+        own = sigma @ transposed(sigma) + np.diag(tolerance**2)
+        sigma[factors.positional, :, group.space :] = 0  # a position has the estimate's heading
+        (here, at_i), (there, at_j) = reckoning.between(i[k], i[n]), reckoning.between(j[k], j[n])
+        at_i, at_j = (each * np.sign(each[:, -1:, -1:]) for each in (at_i, at_j))
+        # Both ways lead from the earlier one's pose i to the later one's pose j.
+        back, direct = group.inverse(there), group.inverse(here @ factors.i_T_j[n])
+        error = group.log(direct @ factors.i_T_j[k] @ there)
+        own = own[n] + group.carry(back, (sigma @ transposed(sigma))[k])
+        between = group.carry(direct, at_i) + group.carry(back, at_j)
+        chi2 = squared_sigmas(error, own + between)
+        agree = (chi2 < gate) & (diagonals(np.linalg.solve(own, between)).mean(axis=1) < _LOOSEST)
+        k, n, spread = k[agree], n[agree], (own + between)[agree]
+        density = -(chi2[agree] + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+        return cls(component_labels(count, k, n), k, n, density)
+
+    def following(self, among: BoolArray) -> FloatArray:
+        """For each of these, its log density given an earlier one of them; −∞ if it leads."""
+        density, both = np.full(len(among), -np.inf), among[self.earlier] & among[self.later]
+        np.maximum.at(density, self.later[both], self.log_density[both])
+        return density[among]
+
+
+def supporters(estimate: Estimate, factors: Factors) -> BoolArray:
+    """(n, n): whether moving the map as one constraint demands would mostly satisfy another.
+
+    That is so for all the true closures across a slip, or between two robots that are misplaced.
+    """
+    group = estimate.reckoning.odometry.group
+    world_T_i, world_T_j = estimate.at(np.maximum(factors.i, 0)), estimate.at(factors.j)
+    world_T_i[factors.i < 0] = group.identity
+    claimed = world_T_i @ factors.aimed(group, world_T_j).i_T_j
+    corrected = np.tensordot(claimed @ group.inverse(world_T_j), world_T_j, (2, 1)).swapaxes(1, 2)
+    own = ((world_T_j - claimed) ** 2).sum(axis=(1, 2))
+    left = ((corrected - claimed) ** 2).sum(axis=(2, 3))
+    return (left < _SUPPORTING**2 * own) | np.eye(len(own), dtype=bool)

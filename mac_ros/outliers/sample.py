@@ -1,0 +1,84 @@
+"""The few hundred constraints on which rival hypotheses are compared."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.estimation.noise import NoiseModel, sensors_of
+from mac_ros.skeleton.factors import Factors
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.spectral.components import spanning_forest
+
+_UNKNOWNS = 1000  # degrees of freedom of the inliers; more make a sharper estimate, and cost more
+_LATEST = 30  # constraints that are always taken, and as many next to each slip
+
+
+class Sample(NamedTuple):
+    indices: IndexArray  # among the graph's constraints
+    stated: Factors  # each from its lower key to its higher
+    sensors: IndexArray
+    trusted: BoolArray  # never an outlier
+
+    @classmethod
+    def of(cls, graph: PoseGraph, indices: IndexArray, trusted: BoolArray) -> "Sample":
+        stated, keys = graph.constraints.factors(indices), graph.odometry.keys
+        stated = stated.turned(graph.group, (stated.i >= 0) & (keys[stated.i] > keys[stated.j]))
+        return cls(indices, stated, sensors_of(graph.odometry, graph.constraints, indices), trusted)
+
+    def take(self, which: IndexArray | BoolArray) -> "Sample":
+        indices, stated, sensors, trusted = self
+        return Sample(indices[which], stated.take(which), sensors[which], trusted[which])
+
+    def factors(self, noise: NoiseModel) -> Factors:
+        return self.stated.scaled(noise.variances[self.sensors])
+
+
+def sampled(
+    graph: PoseGraph, indices: IndexArray, outlier: BoolArray, slipped: list[int]
+) -> IndexArray:
+    """Positions in `indices`, which are in order of their later poses.
+
+    Outliers are drawn as readily as inliers, so that the sample takes no side. It holds
+    - a spread that favours the constraints which alone tie a long stretch of odometry,
+    - the neighbours of some of those, since only short loops show the closures' own noise,
+    - the latest, those next to the `slipped` rows, and those that join the pieces of odometry.
+    """
+    size = round(_UNKNOWNS / graph.group.dof / max(1 - outlier.mean(), 1 / 3))
+    if len(indices) <= size:
+        return np.arange(len(indices))
+    constraints, place = graph.constraints, graph.odometry.place
+    i, j = constraints.i[indices], constraints.j[indices]
+    ends = np.sort([place[np.where(i < 0, j, i)], place[j]], axis=0)
+    spread = _systematic(_room(ends, graph.odometry.length), 2 * size // 3)
+    points = ends.T.astype(float)
+    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
+    chosen = [spread, tree.query(points[spread[::2]], 2, p=1)[1].ravel()]
+    chosen.append(np.arange(len(indices) - _LATEST, len(indices)))
+    chosen += [np.abs(ends - place[row]).min(axis=0).argsort()[:_LATEST] for row in slipped]
+    pieces = Skeleton(graph.odometry)
+    a, b = pieces.nodes_of(i) + 1, pieces.nodes_of(j) + 1
+    across = np.flatnonzero((a != b) & ~outlier)
+    across = across[constraints.is_closure[indices[across]].argsort(kind="stable")]  # ties first
+    chosen.append(across[spanning_forest(len(pieces) + 1, a[across], b[across])])
+    return np.unique(np.concatenate(chosen))
+
+
+def _room(ends: IndexArray, poses: int) -> FloatArray:
+    """For each constraint, the steps between its ends and the nearest ends of others."""
+    order = ends.ravel().argsort(kind="stable")
+    gaps = np.diff(ends.ravel()[order]) + 0.5
+    gaps[gaps > poses] = 0.5  # to another segment
+    room = np.empty(ends.size)
+    room[order] = np.append(gaps, 0) + np.append(0, gaps)
+    return room.reshape(ends.shape).sum(axis=0)
+
+
+def _systematic(weights: FloatArray, count: int) -> IndexArray:
+    """About `count` items under an even comb, with chances that go by their weights."""
+    chances = weights * count / weights.sum()
+    for _ in range(3):
+        chances = np.minimum(chances * count / np.minimum(chances, 1).sum(), 1)
+    return np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))

@@ -1,0 +1,266 @@
+"""Find the likeliest hypothesis: improve the incumbent, then let a few rivals challenge it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.errors import SolveError
+from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.kernel import Kernel
+from mac_ros.estimation.noise import FIRST_ROBOT
+from mac_ros.outliers.likelihood import (
+    LARGE_BIAS,
+    USUAL_BIAS,
+    Hypothesis,
+    Learnt,
+    log_anywhere,
+    log_outlier,
+    log_prior,
+)
+from mac_ros.outliers.posterior import Posterior
+from mac_ros.outliers.runs import Runs, supporters
+from mac_ros.outliers.sample import Sample
+from mac_ros.outliers.slips import likeliest_slip
+from mac_ros.outliers.solution import Solution
+from mac_ros.spectral.components import spanning_forest
+
+_ROUNDS = 20  # of solving and reclassifying, for one hypothesis
+_STEPS = 12  # of Gauss-Newton in one solve
+_FEW = 50  # constraints, among which every rival is cheap and none is far-fetched
+_LOOSER = 30.0  # factor on the variances from which a rival starts
+_CHALLENGES = 3  # groups of outliers that get a rival of their own in one search
+_VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
+_CLOSE = 3.0  # nats within which two hypotheses are both plausible
+
+
+class Fit(NamedTuple):
+    """A hypothesis that no single change improves."""
+
+    hypothesis: Hypothesis
+    solution: Solution
+    chi2: FloatArray  # of each constraint, against all the other inliers
+    learnt: Learnt
+    evidence: float  # its log probability
+
+
+class Search:
+    def __init__(self, sample: Sample, gate: float, tolerance: FloatArray, extent: float) -> None:
+        self._sample, self._gate, self._tolerance, self._extent = sample, gate, tolerance, extent
+        self.contested = np.zeros(len(sample.indices), bool)  # a close rival disagrees on these
+
+    def best(
+        self, incumbent: Fit, recent: BoolArray, held_out: Callable[[Posterior], float]
+    ) -> Fit:
+        """A rival must also gain on the log probability of the constraints that are `held_out`."""
+        best = incumbent
+        for kind in (self._other_noise, self._other_inliers, self._other_slips):
+            for attempt in kind(best, recent):
+                with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                    if not (rival := attempt(best)):
+                        continue
+                    margin = rival.evidence - best.evidence
+                    differ = rival.hypothesis.outlier ^ best.hypothesis.outlier
+                    if margin > 0 and differ.any():
+                        margin += held_out(rival.solution.posterior)
+                        margin -= held_out(best.solution.posterior)
+                    self.contested |= differ & (abs(margin) < _CLOSE)
+                    if margin > 1:
+                        best = rival
+        return best
+
+    def fit(self, start: Hypothesis) -> Fit:
+        """Solve. Remove the worst inliers, or else admit what passes and learn the noise."""
+        sample, now = self._sample, start
+        removals, runs = np.zeros(len(start.outlier), int), self._runs(start)
+        for left in reversed(range(_ROUNDS)):
+            solution = self._solution(now).align().descend(_STEPS)
+            chi2, worst = self._worst(solution, now.outlier, runs.labels, sample.trusted)
+            if left and worst.any():  # the next solve starts from before they bent the map
+                now, removals = now._replace(outlier=now.outlier | worst), removals + worst
+                continue
+            now, outliers = now._replace(estimate=solution.estimate), sample.take(now.outlier)
+            factors = outliers.factors(now.noise)
+            found = solution.posterior.test(factors, self._tolerance)
+            chi2[now.outlier] = found.chi2
+            passing = (found.chi2 < self._gate) & (removals[now.outlier] < 2)
+            vague = found.apart | ((found.leverage > _VAGUE) & (removals[now.outlier] > 0))
+            admitted = self._admitted(solution, now.outlier, runs.labels, passing, vague)
+            learnt = Learnt.of(solution, now.bias_sigmas)
+            settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
+            if not left or (settled and not admitted.any()):
+                break
+            now = now.under(variances=learnt.variances, bias=learnt.bias)
+            now = now._replace(outlier=now.outlier & ~admitted, bias_sigmas=learnt.bias_sigmas)
+            if learnt.change > 2:
+                runs = self._runs(now)
+        alone = log_outlier(factors, found, self._extent, self._gate)
+        following = runs.following(now.outlier)
+        evidence = solution.log_likelihood() + np.maximum(alone, following).sum()
+        evidence += log_prior(now, int(np.count_nonzero(alone > following)))
+        # Where one component lies in another is unknown beforehand, as an outlier's pose is.
+        anywhere = log_anywhere(sample.stated.take([0]), self._extent)[0]
+        evidence -= anywhere * len(solution.problem.gauge.held)
+        return Fit(now, solution, chi2, learnt, float(np.nan_to_num(evidence, nan=-np.inf)))
+
+    def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator["Rival"]:
+        """A wrong noise confirms itself, by what it rejects or by what it lets in."""
+        now, few = fit.hypothesis, len(recent) < _FEW
+        variances, dof = now.noise.variances, len(self._tolerance)
+        looser = variances * np.where(np.arange(len(variances)) < FIRST_ROBOT, 1, _LOOSER)[:, None]
+        conflict = now.outlier[recent].sum() > recent.sum() / 4 or (few and now.outlier.any())
+        if conflict:
+            yield lambda best: self._afresh(best.hypothesis, looser, LARGE_BIAS)
+            yield lambda best: self._afresh(best.hypothesis, variances * _LOOSER, USUAL_BIAS)
+        if few and (conflict or variances.max() > 3 or now.slips or now.noise.bias.any()):
+            reckoned = now.under(bias=0 * now.noise.bias)
+            reckoned = reckoned._replace(estimate=Estimate.reckoned(reckoned.estimate.reckoning))
+            yield lambda _: self._afresh(reckoned, variances**0, USUAL_BIAS)
+            yield lambda _: self._afresh(reckoned, looser / variances, LARGE_BIAS)
+        typical = np.median(np.append(squared_residuals(fit.solution), np.inf))
+        if len(recent) > 2 and typical < chdtri(dof, 0.5) / 4 and variances.min() > 1e-5:
+            yield lambda best: self._afresh(best.hypothesis, variances / _LOOSER, None)
+
+    def _other_inliers(self, fit: Fit, recent: BoolArray) -> Iterator["Rival"]:
+        """Outliers that support each other may be right, and an inlier or the odometry wrong."""
+        outlier = np.flatnonzero(fit.hypothesis.outlier)
+        if not len(outlier):
+            return
+        if unwound := fit.solution.unwound():
+            yield lambda _: self.fit(fit.hypothesis._replace(estimate=unwound))
+        support = supporters(fit.solution.estimate, self._sample.stated.take(outlier))
+        least = 1 if len(recent) < _FEW else 3
+        for _ in range(_CHALLENGES):
+            votes = (support * (1 + 3 * recent[outlier])).sum(axis=1) * (
+                support.sum(axis=1) >= least
+            )
+            if not votes.any():
+                break
+            members = support[len(votes) - 1 - votes[::-1].argmax()].copy()
+            support[members], support[:, members] = False, False
+            yield from self._challenges(outlier[members])
+
+    def _challenges(self, members: IndexArray) -> Iterator["Rival"]:
+        def believed(best: Fit) -> Hypothesis | None:
+            outlier = best.hypothesis.outlier.copy()
+            if 2 * outlier[members].sum() < len(members):
+                return None  # an earlier rival has let them in
+            outlier[members] = False
+            return best.hypothesis._replace(outlier=outlier)
+
+        yield lambda best: (start := believed(best)) and self._displacing(start, members)
+        if len(members) > 1:
+            yield lambda best: (start := believed(best)) and self._slipping(start)
+
+    def _other_slips(self, fit: Fit, _: BoolArray) -> Iterator["Rival"]:
+        """A slip may have passed for noise, or have lost the closures that spoke for it."""
+
+        def without(slip: object) -> Rival:
+            def rival(best: Fit) -> Fit | None:
+                others = tuple(each for each in best.hypothesis.slips if each is not slip)
+                start = best.hypothesis._replace(slips=others)
+                rise = (self._solution(start).descend(1).residual ** 2).sum()
+                rise -= (best.solution.residual**2).sum()
+                return self.fit(start) if rise < 2 * self._gate else None
+
+            return rival
+
+        if likeliest_slip(fit.solution, self._gate * 2 / 3):
+            yield lambda best: self._slipping(best.hypothesis)
+        yield from map(without, fit.hypothesis.slips)
+
+    def _afresh(self, start: Hypothesis, variances: FloatArray, bias: FloatArray | None) -> Fit:
+        """Descend on all constraints under a Cauchy kernel, and take those that then fit."""
+        sigmas = start.bias_sigmas if bias is None else np.maximum(start.bias_sigmas, bias)
+        start = Hypothesis(
+            start.under(variances=variances).estimate, start.outlier & False, (), sigmas
+        )
+        solution = self._solution(start).align()
+        for _ in range(4):  # the weights have to settle too
+            solution.descend(_STEPS // 2, Kernel())
+        chi2 = solution.problem.chi2(solution.nodes)[len(solution.chains) :]
+        outlier = (chi2 > max(self._gate, 20 * np.quantile(chi2, 0.25))) & ~self._sample.trusted
+        return self.fit(start._replace(estimate=solution.estimate, outlier=outlier))
+
+    def _displacing(self, start: Hypothesis, members: IndexArray) -> Fit | None:
+        """Remove the inliers that contradict these constraints, unless that takes far more."""
+        runs, kept = self._runs(start).labels, self._sample.trusted.copy()
+        kept[members], outlier = True, start.outlier
+        for _ in range(_CHALLENGES + 1):
+            solution = self._solution(start._replace(outlier=outlier)).descend(1)
+            worst = self._worst(solution, outlier, runs, kept, share=1.0)[1]
+            if not worst.any():
+                return self.fit(start._replace(outlier=outlier))
+            outlier = outlier | worst
+        return None
+
+    def _slipping(self, start: Hypothesis) -> Fit | None:
+        slip = likeliest_slip(self._solution(start, meshed=False).descend(1), self._gate / 2)
+        if slip is None:
+            return None
+        apart = [each for each in start.slips if not np.isin(each.rows[1:], slip.rows[1:]).any()]
+        return self.fit(start._replace(slips=(*apart, slip)))
+
+    def _worst(
+        self,
+        solution: Solution,
+        outlier: BoolArray,
+        runs: IndexArray,
+        kept: BoolArray,
+        share: float = 0.5,
+    ) -> tuple[FloatArray, BoolArray]:
+        """Each inlier's χ²; and those that fail, alone or as a run, nearly as badly as any."""
+        inliers, chi2 = np.flatnonzero(~outlier), np.zeros(len(outlier))
+        if not len(inliers):
+            return chi2, outlier & False
+        each = np.arange(len(inliers))
+        _, run, size = np.unique(runs[inliers], return_inverse=True, return_counts=True)
+        members = len(solution.chains) + np.concatenate([each, each])
+        both = solution.run_chi2(members, np.concatenate([each, len(each) + run]), self._tolerance)
+        chi2[inliers], together = both[: len(each)], both[len(each) :]
+        # A further member of a run is about a nat less likely as an outlier than as an inlier.
+        together = (together - 2 * (size - 1)) * (np.bincount(run, kept[inliers]) == 0)
+        excess = np.zeros(len(outlier))
+        excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run]) - self._gate
+        return chi2, (excess > 0) & (excess >= share * excess.max())
+
+    def _admitted(
+        self,
+        solution: Solution,
+        outlier: BoolArray,
+        runs: IndexArray,
+        passing: BoolArray,
+        vague: BoolArray,
+    ) -> BoolArray:
+        """Outliers that pass with most of their run; of those barely tested, the best supported."""
+        outliers, admitted = np.flatnonzero(outlier), outlier & False
+        passing &= np.bincount(runs[outliers], passing - 0.5)[runs[outliers]] >= 0
+        admitted[outliers[passing & ~vague]] = True
+        if len(vague := outliers[passing & vague]):
+            factors = self._sample.stated.take(vague)
+            ranking = np.argsort(-supporters(solution.estimate, factors).sum(axis=1), kind="stable")
+            skeleton, frames = solution.skeleton, solution.problem.gauge.frames() + 1
+            a, b = (frames[skeleton.nodes_of(end[ranking])] for end in factors[:2])
+            admitted[vague[ranking[[0, *spanning_forest(frames.max() + 1, a, b)]]]] = True
+        return admitted
+
+    def _solution(self, hypothesis: Hypothesis, meshed: bool = True) -> Solution:
+        estimate, outlier, slips, bias_sigmas = hypothesis
+        return Solution(estimate, self._sample.take(~outlier), slips, bias_sigmas, meshed)
+
+    def _runs(self, hypothesis: Hypothesis) -> Runs:
+        factors = self._sample.factors(hypothesis.noise)
+        return Runs.of(hypothesis.estimate, factors, self._tolerance, self._gate)
+
+
+Rival = Callable[[Fit], Fit | None]
+
+
+def squared_residuals(solution: Solution) -> FloatArray:
+    members = np.arange(len(solution.chains), len(solution.residual))
+    if not len(members):
+        return np.zeros(0)
+    return solution.run_chi2(members, members - members[0], np.zeros(solution.group.dof))

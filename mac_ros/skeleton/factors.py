@@ -1,0 +1,104 @@
+"""Measurements in the form that least squares takes them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
+from mac_ros.graph.noise import NoiseSettings, planar_information
+from mac_ros.skeleton.groups import Group, apply, transposed
+
+# Precisions for what an absolute measurement leaves unsaid: as good as none, yet invertible.
+_UNMEASURED = np.repeat([1e-6, 1e-4], 3)
+
+
+class Factors(NamedTuple):
+    """Each has the whitened residual root · Log(i_T_j⁻¹ X_i⁻¹ X_j). An `i` of −1 is the earth.
+
+    The first rows of `root` whiten the translation given the rotation, and the last rows the
+    rotation. So the two kinds of noise can be scaled apart.
+    """
+
+    i: IndexArray
+    j: IndexArray
+    i_T_j: FloatArray
+    root: FloatArray
+    antenna: FloatArray  # for a position, the point of the body that it measures; otherwise NaN
+
+    @classmethod
+    def of(
+        cls, group: Group, noise: NoiseSettings, edges: Edges, i: IndexArray, j: IndexArray
+    ) -> "Factors":
+        if not (absolute := i < 0).any():
+            return cls.relative(i, j, *measured(group, noise, edges))
+        edges, position = edges.copy(), absolute & (edges["weight"] == 0)
+        precision = np.einsum("nii->ni", edges["information"])  # a view
+        precision += _UNMEASURED * ((precision == 0) & absolute[:, None])
+        antenna = np.where(position[:, None], edges["pose"][:, 3 : 3 + group.space], np.nan)
+        edges["pose"][position, 3:] = 0, 0, 0, 1
+        motion, root = measured(group, noise, edges)
+        antenna_T_body = group.translation(-antenna[position])
+        motion[position] = motion[position] @ antenna_T_body
+        root[position] = root[position] @ group.adjoint(antenna_T_body)
+        return cls(i, j, motion, root, antenna)
+
+    @classmethod
+    def relative(
+        cls, i: IndexArray, j: IndexArray, i_T_j: FloatArray, root: FloatArray
+    ) -> "Factors":
+        return cls(i, j, i_T_j, root, np.full((len(i), i_T_j.shape[1] - 1), np.nan))
+
+    @property
+    def positional(self) -> BoolArray:
+        return ~np.isnan(self.antenna[:, 0])
+
+    def take(self, which: IndexArray | BoolArray | slice) -> "Factors":
+        return Factors._make(column[which] for column in self)
+
+    def joined(self, *others: "Factors") -> "Factors":
+        return Factors._make(np.concatenate(parts) for parts in zip(self, *others, strict=True))
+
+    def scaled(self, variances: FloatArray) -> "Factors":
+        """With the variances of translation and rotation multiplied by the first two columns."""
+        rotation = np.arange(self.root.shape[1]) >= self.antenna.shape[1]
+        return self._replace(root=self.root * variances[:, rotation * 1, None] ** -0.5)
+
+    def turned(self, group: Group, which: BoolArray) -> "Factors":
+        """With some of them restated from j to i."""
+        if not which.any():
+            return self
+        motion, root = self.i_T_j.copy(), self.root.copy()
+        motion[which], root[which] = turned_round(group, motion[which], root[which])
+        i, j = np.where(which, self.j, self.i), np.where(which, self.i, self.j)
+        return Factors(i, j, motion, root, self.antenna)
+
+    def aimed(self, group: Group, world_T_j: FloatArray) -> "Factors":
+        """With each position restated as a whole pose, which is turned as this estimate is."""
+        if not (at := self.positional).any():
+            return self
+        turn, antenna = group.translation(self.antenna[at]), self.antenna[at]
+        turn[:, :-1, :-1] = transposed(self.i_T_j[at, :-1, :-1]) @ world_T_j[at, :-1, :-1]
+        turn[:, :-1, -1] -= apply(turn[:, :-1, :-1], antenna)
+        motion, root = self.i_T_j.copy(), self.root.copy()
+        motion[at], root[at] = group.normalised(motion[at] @ turn), root[at] @ group.adjoint(turn)
+        return self._replace(i_T_j=motion, root=root)
+
+
+def measured(group: Group, noise: NoiseSettings, edges: Edges) -> tuple[FloatArray, FloatArray]:
+    """Each edge's motion, and the upper triangular root of its information."""
+    if group.planar:
+        information = planar_information(edges)
+    else:
+        information = edges["information"].copy()
+        rows = np.flatnonzero(is_planar(edges))[:, None]
+        information[rows, OFF_PLANE, OFF_PLANE] = 1 / noise.default_variances[OFF_PLANE]
+    return group.from_rows(edges["pose"]), transposed(np.linalg.cholesky(information))
+
+
+def turned_round(
+    group: Group, i_T_j: FloatArray, root: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The same measurements from j to i. An adjoint is block triangular, so the rows stay apart."""
+    j_T_i = group.inverse(i_T_j)
+    return j_T_i, np.linalg.qr(root @ group.adjoint(j_T_i), "r")
