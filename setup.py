@@ -29,6 +29,7 @@ setup(
         "gtsam>=4.2rc0,<4.4",
         "matplotlib>=3.5",
         "numpy>=1.21",
+        "pymap3d",
         # We use private parts of its MCAP reader: test a new series before admitting it.
         "rosbags>=0.11.6,<0.12",
         "ruamel.yaml",

@@ -11,6 +11,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal, check_factors
+from mac_ros.graph.geodesy import Datum
 from mac_ros.graph.placement import Start
 from mac_ros.sources.fields import MakeMessage, Message, Pose
 from mac_ros.sources.settings import SourceSettings
@@ -85,6 +86,7 @@ class Source(ABC):
         self.settings = settings
         self.latest_keyframe: Keyframe | None = None  # for map -> odom, where the stack tells
         self.starts: list[Start] = []  # only ever appended to
+        self.datum: Datum | None = None  # the first fix: the origin of absolute measurements
         self._records: Journal = {}  # since the last drain
         self._now = 0
         self._factors: list[Factor] = []
@@ -152,6 +154,8 @@ class Source(ABC):
         """Before the first message: take up a saved state, and what was saved with it."""
         if "keyframe" in state:
             self.latest_keyframe = Keyframe(*state["keyframe"])
+        for record in records_of(journal, "datum").values():
+            self.datum = Datum(*json.loads(record))
         for _, record in sorted(records_of(journal, "start").items()):
             key, stamp, pose, parent = json.loads(record)
             self.starts.append(Start(key, stamp, np.array(pose), parent))

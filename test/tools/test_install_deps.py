@@ -26,6 +26,7 @@ WHEELS = {
     "ruamel.yaml 0.18": [],
     "scipy 1.11": ["numpy"],
     "scipy 1.18": ["numpy>=2"],
+    "pymap3d 3.2": [],
     "threadpoolctl 3.5": [],
     "tqdm 4.66": [],
 }
