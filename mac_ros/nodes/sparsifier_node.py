@@ -15,6 +15,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
 from mac_ros.errors import InputError, MacRosError
+from mac_ros.estimation.evidence import Evidence
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.noise import in_one_dimension
@@ -118,7 +119,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         cycle = self._sparsifier.cycle(full)
         source, self.failure = self._inputs.source, ""
         self._verdict = self._verdict - set(cycle.added["id"].tolist())  # to be judged anew
-        self._hand_over("change", cycle.added, cycle.removed, keyframe)
+        self._hand_over("change", cycle.added, cycle.removed, keyframe, cycle.evidence)
         self._announced = started
         with self._inputs.lock:
             self._outputs.echo(source, cycle.added)
@@ -143,18 +144,23 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def _announce(self) -> None:
         """The first keyframe needs no cycle: the map is still the odometry frame."""
-        self._hand_over("change", no_edges(), no_edges(), self._keyframe)
+        self._hand_over("change", no_edges(), no_edges(), self._keyframe, None)
         self._announced, self._position = 1, self._outputs.handover.position
 
     def _hand_over(
-        self, kind: str, added: Edges, removed: Edges, keyframe: Keyframe | None
+        self,
+        kind: str,
+        added: Edges,
+        removed: Edges,
+        keyframe: Keyframe | None,
+        evidence: Evidence | None,
     ) -> None:
         starts = self._inputs.source.starts[0 if kind == "whole" else self._sent :]
         self._sent = len(starts) + (0 if kind == "whole" else self._sent)
         if starts or kind == "whole":
             earlier = {} if kind == "whole" else self._sparsifier.starts
             self._sparsifier.starts = dict(earlier) | {start.key: start for start in starts}
-        self._outputs.handover.send(kind, added, removed, keyframe, starts)
+        self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence)
         self._handed = keyframe
 
     def _cycle_now(self, full: bool) -> str:
@@ -169,8 +175,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._cycle()
 
     def _resend(self) -> str:
-        graph = self._sparsifier.graph()
-        self._hand_over("whole", graph, no_edges(), self._handed)
+        graph, evidence = self._sparsifier.sketch()[0].published.whole()
+        self._hand_over("whole", graph, no_edges(), self._handed, evidence)
         self._position = self._outputs.handover.position
         return f"sent {len(graph)} edges"
 
