@@ -63,6 +63,10 @@ class CandidateGraph:
     def odometry(self) -> Odometry:
         return self.graph.odometry
 
+    @property
+    def untested(self) -> frozenset[int]:
+        return frozenset(self._untested)
+
     def fixed_links(self) -> Links:
         """The ties and the pinned closures."""
         ties, closures = self.odometry.ties, self.closures

@@ -27,6 +27,7 @@ class Published(NamedTuple):
     pinned: int
     reserve: int
     rejected: frozenset[int]
+    untested: frozenset[int]  # only a restored graph has any, until its first cycle
     stretches: list[Stretch]
     noise: tuple[SensorNoise, ...]
     advice: tuple[str, ...]
@@ -56,6 +57,7 @@ class Published(NamedTuple):
             len(pinned),
             len(competing) - int(np.count_nonzero(chosen)),
             held.rejected,
+            held.untested,
             held.stretches,
             noise,
             earlier.advice
@@ -97,7 +99,7 @@ class Published(NamedTuple):
         constraints = self.measurements.constraints
         counted = constraints.is_closure & (self.with_dropped | (constraints.i < 0))
         counted[constraints.find(self.ids)] = True
-        counted[constraints.find(list(self.rejected))] = False
+        counted[constraints.find([*self.rejected, *self.untested])] = False
         return self.graph(), Evidence(
             constraints.edges(np.flatnonzero(counted)), self.ids[:0], self.noise
         )
