@@ -146,7 +146,7 @@ class Estimator:
             return self.report
         edges = concatenated([added[~added["closure"]], evidence.added])
         if group := self._graph.outgrown(edges):
-            self._start_on(self._graph.rebuilt(group))
+            self._start_on(self._graph.rebuilt(group), self._tracker.version + 1)
         tracks = len(self._graph.odometry.tracks)
         self._graph.add(edges)
         if len(closures := closures[~is_absolute(closures)]):
@@ -237,8 +237,8 @@ class Estimator:
         """The odometry and the retained closures, in one dimension."""
         return self.snapshot().edges()
 
-    def _start_on(self, graph: PoseGraph) -> None:
-        self._graph, self._tracker = graph, Tracker(graph, self.settings)
+    def _start_on(self, graph: PoseGraph, version: int = 0) -> None:
+        self._graph, self._tracker = graph, Tracker(graph, self.settings, version)
         self._tracker.learn(NoiseModel.of(self._learnt, graph.odometry))
         self._marginals: Marginals | None = None
 

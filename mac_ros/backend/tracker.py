@@ -43,10 +43,11 @@ class Job(NamedTuple):
     version: int
     serial: int
     final: bool
+    noise: NoiseModel
 
 
 class Tracker:
-    def __init__(self, graph: PoseGraph, settings: BackendSettings) -> None:
+    def __init__(self, graph: PoseGraph, settings: BackendSettings, version: int = 0) -> None:
         self._graph, self._settings = graph, settings
         self._reckoning = Reckoning(graph.odometry, NoiseModel())
         self._poses = np.zeros((0, *graph.group.identity.shape))  # world_T_body, by row
@@ -58,7 +59,7 @@ class Tracker:
         self._refined_size = self._spent = 0
         self._breaks, self._pieces = -1, Skeleton(graph.odometry)
         self.gauge = self._gauge()  # of the pieces of odometry
-        self.version = 0  # counts the changes that moved all poses
+        self.version = version  # counts the changes that moved all poses
         self.cost, self.converged, self.afresh, self.optimal = 0.0, True, False, True
 
     @property
@@ -124,6 +125,7 @@ class Tracker:
             self.version,
             self._serial,
             final,
+            noise,
         )
 
     def adopt(self, job: Job, refined: Refined, retained: Callable[[], KeyArray]) -> None:
@@ -139,6 +141,7 @@ class Tracker:
         self._poses, self._fitted, self.version = poses, min(self._fitted, count), self.version + 1
         self.cost, self.converged = refined.cost, refined.converged or not job.final
         self.optimal = job.final and job.serial == self._serial and not self._stale
+        self.optimal &= job.noise is self.noise
         if len(fresh := self._graph.constraints.since(job.serial)):
             self._track(retained, fresh)
 
