@@ -18,9 +18,15 @@ _BETTER = 1e-3  # share of the cost by which two descents into one minimum may d
 
 
 @one_blas_thread()
-def certify(edges: Edges, solution: Solution, settings: BackendSettings) -> Solution:
-    """The solution with `certified` set, or a better one if the isotropic optimum leads to it."""
-    optimum = synchronise(in_one_dimension(edges, NoiseSettings()), solution.trajectory)
+def certify(
+    edges: Edges, solution: Solution, settings: BackendSettings, stated: Edges | None = None
+) -> Solution:
+    """The solution with `certified` set, or a better one if the isotropic optimum leads to it.
+
+    Where `edges` carry noise that was learnt, the proof is for the `stated` ones.
+    """
+    stated = edges if stated is None else stated
+    optimum = synchronise(in_one_dimension(stated, NoiseSettings()), solution.trajectory)
     best = batch.solve(edges, settings, start=optimum.trajectory)
     best = best if best.cost < (1 - _BETTER) * solution.cost else solution
     return replace(

@@ -11,6 +11,7 @@ from mac_ros.cli import flags, output
 from mac_ros.cli.policy import count_budget
 from mac_ros.cli.replay import needing_ros
 from mac_ros.errors import InputError
+from mac_ros.evaluation.learnt import as_learnt
 from mac_ros.formats.atomic import atomic_path
 from mac_ros.formats.reading import InputSettings, read_recording
 from mac_ros.formats.recording import Recording
@@ -114,12 +115,11 @@ def _example() -> tuple[Recording, KeyArray]:
 
 
 def _without_false(edges: Edges, planted: KeyArray | None) -> Edges:
-    """In a user's graph, the batch test for outliers has to say which are false."""
+    """With the noise that they show. In a user's graph, a test has to say which are false."""
     if planted is not None:
-        return edges[~np.isin(edges["id"], planted)]
-    settings = SparsifierSettings()
-    verdict = find_outliers(edges, settings.screen_sigmas)
-    return verdict.edges[~verdict.false]
+        edges = edges[~np.isin(edges["id"], planted)]
+    verdict = find_outliers(edges, SparsifierSettings().screen_sigmas)
+    return as_learnt(verdict.edges[~verdict.false], verdict.noise)
 
 
 _USUAL = {"pending": 0, "components": 1}  # these rows show only with another value

@@ -9,6 +9,7 @@ from typing import Any
 
 from mac_ros.evaluation.comparison import Comparison
 from mac_ros.evaluation.figures import Figures, describe_budget
+from mac_ros.evaluation.learnt import is_news
 from mac_ros.evaluation.revisits import PERCENTILE
 from mac_ros.evaluation.trust import Trust, assess
 from mac_ros.online.settings import SparsifierSettings
@@ -63,7 +64,7 @@ def advise(
         text = f"No advice: no budget{tried} meets the targets with mac."
         return Advice(targets, trust, smallest, None, None, [text])
     launch = _launch_line(comparison, settings, best.budget, parameters)
-    lines = _answer(best, targets, settings)
+    lines = _answer(best, targets, settings, settings.screen and is_news(comparison.verdict.noise))
     if (lucky := smallest.get("mac")) and lucky.budget < best.budget:
         lines.append(f"The run with {lucky.budget:,} met the targets by luck: another did not.")
     if rest := {name: value for name, value in parameters.items() if name not in LAUNCH_ARGUMENTS}:
@@ -125,7 +126,9 @@ def _search(
     return passed(high)
 
 
-def _answer(run: Figures, targets: Targets, settings: SparsifierSettings) -> list[str]:
+def _answer(
+    run: Figures, targets: Targets, settings: SparsifierSettings, learnt: bool
+) -> list[str]:
     lines = [
         f"Keep {describe_budget(run)}. That is the smallest budget found for an ATE within "
         f"{targets.error:g} m and revisits within {targets.revisit:g} m of the full graph's.",
@@ -135,6 +138,14 @@ def _answer(run: Figures, targets: Targets, settings: SparsifierSettings) -> lis
         lines[1] += (
             f" Of the closures that it drops, {PERCENTILE}% line up within {run.revisit_gap:.3g} m"
             f" ({run.revisit_gap_full:.3g} m in the full graph)."
+        )
+    if settings.dropped_per_pose:
+        lines.append(
+            "That is the sparse graph alone: mac_backend also refines it with the dropped closures."
+        )
+    if learnt:
+        lines.append(
+            "A back end of your own does as well only if it uses the learnt noise and bias."
         )
     if settings.irrevocable:
         lines.append("An irrevocable selection can need more: check it with --online --budgets.")

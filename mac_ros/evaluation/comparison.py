@@ -11,17 +11,21 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray, KeyArray
 from mac_ros.backend.batch import Solution, cost_of, solve
 from mac_ros.backend.certificate import certify
+from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import SolveError
+from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares
+from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation.batch import run_batch
 from mac_ros.evaluation.figures import Figures
+from mac_ros.evaluation.learnt import as_learnt
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.payoff import KeepAllFigures
 from mac_ros.evaluation.replay import OnlineRun, run_keep_all, run_online
 from mac_ros.evaluation.revisits import revisit_gap
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import PLANE, Edges, arrival_order, editions, is_planar
+from mac_ros.graph.edges import PLANE, Edges, arrival_order, editions, index_poses, is_planar
 from mac_ros.graph.placement import in_map
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
@@ -46,7 +50,8 @@ class Trial:
 class Run:
     figures: Figures
     ids: KeyArray  # of the odometry and the retained closures
-    trajectory: Trajectory
+    trajectory: Trajectory  # of the sparse graph
+    refined: Trajectory | None  # over the dropped closures too
     online: OnlineRun | None = None
     kept: BoolArray | None = None  # in batch, over all edges: repeated lines share an id
 
@@ -55,8 +60,9 @@ class Run:
 class Comparison:
     """Errors are against `truth`, or without one against the full graph's solution.
 
-    With `judging`, the full graph is without the closures that those settings find false. Batch
-    runs then choose among the rest, unless the settings switch the screen off.
+    With `judging`, the full graph is without the closures that those settings find false, and is
+    solved with the noise that was learnt. So are the runs, unless the settings switch the screen
+    off. Each is then also refined, as the back end does it.
     """
 
     recording: Recording
@@ -72,21 +78,25 @@ class Comparison:
         self.edges = self.recording.edges[arrival_order(self.recording.edges)]
         self.closures = int(self.edges["closure"].sum())
         self.verdict = Verdict(self.edges, np.zeros(len(self.edges), bool), [], [])
-        self._allowed = ~self.verdict.false
+        self._allowed, self._noise = ~self.verdict.false, self.verdict.noise
         if judging := self.judging:
             self.verdict = find_outliers(
                 self.edges, judging.screen_sigmas, self.recording.pins(self.edges)
             )
+            self.verdict = self.verdict._replace(noise=tuple(map(_briefly, self.verdict.noise)))
             if judging.screen:
                 self.edges, self._allowed = self.verdict.edges, ~self.verdict.false
+                self._noise = self.verdict.noise
         self._sound = self.verdict.edges[~self.verdict.false]
-        self._full_graph = _rounded(self._sound)
+        self._full_graph = _rounded(as_learnt(self._sound, self.verdict.noise))
         self.problem = LeastSquares.of(self._full_graph)
         with suppress(
             SolveError
         ):  # the first solve of a process also pays for loading GTSAM's code
             solve(self._sound[:_WARM_UP], self.backend)
-        self.full = self._solve(self._sound)
+        self.full = self._solve(self._sound, self.verdict.noise)
+        cost = cost_of(self._full_graph, self.full.trajectory, self.backend)
+        self.full = replace(self.full, cost=cost)  # to the last bit as the runs' full_cost
         self.reference = self.truth or self.full.trajectory
         self.full_error = self._errors(self.full.trajectory).get("ate_rmse") if self.truth else None
         self.poses, self.components = len(self.problem.keys), len(self.problem.gauge.anchors)
@@ -103,18 +113,16 @@ class Comparison:
         except SolveError as error:
             self.keep_all = KeepAllFigures(failure=str(error))
             return
-        if self.recording.starts and np.array_equal(trajectory.keys, self.problem.keys):
-            trajectory = in_map(trajectory, self.edges, self.recording.starts)
-        ate = self._errors(trajectory).get("ate_rmse")
+        ate = self._errors(self._in_map(trajectory, self.edges)).get("ate_rmse")
         self.keep_all = KeepAllFigures(sum(seconds), max(seconds, default=0.0), ate)
 
     def probe(self, settings: SparsifierSettings) -> Figures:
-        """A batch run that is neither certified nor listed among the runs."""
+        """A batch run that is not certified, refined or listed among the runs."""
         plain = copy.copy(self)
         plain.certify = False
-        return plain._batch(Trial(settings)).figures
+        return plain._batch(Trial(settings), refine=False).figures
 
-    def _batch(self, trial: Trial) -> Run:
+    def _batch(self, trial: Trial, refine: bool = True) -> Run:
         settings, recording = trial.settings, self.recording
         allowed, kept = self.edges[self._allowed], self._allowed.copy()
         result = run_batch(
@@ -122,15 +130,17 @@ class Comparison:
         )
         kept[kept], selection = result.kept, result.selection
         graph = self.edges[kept]
-        solution = (
-            self.full
-            if np.array_equal(editions(graph), editions(self._sound))
-            else self._solve(graph)
-        )
+        whole = self._noise == self.verdict.noise
+        whole &= np.array_equal(editions(graph), editions(self._sound))
+        solution = self.full if whole else self._solve(graph, self._noise)
+        refined = None
+        if refine and self.judging:
+            refined = solution.trajectory if whole else self._refined(graph, allowed)
         figures = self._figures(
             trial,
             graph,
             solution,
+            refined,
             budget=settings.budget,
             lambda2=selection.lambda2,
             upper_bound=selection.upper_bound,
@@ -138,7 +148,15 @@ class Comparison:
             solve_seconds=result.seconds,
             rejected=int((~self._allowed).sum()) or None,
         )
-        return Run(figures, graph["id"].copy(), solution.trajectory, kept=kept)
+        return Run(figures, graph["id"].copy(), solution.trajectory, refined, kept=kept)
+
+    def _refined(self, graph: Edges, believed: Edges) -> Trajectory:
+        """What a back end makes of one cycle that brings all of this."""
+        estimator = Estimator(self.backend)
+        closures = believed[believed["closure"]]
+        closures = closures[np.sort(np.unique(closures["id"], return_index=True)[1])]
+        estimator.take_whole(graph, Evidence(closures, closures["id"][:0], self._noise))
+        return self._in_map(estimator.trajectory(), believed)
 
     def _online(self, trial: Trial) -> Run:
         result = run_online(
@@ -150,14 +168,18 @@ class Comparison:
         )
         assert result.trajectory is not None  # there was a back end
         graph, status = result.graph, result.status
-        cost = cost_of(graph, result.trajectory, self.backend)
-        seconds = sum(step.backend_seconds for step in result.history)
-        solution = Solution(result.trajectory, cost, result.converged, seconds)
-        solution = self._checked(graph, solution)
+        solution = self._solve(graph, status.noise if self.judging else ())
+        solution = replace(
+            solution,
+            converged=solution.converged and result.converged,
+            seconds=sum(step.backend_seconds for step in result.history),
+        )
+        refined = self._in_map(result.trajectory, self._sound) if self.judging else None
         figures = self._figures(
             trial,
             graph,
             solution,
+            refined,
             budget=status.budget,
             lambda2=status.lambda2,
             upper_bound=status.upper_bound,
@@ -168,25 +190,38 @@ class Comparison:
             cpu_seconds=sum(step.cpu_seconds for step in result.history),
             slowest_cycle_seconds=max((step.cpu_seconds for step in result.history), default=0.0),
         )
-        return Run(figures, graph["id"].copy(), solution.trajectory, result)
+        return Run(figures, graph["id"].copy(), solution.trajectory, refined, result)
 
-    def _solve(self, edges: Edges) -> Solution:
-        return self._checked(edges, solve(_rounded(edges), self.backend))
-
-    def _checked(self, edges: Edges, solution: Solution) -> Solution:
+    def _solve(self, edges: Edges, noise: tuple[SensorNoise, ...]) -> Solution:
+        learnt = as_learnt(edges, noise)
+        solution = solve(_rounded(learnt), self.backend)
         if self.certify and len(edges):
-            solution = certify(edges, solution, self.backend)
-        if starts := self.recording.starts:  # the map that the nodes would give
-            solution = replace(solution, trajectory=in_map(solution.trajectory, edges, starts))
-        return solution
+            solution = certify(learnt, solution, self.backend, stated=edges)
+        return replace(solution, trajectory=self._in_map(solution.trajectory, edges))
+
+    def _in_map(self, trajectory: Trajectory, edges: Edges) -> Trajectory:
+        """In the map that the nodes would give."""
+        starts = self.recording.starts
+        if not (starts and np.array_equal(trajectory.keys, index_poses(edges)[0])):
+            return trajectory
+        return in_map(trajectory, edges, starts)
 
     def _errors(self, trajectory: Trajectory) -> dict[str, Any]:
         shared = np.isin(trajectory.keys, self.reference.keys).sum()
         return asdict(trajectory_errors(trajectory, self.reference)) if shared >= 2 else {}
 
-    def _figures(self, trial: Trial, graph: Edges, solution: Solution, **selected: Any) -> Figures:
+    def _figures(
+        self,
+        trial: Trial,
+        graph: Edges,
+        solution: Solution,
+        refined: Trajectory | None,
+        **selected: Any,
+    ) -> Figures:
         trajectory = solution.trajectory
         measured = self._errors(trajectory)
+        if refined:
+            measured["refined_ate_rmse"] = self._errors(refined).get("ate_rmse")
         if self.judging:
             measured["heading_sigma"] = graph_heading_sigma(
                 [graph[name] for name in ("source", "target", "weight")]
@@ -207,6 +242,16 @@ class Comparison:
             **selected,
             **measured,
         )
+
+
+def _briefly(noise: SensorNoise) -> SensorNoise:
+    """To four digits, which is more than the data tell, and for the same reason as _rounded."""
+    figures: dict[str, Any] = {
+        name: float(f"{value:.4g}")
+        for name, value in asdict(noise).items()
+        if isinstance(value, float)
+    }
+    return replace(noise, **figures)
 
 
 def _rounded(edges: Edges) -> Edges:

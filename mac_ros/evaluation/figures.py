@@ -16,7 +16,8 @@ class Figures:
     lambda2: float
     upper_bound: float
     components: int
-    ate_rmse: float | None = None  # metres
+    ate_rmse: float | None = None  # metres, of the sparse graph alone
+    refined_ate_rmse: float | None = None  # once the back end has used the dropped closures too
     ate_mean: float | None = None
     rpe_rmse: float | None = None  # degrees
     rpe_mean: float | None = None
@@ -43,6 +44,7 @@ HEADINGS = {
     "upper_bound": "bound",
     "heading_sigma": "heading σ (rad)",
     "ate_rmse": "ATE (m)",
+    "refined_ate_rmse": "refined ATE (m)",
     "revisit_gap": "revisit gap (m)",
     "rpe_rmse": "RPE (°)",
     "full_cost": "full cost",

@@ -26,11 +26,9 @@ def table(rival: KeepAllFigures, runs: Sequence[Figures]) -> tuple[list[str], li
     rows = []
     for name, run in named:
         share = run.cpu_seconds and rival.cpu_seconds and run.cpu_seconds / rival.cpu_seconds
-        figures = (
-            cell(key, getattr(run, key))
-            for key in ("cpu_seconds", "slowest_cycle_seconds", "ate_rmse")
-        )
-        rows.append([name, *figures, f"{share:.2f}" if share else "-"])
+        times = (cell(key, getattr(run, key)) for key in ("cpu_seconds", "slowest_cycle_seconds"))
+        error = run.refined_ate_rmse if isinstance(run, Figures) else run.ate_rmse
+        rows.append([name, *times, cell("ate_rmse", error), f"{share:.2f}" if share else "-"])
     return headings, rows
 
 
@@ -43,7 +41,9 @@ def conclusion(rival: KeepAllFigures, runs: Sequence[Figures]) -> str:
     if not rival.cpu_seconds:
         return f"There is nothing to compare with: {rival.failure or 'the input has no cycle'}."
     cheaper = [run for run in runs if _cpu(run) < rival.cpu_seconds]
-    best = min(cheaper, key=lambda run: run.ate_rmse or 0) if cheaper else min(runs, key=_cpu)
+    best = (
+        min(cheaper, key=lambda run: run.refined_ate_rmse or 0) if cheaper else min(runs, key=_cpu)
+    )
     text = (
         f"{best.method} with {describe_budget(best)}, takes "
         f"{_cpu(best) / rival.cpu_seconds:.2f} times the CPU of keeping every closure"
@@ -52,10 +52,10 @@ def conclusion(rival: KeepAllFigures, runs: Sequence[Figures]) -> str:
         text = f"Sparsifying pays here: the most accurate run that saves CPU, {text}."
     else:
         text = f"Sparsifying does not pay here in CPU: the cheapest run, {text}."
-    if best.ate_rmse is not None and rival.ate_rmse is not None:
-        ours, theirs = (cell("ate_rmse", run.ate_rmse) for run in (best, rival))
-        text += f" Its error is {ours} m, against {theirs} m."
-        if best.rejected and rival.ate_rmse > _BENT * best.ate_rmse:
+    if best.refined_ate_rmse is not None and rival.ate_rmse is not None:
+        ours, theirs = (cell("ate_rmse", ate) for ate in (best.refined_ate_rmse, rival.ate_rmse))
+        text += f" Its refined error is {ours} m, against {theirs} m."
+        if best.rejected and rival.ate_rmse > _BENT * best.refined_ate_rmse:
             text += " Keeping everything also keeps the false closures."
     return text
 

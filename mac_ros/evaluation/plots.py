@@ -37,6 +37,7 @@ PAPER_PANELS = {
     "solve_seconds": REPORT_PANELS["solve_seconds"],
 }
 _SPACING: Any = {"hspace": 0.08, "wspace": 0.04}
+_SHOWN = 1e-3  # metres; a smaller refined error would only stretch the axis
 _LINEAR = ("lambda2", "backend_seconds")
 _BOUNDED = ("mac", "madow", "nearest")  # the methods whose own work gives a bound
 
@@ -44,7 +45,10 @@ _BOUNDED = ("mac", "madow", "nearest")  # the methods whose own work gives a bou
 def draw_curves(
     runs: Sequence[Figures], panels: dict[str, str], target_error: float | None = None
 ) -> bytes:
-    """A panel for each figure in `panels`, against the budget."""
+    """A panel for each figure in `panels`, against the budget, if any run has it."""
+    panels = {
+        name: title for name, title in panels.items() if np.isfinite(_column(runs, name)).any()
+    }
     columns = 3 if len(panels) > 4 else 2
     figure, grid = _grid(len(panels), columns, 12 / columns, 3.2)
     methods = list(dict.fromkeys(run.method for run in runs))
@@ -58,6 +62,10 @@ def draw_curves(
                 values[percent == 100] = np.nan  # nothing to select
             style = _style(method)
             axes.plot(percent, values, **style)
+            if name == "ate_rmse" and np.nanmax([0, *_column(own, "refined_ate_rmse")]) > _SHOWN:
+                refined = np.maximum(_column(own, "refined_ate_rmse"), _SHOWN)
+                axes.plot(percent, refined, "--", color=style["color"], linewidth=1.2)
+                title = f"{panels[name]}\ndashed: refined"
             if name == "lambda2" and method in (set(_BOUNDED) & set(methods) or methods):
                 bound = _column(own, "upper_bound")
                 axes.fill_between(percent, values, bound, color=style["color"], alpha=0.12, lw=0)
@@ -68,7 +76,7 @@ def draw_curves(
         if name == "backend_seconds":
             axes.set_ylim(bottom=0)
         _finish(axes, title, "Budget (% of the loop closures)")
-    beside = grid[columns - 1]
+    beside = grid[min(columns, len(grid)) - 1]
     beside.legend(fontsize=9, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return as_png(figure)
 

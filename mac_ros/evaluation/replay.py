@@ -97,7 +97,8 @@ def run_online(
                     sparsifier.withdraw(update.withdrawn)
                 sparsifier.add(update.added)
             if sparsifier.dirty or full:
-                seconds = _settle(sparsifier, estimator, loosened, full)
+                last = count == len(batches)
+                seconds = _settle(sparsifier, estimator, loosened, full, last)
                 cpu, status = time.process_time() - started, sparsifier.status()
                 # The status itself would keep this cycle's graph in memory.
                 figures = SimpleNamespace(**{name: getattr(status, name) for name in names})
@@ -165,7 +166,11 @@ def pace_of(
 
 
 def _settle(
-    sparsifier: Sparsifier, estimator: "Estimator | None", loosened: list[Stretch], full: bool
+    sparsifier: Sparsifier,
+    estimator: "Estimator | None",
+    loosened: list[Stretch],
+    full: bool,
+    last: bool,
 ) -> tuple[float, float]:
     """Cycle until the back end objects to nothing new. Gives the seconds of each of the two."""
     selecting = estimating = 0.0
@@ -182,6 +187,8 @@ def _settle(
         false = set(estimator.false_closures().tolist()) - judged
         if (key := _newest(cycle.added)) is not None:
             estimator.pose(key)
+        if last and not false:
+            estimator.catch_up()  # the final refinement counts in the time
         estimating += time.perf_counter() - selected
         if not false:
             break

@@ -47,6 +47,7 @@ def summarise(comparison: Comparison, advice: Advice) -> dict[str, Any]:
             "certified_objective": full.certified_objective,
             **(asdict(trajectory_errors(full.trajectory, truth)) if truth else {}),
         },
+        "noise": [asdict(each) for each in comparison.verdict.noise],
         "trust": asdict(advice.trust),
         "target_error": advice.targets.error,
         "target_revisit": advice.targets.revisit,
@@ -132,6 +133,8 @@ def write_report(
     for run in comparison.runs:
         stem = f"{run.figures.method}_{run.figures.budget}"
         save(stem, run.trajectory)
+        if run.refined:
+            save(f"{stem}_refined", run.refined)
         graph = run.online.graph if run.online else edges[run.kept]
         write_g2o(runs / f"{stem}.g2o", graph, run.trajectory)
         if run.online:
@@ -215,6 +218,7 @@ def _course(replay: OnlineRun) -> dict[str, Any]:
                 "backend_seconds": step.backend_seconds,
                 "cpu_seconds": step.cpu_seconds,
                 **vars(step.status),
+                "noise": [asdict(each) for each in step.status.noise],
             }
             for step in replay.history
         ],

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.batch_oracle import gtsam_optimum
 
 from mac_ros.cli.main import main
 from mac_ros.evaluation import worlds
@@ -15,6 +16,7 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import read_recording
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.graph import poses
+from mac_ros.graph.edges import make_edges
 
 WORLD = worlds.manhattan(250, 150)
 LOOSE = "--target-error", 0.3, "--target-revisit", 9
@@ -76,14 +78,39 @@ def inverted():
     return edges
 
 
+def misstated(factor, bias=0.0):
+    """The noise is `factor` times the stated one, and each step turns too far by `bias`."""
+    e = WORLD.edges
+    pose = poses.compose(e["pose"], poses.from_planar(np.outer(~e["closure"], [0, 0, bias])))
+    return make_edges(e["source"], e["target"], pose, e["information"] * factor**2, e["closure"])
+
+
+@pytest.mark.parametrize("flags", [[], ["--online"]])
+def test_the_learnt_noise_is_told_and_used_and_the_refined_map_is_the_full_one(evaluate, flags):
+    write_tum("true.tum", WORLD.truth)
+    words = "--ground-truth", "true.tum", "--no-search", "--budgets", 15, *flags
+    result = evaluate(*words, edges=misstated(4, bias=0.02))
+    [odometry] = [each for each in result["noise"] if each["sensor"] == "odometry"]
+    assert odometry["heading_per_metre"] == pytest.approx(0.02, rel=0.2)
+    assert odometry["translation"] == pytest.approx(4, rel=0.3)
+    assert "heading bias is 0.0" in " ".join(result["text"].split())
+    positions, _ = gtsam_optimum(WORLD.edges, WORLD.truth, 3)  # with the true noise, and no bias
+    best = np.sqrt(((positions - WORLD.truth.poses[:, : positions.shape[1]]) ** 2).sum(1).mean())
+    run, full = result["runs"][0], result["full_graph"]["ate_rmse"]
+    assert full < 1.2 * best and "refined ATE (m)" in result["text"]
+    assert run["refined_ate_rmse"] == pytest.approx(full, rel=0.1)
+    assert run["ate_rmse"] > 1.5 * full
+
+
 @pytest.mark.parametrize(
     ("edges", "words", "check"),
     [
         (inverted(), [], "better when they are inverted"),
         (worlds.fooled(WORLD, 0.5).edges, [], "contradict the map"),
+        (misstated(30), [], "times as noisy as they state"),
         (WORLD.edges, ["--max-iterations", 1], "--max-iterations"),
     ],
-    ids=["inverted", "many rejected", "not converged"],
+    ids=["inverted", "many rejected", "noisy", "not converged"],
 )
 def test_a_doubtful_reference_gives_no_advice_but_what_to_check(evaluate, edges, words, check):
     result = evaluate("--target-error", 100, *words, edges=edges)

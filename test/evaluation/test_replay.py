@@ -68,7 +68,8 @@ def test_verdicts_evict_false_closures_and_their_places_are_refilled():
     assert not np.isin(run.graph["id"], world.false_ids).any()
     assert run.status.retained == 40
     assert {rejection.id for rejection in run.rejections} <= set(world.false_ids.tolist())
-    positions, _ = gtsam_optimum(run.graph, world.truth, backend.kernel_scale)
+    believed = world.edges[~np.isin(world.edges["id"], [each.id for each in run.rejections])]
+    positions, _ = gtsam_optimum(believed, world.truth, backend.kernel_scale)
     assert farthest(run.trajectory, positions) < 0.01
 
 
