@@ -34,6 +34,9 @@
     # Unselected candidates kept, as a multiple of the budget (of 250 at least); 0 for none, -1
     # for all.
     reserve: 4.0
+    # Closures for each pose that are kept, beyond the candidates, for the back end to refine the
+    # map with; 0 to give it the retained ones alone.
+    dropped_per_pose: 8.0
     # A retained closure is swapped only for one that is better by this share.
     swap_gain: 0.5
     # Select from scratch every so many cycles; 0 for only on request.
@@ -56,7 +59,16 @@
     odometry_topic: ""
     # Topic that carries loop closures; empty for the source's usual one.
     loop_closure_topic: ""
-    # swarm_slam: listen to the robots numbered below this.
+    # Topic with sensor_msgs/NavSatFix, in which {robot} may stand for a robot's number. If empty,
+    # a node takes no fixes and a bag gives those that it has; none turns that off.
+    gps_topic: ""
+    # Metres by which the GPS antenna lies ahead of the body frame's origin.
+    gps_antenna_x: 0.0
+    # Metres by which the GPS antenna lies to the left of the body frame's origin.
+    gps_antenna_y: 0.0
+    # Metres by which the GPS antenna lies above the body frame's origin.
+    gps_antenna_z: 0.0
+    # For swarm_slam and gps_topic: listen to the robots numbered below this.
     robots: 8
     # swarm_slam: closures hold the first keyframe's pose in the second's frame.
     invert_closures: false
@@ -79,7 +91,8 @@
     kernel: "cauchy"
     # Residual, in standard deviations, at which the kernel takes hold.
     kernel_scale: 3.0
-    # Find closures that the rest of the graph contradicts, and have them evicted.
+    # Where the sparsifier does not screen, find the closures that the rest of the graph
+    # contradicts, and have them evicted.
     judge_closures: true
     # Iterations after which a batch solve stops and says so.
     max_iterations: 100

@@ -83,6 +83,12 @@ def between(world_T_a: FloatArray, world_T_b: FloatArray) -> FloatArray:
     return compose(inverse(world_T_a), world_T_b)
 
 
+def part_of(a_T_b: FloatArray, share: float) -> FloatArray:
+    """The pose that lies this share of the way from a to b, for one motion."""
+    turn = quaternion_of(share * rotation_vector(a_T_b[3:]))
+    return np.concatenate([share * a_T_b[:3], turn])
+
+
 def adjoint(a_T_b: FloatArray) -> FloatArray:
     """The (..., 6, 6) matrix that carries a small motion from frame b to frame a."""
     rotation = rotation_matrix(a_T_b[..., 3:])

@@ -35,7 +35,7 @@ class Inputs:
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._backlog = node.create_timer(_BACKLOG_PERIOD, self.poll, clock=steady)
         self._backlog.cancel()
-        self.feeds = [_Feed(node, topic, self) for topic in source.topics()]
+        self.feeds = [_Feed(node, topic, self) for topic in source.topics() + source.gps_topics()]
 
     def poll(self) -> None:
         """Pass what has arrived to the source. The executor carries on with a long backlog."""

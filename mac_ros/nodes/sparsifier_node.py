@@ -17,7 +17,7 @@ from std_msgs.msg import String
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.formats.g2o import write_g2o
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
@@ -103,8 +103,9 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._inputs.poll()
             source = self._inputs.source
             update = source.drain()
+            added = concatenated([update.added, update.absolute])
             beyond = self._sparsifier.receive(
-                update.added, update.withdrawn, len(update.refusals), source.state(), update.journal
+                added, update.withdrawn, len(update.refusals), source.state(), update.journal
             )
             self._keyframe, self._started = source.latest_keyframe, len(source.starts)
         for refusal in (*update.refusals, *beyond):

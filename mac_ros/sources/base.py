@@ -9,11 +9,14 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.factors import Refusal, check_factors
 from mac_ros.graph.geodesy import Datum
+from mac_ros.graph.keys import format_key
 from mac_ros.graph.placement import Start
 from mac_ros.sources.fields import MakeMessage, Message, Pose
+from mac_ros.sources.fixes import NAV_SAT_FIX, Timeline
+from mac_ros.sources.gps import Gps
 from mac_ros.sources.settings import SourceSettings
 
 # A source's history, as records by kind and number. In a change, None deletes one.
@@ -26,7 +29,7 @@ class Topic:
 
     name: str
     type: str  # as in "nav_msgs/msg/Odometry"
-    role: str  # "odometry" or "loop_closure": the `*_topic` setting that names it
+    role: str  # "odometry", "loop_closure" or "gps": the `*_topic` setting that names it
     reliable: bool = True  # False: the publisher may be best-effort
     transient_local: bool = False  # True: the publisher usually keeps its last message
     optional: bool = False  # silence here is no cause for a warning
@@ -44,6 +47,7 @@ class Update:
     warnings: list[str] = field(default_factory=list)  # few distinct texts, fit to log
     starts: list[Start] = field(default_factory=list)  # a later one replaces one of the same key
     journal: Journal = field(default_factory=dict)  # live only
+    absolute: Edges = field(default_factory=no_edges)  # GPS fixes, which `added` never holds
 
 
 class Factor(NamedTuple):
@@ -86,20 +90,37 @@ class Source(ABC):
         self.settings = settings
         self.latest_keyframe: Keyframe | None = None  # for map -> odom, where the stack tells
         self.starts: list[Start] = []  # only ever appended to
-        self.datum: Datum | None = None  # the first fix: the origin of absolute measurements
         self._records: Journal = {}  # since the last drain
         self._now = 0
         self._factors: list[Factor] = []
         self._arrivals: list[int] = []
         self._notes: list[tuple[int, Refusal | Start | str]] = []
+        self._gps = Gps(settings, self._refuse, self._warn)
+        self._positions: list[tuple[int, Edges]] = []  # by time of arrival, since the last drain
+        self._drained_at = 0
+
+    @property
+    def datum(self) -> Datum | None:
+        """The first fix, which is the origin of the absolute measurements."""
+        return self._gps.datum
 
     @abstractmethod
     def topics(self) -> list[Topic]:
         """The topics to subscribe to."""
 
+    def gps_topics(self) -> list[Topic]:
+        """Those to subscribe to beside the stack's own."""
+        return [
+            Topic(name, NAV_SAT_FIX, "gps", reliable=False, optional=robot > 0, robot=robot)
+            for robot, name in enumerate(self._gps.topic_names)
+        ]
+
     def receive(self, topic: Topic, message: Message, time: int = 0) -> None:
         """Take one rclpy or rosbags message, which arrived at `time` if from a bag."""
         self._now = time
+        if topic.role == "gps":
+            self._gps.take(topic.robot, message, time)
+            return
         self._read(topic, message)
         if not self.starts and (first := self.latest_keyframe):  # the map is the odometry frame
             self._begin(Start(first.key, first.stamp, np.array(first.odom_T_body, float)))
@@ -125,7 +146,11 @@ class Source(ABC):
         # Refusals come without their rows, so they are dated by the first unsound factor.
         unsound = np.delete(arrivals, rows)
         self._notes += [(int(unsound[0]), refusal) for refusal in refusals]
-        changes, notes = self._changes(edges, rows), defaultdict(list)
+        changes, notes, fixes = self._changes(edges, rows), defaultdict(list), defaultdict(list)
+        self._follow([changes[time][0] for time in sorted(changes)])
+        for time, position in self._positions:
+            fixes[max(time, self._drained_at)].append(position)
+        self._positions, self._drained_at = [], self._now
         for time, note in self._notes:
             notes[time].append(note)
         self._factors, self._arrivals, self._notes = [], [], []
@@ -137,9 +162,30 @@ class Source(ABC):
                 time=time,
                 warnings=list(dict.fromkeys(n for n in notes[time] if isinstance(n, str))),
                 starts=[note for note in notes[time] if isinstance(note, Start)],
+                absolute=concatenated(fixes[time]),
             )
-            for time in sorted({*changes, *notes})
+            for time in sorted({*changes, *notes, *fixes})
         ]
+
+    def _follow(self, added: list[Edges]) -> None:
+        """Match the waiting fixes to the odometry among these new edges, and to earlier."""
+        if self._gps.topic_names:
+            self._gps.follow(concatenated(added), self._sent_as)
+            self._match_fixes()
+
+    def _match_fixes(self, timeline: Timeline | None = None) -> None:
+        had_datum = self.datum is not None
+        self._positions += self._gps.positions(timeline)
+        if self.datum and not had_datum:
+            self._records["datum", 0] = json.dumps(self.datum).encode()
+
+    def _sent_as(self, key: int) -> int:
+        """The key as the front end knows it."""
+        return key
+
+    def names(self, edge_id: int, source: int, target: int) -> tuple[str, str]:
+        """A closure's two ends, as its sender named them."""
+        return format_key(self._sent_as(source)), format_key(self._sent_as(target))
 
     @property
     def pending(self) -> int:
@@ -155,10 +201,15 @@ class Source(ABC):
         if "keyframe" in state:
             self.latest_keyframe = Keyframe(*state["keyframe"])
         for record in records_of(journal, "datum").values():
-            self.datum = Datum(*json.loads(record))
+            self._gps.datum = Datum(*json.loads(record))
         for _, record in sorted(records_of(journal, "start").items()):
             key, stamp, pose, parent = json.loads(record)
             self.starts.append(Start(key, stamp, np.array(pose), parent))
+        self._resume(held)
+
+    def _resume(self, held: Edges) -> None:
+        """Take up the odometry that was saved, once the starts are known."""
+        self._gps.follow(held, self._sent_as)
 
     def echo_topics(self) -> list[Topic]:
         """The outputs of irrevocable mode, named relative to the node."""

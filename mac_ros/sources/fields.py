@@ -36,6 +36,10 @@ def read_stamp(stamp: Message) -> int:
     return stamp.sec * SECOND + stamp.nanosec
 
 
+def stamp_text(nanoseconds: int) -> str:
+    return "{}.{:09d}".format(*divmod(nanoseconds, SECOND))
+
+
 def fill_pose(pose: Message, values: FloatArray) -> None:
     p, q = pose.position, pose.orientation
     p.x, p.y, p.z, q.x, q.y, q.z, q.w = values.tolist()

@@ -13,6 +13,7 @@ from mac_ros.graph import poses
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.base import Journal
 from mac_ros.sources.fields import Pose
+from mac_ros.sources.fixes import Moment
 from mac_ros.sources.stream import OTHER_CLOCK
 
 MAX_SAMPLES = 500_000  # besides keyframes: 40 MB, or nearly three hours at 50 Hz
@@ -46,6 +47,12 @@ class History:
         self._journal["sample", number] = _SAMPLE.pack(stamp, key, *pose)
         if len(self.stamps) - self._keyframes > MAX_SAMPLES:
             self._thin()
+
+    def promote(self, key: int) -> None:
+        """Make the last sample a keyframe after all."""
+        self._keys[-1], self._keyframes = key, self._keyframes + 1
+        record = _SAMPLE.pack(self.stamps[-1], key, *self._poses[-7:])
+        self._journal["sample", self._numbers[-1]] = record
 
     def clear(self) -> None:
         self._journal.update({("sample", number): None for number in self._numbers})
@@ -101,12 +108,19 @@ class History:
                 return None
             share = (stamp - self.stamps[before]) / (self.stamps[before + 1] - self.stamps[before])
             step = poses.between(odom_T_body, self._pose(before + 1))
-            turn = poses.quaternion_of(share * poses.rotation_vector(step[3:]))
-            odom_T_body = poses.compose(odom_T_body, np.concatenate([share * step[:3], turn]))
+            odom_T_body = poses.compose(odom_T_body, poses.part_of(step, share))
         nearest, following = bisect_left(self._keys, key), bisect_right(self._keys, key)
         if self._in_session(following, key) and self.stamps[following] <= horizon:
             nearest = min(nearest, following, key=lambda k: abs(self.stamps[k] - stamp))
         return self._keys[nearest], poses.between(self._pose(nearest), odom_T_body)
+
+    @property
+    def reached(self) -> int | None:
+        return self.stamps[-1] if self.stamps else None
+
+    def moment(self, stamp: int) -> Moment | None:
+        located = self.locate(stamp, horizon=-1)
+        return Moment(*located) if located else None
 
     def _hold(self, number: int, stamp: int, key: int, *pose: float) -> None:
         if not self.stamps or stamp <= self.stamps[-1]:

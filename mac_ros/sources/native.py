@@ -31,7 +31,13 @@ class NativeSource(Source):
 
     def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
         super().restore({}, held, journal)
+
+    def _resume(self, held: Edges) -> None:
         self._recounts.restore(self.starts, held)
+        super()._resume(held)
+
+    def _sent_as(self, key: int) -> int:
+        return self._recounts.sent_as(key)
 
     def topics(self) -> list[Topic]:
         odometry, closures = self.settings.odometry_topic, self.settings.loop_closure_topic

@@ -1,12 +1,15 @@
 """Plain odometry: a continuous stream made into keyframes, and closures that name two times."""
 
 import math
+from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray
+from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.graph import poses
+from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, index_poses
 from mac_ros.graph.factors import ROUGH_FLOOR, check_factors
 from mac_ros.graph.keys import TRACK_SHIFT
@@ -25,6 +28,7 @@ from mac_ros.sources.timed_closures import TimedClosures
 
 _LAST_SESSION = 0xFFFF
 _MISSED_HEAD = 5 * SECOND  # of a bag, which may have been played before we listened
+_NAMED = 10_000  # closures whose times are remembered as they were sent
 _LEVEL = 0.25  # metres by which a height with no stated variance may wander
 _UNUSABLE_STEPS = "step_covariance is set, but the steps' are unusable: the default sigmas apply"
 
@@ -42,6 +46,9 @@ class OdometrySource(Source):
         self._covariance: FloatArray = np.zeros((6, 6))  # of the motion since the last keyframe
         self._previous: Pose = poses.IDENTITY.tolist()
         self._floor: float | None = None  # the height of the first message
+        self._keyframe_due = False  # however little the robot has moved
+        self._frames: dict[int, Sequence[str]] = {}  # of closures, by row until the next drain
+        self._frames_by_id: dict[int, Sequence[str]] = {}
 
     def topics(self) -> list[Topic]:
         return [
@@ -67,6 +74,8 @@ class OdometrySource(Source):
         newest = state["keyframe"][0] if "keyframe" in state else -1
         if "follower" not in state or (len(odometry) and int(odometry["target"].max()) > newest):
             self._records.update(dict.fromkeys(journal or ()))  # it is not these edges' journal
+            self._records.pop(("datum", 0), None)
+            super().restore({}, held, {("datum", 0): (journal or {}).get(("datum", 0))})
             self._rebuild(state, odometry)
             return
         super().restore(state, held, journal)
@@ -78,16 +87,38 @@ class OdometrySource(Source):
         self._covariance, self._floor = np.array(state["covariance"]), state["floor"]
         if self.latest_keyframe:
             self._previous = self._follower.pace.last.pose
+            self._await_pose(
+                held[held["closure"] & ~is_absolute(held)][["source", "target"]].tolist()
+            )
 
     def finish(self) -> None:
         self._go_on(self._follower.finish())
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
-        def name(key: int) -> str:
-            return "{}.{:09d}".format(*divmod(self._history.stamp_of(key), SECOND))
+        [topic], closures = self.echo_topics(), added[added["closure"]]
+        return [(topic, message) for message in encode_factors(closures, make, self._name)]
 
-        [topic] = self.echo_topics()
-        return [(topic, message) for message in encode_factors(added[added["closure"]], make, name)]
+    def names(self, edge_id: int, source: int, target: int) -> tuple[str, str]:
+        first, second = self._frames_by_id.get(edge_id) or map(self._name, (source, target))
+        return first, second
+
+    def _name(self, key: int) -> str:
+        return fields.stamp_text(self._history.stamp_of(key))
+
+    def _resume(self, held: Edges) -> None:
+        """The history has all that fixes need."""
+
+    def _follow(self, added: list[Edges]) -> None:
+        if not self._follower.doubts_clock:
+            self._match_fixes(self._history)
+
+    def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
+        frames, self._frames, by_id = self._frames, {}, self._frames_by_id
+        ids = zip(edges["id"].tolist(), rows, strict=True)
+        by_id.update((edge_id, frames[row]) for edge_id, row in ids if row in frames)
+        for edge_id in list(islice(by_id, max(len(by_id) - _NAMED, 0))):
+            del by_id[edge_id]
+        return super()._changes(edges, rows)
 
     def _read(self, topic: Topic, message: Message) -> None:
         if topic.role == "odometry":
@@ -146,11 +177,26 @@ class OdometrySource(Source):
             self.latest_keyframe, self._previous = last, sample.pose
             self._history.append(sample.stamp, sample.pose, last.key)
         if not self._follower.doubts_clock:
-            for closure in self._closures.due():
+            for closure, frames in self._closures.due():
+                self._frames[len(self._factors)] = frames
                 self._add(closure)
+                self._await_pose([closure[:2]])
+            if self._keyframe_due and (last := self.latest_keyframe):
+                self._step_in_place(last)
+            self._match_fixes(self._history)
+
+    def _await_pose(self, closures: list[tuple[int, ...]]) -> None:
+        """A pose exists once odometry mentions it, so a robot that stands needs a first step."""
+        if (last := self.latest_keyframe) and last.key % (1 << TRACK_SHIFT) == 0:
+            self._keyframe_due |= any(last.key in ends for ends in closures)
+
+    def _step_in_place(self, last: Keyframe) -> None:
+        if (sample := self._follower.pace.last).stamp > last.stamp:
+            self.latest_keyframe = self._keyframe_at(Step(sample), last)
+            self._history.promote(self.latest_keyframe.key)
 
     def _start_session(self, step: Step, last: Keyframe | None) -> Keyframe:
-        sample, self._covariance = step.sample, np.zeros((6, 6))
+        sample, self._covariance, self._keyframe_due = step.sample, np.zeros((6, 6)), False
         if last is None or step.broke == MISDATED:
             self._history.clear()
             start = Start(0, sample.stamp, np.array(sample.pose))
@@ -162,6 +208,7 @@ class OdometrySource(Source):
             start = Start(key, sample.stamp, _guess(last, step), last.key)
         if step.broke == JUMPED_BACK:
             self._closures.refuse_beyond(self._history.stamps[-1])
+            self._gps.forget_waiting()
         self._begin(start)
         return Keyframe(start.key, sample.pose, sample.stamp, sample.frame)
 
@@ -182,7 +229,13 @@ class OdometrySource(Source):
             and 2 * math.acos(min(cosine, 1.0)) < settings.keyframe_angle - 1e-9
         ):
             return last
-        motion = poses.between(np.array(a), np.array(b))
+        return self._keyframe_at(step, last)
+
+    def _keyframe_at(self, step: Step, last: Keyframe) -> Keyframe:
+        sample, settings = step.sample, self.settings
+        a, b = last.odom_T_body, sample.pose
+        motion, metres = poses.between(np.array(a), np.array(b)), math.dist(a[:3], b[:3])
+        self._keyframe_due = False
         noise, self._covariance = self._covariance, np.zeros((6, 6))
         if noise.any() and check_factors([0], [1], motion, noise, False, 0, settings)[1]:
             self._warn(_UNUSABLE_STEPS)  # a refusal would cut the track

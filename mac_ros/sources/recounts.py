@@ -138,9 +138,12 @@ class Recounts:
                 counts = self._counts_of(self._sent(step.high))
                 next(count for count in counts if count.track == track).cover(step)
 
-    def name(self, key: int) -> str:
+    def sent_as(self, key: int) -> int:
         """As the front end knows it."""
-        return format_key(_on(self._sent(key), key))
+        return _on(self._sent(key), key)
+
+    def name(self, key: int) -> str:
+        return format_key(self.sent_as(key))
 
     def renumber(self, edges: Edges) -> tuple[Edges, list[tuple[int, str, Start | None]]]:
         """The edges under the keys to hold; and for some rows a warning, perhaps with a start."""

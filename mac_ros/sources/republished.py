@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import KeyArray
+from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.base import Factor, Journal, Source
@@ -62,6 +63,7 @@ class RepublishedSource(Source):
         super().restore(state, held, journal)
         for step in steps_of(held[~held["closure"]]):
             self._record(step)
+        held = held[~is_absolute(held)]
         columns = (held[name].tolist() for name in ("source", "target", "closure", "id"))
         for source, target, closure, edge_id in zip(*columns, strict=True):
             mark = Mark(min(source, target), max(source, target), closure, edge_id)

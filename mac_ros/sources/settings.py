@@ -6,6 +6,11 @@ from mac_ros.graph.noise import NoiseSettings
 from mac_ros.parameters import parameter
 
 
+def _antenna(direction: str) -> float:
+    text = f"Metres by which the GPS antenna lies {direction} the body frame's origin."
+    return parameter(0.0, text, minimum=-1000, maximum=1000)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SourceSettings(NoiseSettings):
     source: str = parameter(
@@ -19,8 +24,19 @@ class SourceSettings(NoiseSettings):
     loop_closure_topic: str = parameter(
         "", "Topic that carries loop closures; empty for the source's usual one."
     )
+    gps_topic: str = parameter(
+        "",
+        "Topic with sensor_msgs/NavSatFix, in which {robot} may stand for a robot's number. If "
+        "empty, a node takes no fixes and a bag gives those that it has; none turns that off.",
+    )
+    gps_antenna_x: float = _antenna("ahead of")
+    gps_antenna_y: float = _antenna("to the left of")
+    gps_antenna_z: float = _antenna("above")
     robots: int = parameter(
-        8, "swarm_slam: listen to the robots numbered below this.", minimum=1, maximum=256
+        8,
+        "For swarm_slam and gps_topic: listen to the robots numbered below this.",
+        minimum=1,
+        maximum=256,
     )
     invert_closures: bool = parameter(
         False, "swarm_slam: closures hold the first keyframe's pose in the second's frame."

@@ -3,7 +3,7 @@
 import heapq
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Context
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ class _Closure(NamedTuple):
     pose: list[float]
     covariance: list[float]
     due: int  # the stamp that the stream has to reach
+    frames: Sequence[str] = ()  # its two times as they were sent
 
 
 class TimedClosures:
@@ -62,7 +63,8 @@ class TimedClosures:
 
     def take(self, message: Message) -> None:
         name, history = name_frames(message), self._history
-        times = [self._time(text) for text in (message.header.frame_id, message.child_frame_id)]
+        frames = message.header.frame_id, message.child_frame_id
+        times = [self._time(text) for text in frames]
         pose = fields.unit_pose(fields.read_pose(message.pose.pose))
         if not all(times) or pose is None:
             self._refuse(name, fields.UNUSABLE_POSE if all(times) else _NOT_TIMES)
@@ -71,7 +73,8 @@ class TimedClosures:
         # A time from before the clock was set far back will not come again.
         ahead = [t - slack for t, slack in times if t < far or not self._has_passed(t, slack)]
         covariance = np.array(message.pose.covariance, float).tolist()
-        closure = _Closure(name, times, list(map(float, pose)), covariance, max(ahead, default=0))
+        due = max(ahead, default=0)
+        closure = _Closure(name, times, list(map(float, pose)), covariance, due, frames)
         if (record := json.dumps(closure).encode()) in self._records:
             return
         self._count += 1
@@ -89,8 +92,11 @@ class TimedClosures:
         while self._waiting and self._waiting[-1][0] > stamp:
             self._refuse(self._release(self._waiting.pop()).name, "time jumped back as it waited")
 
-    def due(self) -> Iterator[Factor]:
-        """Carry each closure between poses a and b over to their keyframes A and B."""
+    def due(self) -> Iterator[tuple[Factor, Sequence[str]]]:
+        """Carry each closure between poses a and b over to their keyframes A and B.
+
+        Each comes with its two times as they were sent.
+        """
         history = self._history
         while self._waiting and history.stamps and self._waiting[0][0] <= history.stamps[-1]:
             closure = self._release(heapq.heappop(self._waiting))
@@ -106,7 +112,7 @@ class TimedClosures:
                 A_T_B = poses.compose(A_T_b, poses.inverse(B_T_b))
                 covariance = carried(np.reshape(closure.covariance, (6, 6)), B_T_b, self._noise)
                 stamp = history.stamp_of(max(source, target))
-                yield Factor(source, target, A_T_B, covariance.ravel(), True, stamp)
+                yield Factor(source, target, A_T_B, covariance.ravel(), True, stamp), closure.frames
 
     def _release(self, entry: tuple[int, int, bytes]) -> _Closure:
         _, number, record = entry

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from support.bags import feed, source_of
-from support.drives import TICK, closure, converted, flat, lost, odom, stamp_of
+from support.drives import SESSION, TICK, closure, converted, flat, lost, odom, restarted, stamp_of
 
 from mac_ros.graph.edges import is_planar
 from mac_ros.graph.noise import covariance_of
@@ -83,3 +83,23 @@ def test_a_closure_sent_again_waits_once():
     source = source_of("odometry")
     feed(source, [closure(0, 10)] * 3)
     assert source.pending == 1
+
+
+@pytest.mark.parametrize("sent_after", [1, 4, 9])
+def test_a_closure_gives_a_parked_robot_its_first_step(sent_after):
+    source = source_of("odometry")
+    parked = [odom(1000 + k, flat(0), frame="other") for k in range(10)]
+    parked.insert(sent_after + 1, closure(5, 1000))
+    update = feed(source, [*(odom(k, flat(k / 10)) for k in range(11)), *parked])
+    [step] = update.added[update.added["source"] == SESSION]
+    assert step["target"] == SESSION + 1 and not step["pose"][:6].any()
+    assert restarted(source, [update]).latest_keyframe.key == SESSION + 1
+
+
+def test_a_closure_is_named_as_it_was_sent_or_else_by_its_keyframes():
+    source, text = source_of("odometry"), PRINTERS["milliseconds"]
+    update = feed(source, [*(odom(k, flat(k / 10)) for k in range(42)), closure(1, 39, text=text)])
+    [edge] = update.added[update.added["closure"]][["id", "source", "target"]].tolist()
+    assert source.names(*edge) == (text(stamp_of(1)), text(stamp_of(39)))
+    names = restarted(source, [update]).names(*edge)
+    assert [int(name.replace(".", "")) for name in names] == [stamp_of(0), stamp_of(35)]

@@ -41,7 +41,7 @@ def source_of(source, **settings):
 
 def feed(source, messages):
     """What the live node does: receive them all, then drain."""
-    topics = {topic.name: topic for topic in source.topics()}
+    topics = {topic.name: topic for topic in source.topics() + source.gps_topics()}
     for name, _, _, message in messages:
         source.receive(topics[name], message)
     return source.drain()

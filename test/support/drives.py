@@ -7,7 +7,9 @@ from support import runs, stacks
 from support.bags import feed, source_of
 
 from mac_ros.formats.bags.definitions import blank_message
+from mac_ros.graph.geodesy import Datum
 
+DATUM = Datum(47.4, 8.5, 450.0)
 SESSION = 2**48
 TICK = 10**8  # nanoseconds between messages
 
@@ -46,6 +48,19 @@ def closure(first, second, pose=None, variances=None, text=str, make=blank_messa
     names = text(stamp_of(first)), text(stamp_of(second))
     message = odom(second, pose, variances, *names, make=make)[3]
     return "loop_closures", stacks.ODOMETRY, stamp_of(second), message
+
+
+def fix(tick, place=(0, 0, 0), variance=1.0, status=0, topic="fix", make=blank_message, **changes):
+    """At a place east, north and up of DATUM."""
+    kind = "sensor_msgs/msg/NavSatFix"
+    message = make(kind)
+    message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp_of(tick), 10**9)
+    message.latitude, message.longitude, message.altitude = DATUM.to_geodetic(place).tolist()
+    message.status.status, message.position_covariance_type = status, 3
+    message.position_covariance = np.diag(np.full(3, float(variance))).ravel()
+    for name, value in changes.items():
+        setattr(message, name, value)
+    return topic, kind, stamp_of(tick), message
 
 
 def laps(count=450, make=blank_message):
