@@ -92,7 +92,7 @@ class Marginals:
         share = np.zeros_like(reach)
         share[inside] = reach[inside] @ np.linalg.inv(whole[inside])
         to_pose = group.adjoint(group.inverse(a_T_pose))
-        weights = np.zeros((len(skeleton), group.dof, count, group.dof))
+        weights: FloatArray = np.zeros((len(skeleton), group.dof, count, group.dof))
         weights[node, :, each] = transposed(to_pose @ (np.eye(group.dof) - share))
         weights[node + inside, :, each] += transposed(to_pose @ share @ group.adjoint(a_T_b))
         weights[self._problem.gauge.held] = 0

@@ -85,6 +85,7 @@ class Estimator:
         self._learnt: tuple[SensorNoise, ...] = ()
         self._position: tuple[int, int] | None = None  # of the last cycle followed
         self._following = self._failed = False
+        self._marginals: Marginals | None = None
         self._start_on(PoseGraph(noise or NoiseSettings()))
 
     def follow(self, cycle: Cycle) -> Report:
@@ -240,7 +241,7 @@ class Estimator:
     def _start_on(self, graph: PoseGraph, version: int = 0) -> None:
         self._graph, self._tracker = graph, Tracker(graph, self.settings, version)
         self._tracker.learn(NoiseModel.of(self._learnt, graph.odometry))
-        self._marginals: Marginals | None = None
+        self._marginals = None
 
     def _row(self, key: int | str) -> IndexArray:
         key = key if type(key) is int and key >= 0 else as_key(key)

@@ -11,7 +11,7 @@ from mac_ros.backend import check_gtsam
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.noise import NoiseSettings
-from mac_ros.skeleton.factors import measured
+from mac_ros.skeleton.factors import measured, triangular
 from mac_ros.skeleton.groups import SE2, SE3
 
 check_gtsam()  # every solve imports this module
@@ -41,7 +41,7 @@ def between_factors(
     if a_T_b.shape[1] == 4:
         factor, roots = gtsam.BetweenFactorPose3, roots[:, :, _ROTATION_FIRST]
     if np.tril(roots, -1).any():
-        roots = np.linalg.qr(roots, "r")
+        roots = triangular(roots)
     # Not `smart`: that drops off-diagonal terms below an absolute threshold.
     models = [gtsam.noiseModel.Gaussian.SqrtInformation(root, False) for root in roots]
     if kernel.name != "none":

@@ -50,7 +50,7 @@ class Tracker:
     def __init__(self, graph: PoseGraph, settings: BackendSettings, version: int = 0) -> None:
         self._graph, self._settings = graph, settings
         self._reckoning = Reckoning(graph.odometry, NoiseModel())
-        self._poses = np.zeros((0, *graph.group.identity.shape))  # world_T_body, by row
+        self._poses: FloatArray = np.zeros((0, *graph.group.identity.shape))  # by row
         self._solved: Estimate | None = None  # a skeleton's solution, until every pose is needed
         self._placed = self._fitted = 0  # rows that have a pose; and that a window has covered
         self._serial = 0  # of the first constraint that is not yet taken in
@@ -190,7 +190,7 @@ class Tracker:
         carried = (
             len(np.unique(gauge.labels[new])) < new.sum() or gauge.located[gauge.labels[new]].any()
         )
-        return carried or not all(map(np.array_equal, before, now))
+        return bool(carried) or not all(map(np.array_equal, before, now))
 
     def _extend(self) -> None:
         """Dead reckoning for the new poses."""

@@ -16,7 +16,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 
 CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"
-_TURN = 0.3  # radians in one step, which counts as half a turning step
+_TURN = 0.1, 0.3  # radians in one step: what noise alone seldom reaches, and what is a full turn
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,8 @@ class NoiseModel(NamedTuple):
 
     def steps(self, odometry: Odometry, rows: IndexArray) -> Factors:
         """The steps that lead to these rows, with their bias removed."""
-        sensor, motion = FIRST_ROBOT + odometry.robot[rows], odometry.step[rows]
+        sensor = FIRST_ROBOT + odometry.robot[rows]
+        motion: FloatArray = odometry.step[rows]
         if self.bias.any():
             error = (bias_features(odometry.group, motion) * self.bias[sensor]).sum(axis=1)
             motion = odometry.group.yawed(motion, -error)
@@ -97,7 +98,7 @@ def sensors_of(
 def turning(motions: FloatArray) -> FloatArray:
     """How far each step counts as a turn, from 0 to 1. Wheels and gyros err most in turns."""
     chord = np.abs(motions.shape[1] - np.einsum("nii->n", motions))  # about the angle squared
-    return chord / (chord + _TURN**2)
+    return ((chord - _TURN[0] ** 2) / (_TURN[1] ** 2 - _TURN[0] ** 2)).clip(0, 1)
 
 
 def bias_features(group: Group, motions: FloatArray) -> FloatArray:

@@ -10,10 +10,11 @@ block W for each factor, and the coarse level's blocks are sums of these.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import bsr_matrix, csr_matrix
+from scipy.sparse import bsr_matrix, csc_matrix, csr_matrix
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.guess import aligned
@@ -25,10 +26,14 @@ from mac_ros.estimation.reckoning import AT_ONCE
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import apply, sandwich, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.spectral import factorization
+from mac_ros.spectral.components import Components
+from mac_ros.spectral.fill import fills_densely
 
 _FEW_LOOPS = 1500  # unknowns in loops, up to which even a dense factor is cheap
 _CELLS = 12_000  # unknowns on the coarse level, at most
-_MOST_ITERATIONS = 150  # of conjugate gradients in one step
+_SPARSE = 1 / 8  # closures for each pose, below which the factor is likely to stay sparse
+_ITERATIONS = 60, 300  # of conjugate gradients: before a direct solve is considered, and at most
 _SOLVED = 1e-4  # share of a step's gain in cost that conjugate gradients may leave
 _CONVERGED = 1e-7  # share of the cost; a step that gains less is the last
 _HALVINGS = 6
@@ -59,7 +64,9 @@ class Refinement:
         self._i = np.concatenate([odometry.previous[self._steps], constraints.i])
         self._j = np.concatenate([self._steps.astype(np.int32), constraints.j])
         self._gauge = Gauge(odometry.keys[: odometry.length], self._i, self._j)
-        self._loops = int(np.count_nonzero(constraints.i >= 0))
+        loops = len(constraints) - constraints.absolute
+        sparse = loops < odometry.length * _SPARSE and not self._fills_densely
+        self._direct = sparse or loops * graph.group.dof <= _FEW_LOOPS
 
     def run(self, starts: list[FloatArray], iterations: int) -> Refined:
         """Descend from the best of the starts, each of which has a pose for each row."""
@@ -132,7 +139,7 @@ class Refinement:
         from_world, free = transposed(to_world).copy(), np.ones((len(poses), 1))
         free[self._gauge.held] = 0
         right = -free * _each(from_world, linear.gradient)
-        if self._loops * right.shape[1] <= _FEW_LOOPS or self._loops < len(poses) // 8:
+        if self._direct:
             return self._factored(linear, len(self._i))(right)
         incidence, count = self._incidence(), len(self._i)
         laplacian = bsr_matrix((linear.blocks, np.arange(count), np.arange(count + 1)))
@@ -142,7 +149,26 @@ class Refinement:
             forces = laplacian @ (incidence @ _each(to_world, x)).ravel()
             return free * _each(from_world, incidence.T @ forces.reshape(count, -1)) + damping * x
 
-        return _conjugate_gradients(times, lambda r: fine(r) + free * coarse(r), right)
+        def iterate(iterations: int) -> tuple[FloatArray, bool]:
+            return _conjugate_gradients(
+                times, lambda r: fine(r) + free * coarse(r), right, iterations
+            )
+
+        step, solved = iterate(_ITERATIONS[0])
+        if not solved:  # as where closures are far stiffer than the odometry
+            self._direct = not self._fills_densely
+            step = self._step(linear, poses) if self._direct else iterate(_ITERATIONS[1])[0]
+        return step
+
+    @cached_property
+    def _fills_densely(self) -> bool:
+        i, j, count = self._i[self._i >= 0], self._j[self._i >= 0], len(self._gauge.labels)
+        pattern = csc_matrix(
+            (np.ones(len(i)), (np.maximum(i, j), np.minimum(i, j))), (count, count)
+        )
+        return fills_densely(
+            Components(count, i, j), i, j, lambda: factorization.Factorization(pattern).order()
+        )
 
     def _factored(self, linear: _Linear, coupled: int) -> Callable[[FloatArray], FloatArray]:
         """A solver in the poses' own frames, where only the first factors couple their poses."""
@@ -206,19 +232,20 @@ def _conjugate_gradients(
     times: Callable[[FloatArray], FloatArray],
     precondition: Callable[[FloatArray], FloatArray],
     right: FloatArray,
-) -> FloatArray:
-    """It stops by the cost that is still being gained, which SciPy's solver cannot."""
+    iterations: int,
+) -> tuple[FloatArray, bool]:
+    """Also says whether it converged. It stops by the cost that is still being gained, which SciPy's solver cannot."""
     x, residual, direction, earlier = np.zeros_like(right), right, np.zeros_like(right), 1.0
     gains: list[float] = []
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(iterations):
         preconditioned = precondition(residual)
         if (product := float(np.vdot(residual, preconditioned))) <= 0:
-            break
+            return x, True
         direction, earlier = preconditioned + product / earlier * direction, product
         pushed = times(direction)
         length = product / float(np.vdot(direction, pushed))
         x, residual = x + length * direction, residual - length * pushed
         gains.append(length * product)
         if sum(gains[-3:]) < _SOLVED * sum(gains):
-            break
-    return x
+            return x, True
+    return x, False

@@ -49,7 +49,7 @@ def fit_window(
         free[free == row - first] = -1
     factors = factors._replace(i=ends[: len(robust)], j=ends[len(robust) :])
     equations = NormalEquations(count, free[: len(robust)], free[len(robust) :])
-    weights = np.ones(len(robust))
+    weights: FloatArray = np.ones(len(robust))
     for step in range(_STEPS):
         linear = linearised(group, factors, local)
         weighted = linear.weighted(weights) if step else linear

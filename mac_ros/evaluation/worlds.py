@@ -48,7 +48,7 @@ def sessions(
     first = [parse_key(f"{chr(ord('a') + n)}0") for n in range(tracks)] if tracks > 1 else [0]
     keys = np.array([key + n for key in first for n in range(count)], np.uint64)
     wanted = tracks * count if closures is None else closures
-    return _measure(Trajectory(keys, truth), 1.1, wanted, PLANE, rng)
+    return measure(Trajectory(keys, truth), 1.1, wanted, PLANE, rng)
 
 
 def laps(count: int = 8, length: int = 250, seed: int = 0) -> World:
@@ -57,7 +57,7 @@ def laps(count: int = 8, length: int = 250, seed: int = 0) -> World:
     radius = length / (2 * np.pi)
     circle = np.column_stack([radius * np.sin(angle), radius * (1 - np.cos(angle)), angle])
     truth = Trajectory(np.arange(len(angle), dtype=np.uint64), poses.from_planar(circle))
-    return _measure(truth, 0.5, 2 * len(angle), PLANE, np.random.default_rng(seed))
+    return measure(truth, 0.5, 2 * len(angle), PLANE, np.random.default_rng(seed))
 
 
 def grid3d(side: int = 20, seed: int = 0) -> World:
@@ -70,7 +70,7 @@ def grid3d(side: int = 20, seed: int = 0) -> World:
     )
     attitude = poses.quaternion_of(rng.normal(size=position.shape))
     truth = Trajectory(np.arange(side**3, dtype=np.uint64), np.hstack([position, attitude]))
-    return _measure(truth, 1.01, 3 * side**3, np.arange(6), rng, gap=1)
+    return measure(truth, 1.01, 3 * side**3, np.arange(6), rng, gap=1)
 
 
 def with_false_closures(
@@ -124,7 +124,7 @@ def street_walk(count: int, blocks: int, rng: np.random.Generator) -> FloatArray
     return poses.from_planar(np.column_stack([position, direction * np.pi / 2]))
 
 
-def _measure(
+def measure(
     truth: Trajectory,
     reach: float,
     closures: int,

@@ -57,7 +57,8 @@ class CycleFigures:
 
 def noise_figures(noise: tuple[SensorNoise, ...]) -> dict[str, float]:
     """As `noise.closures.translation`. With several robots, each odometry is named by its keys."""
-    figures, robots = {}, sum(each.sensor == "odometry" for each in noise)
+    figures: dict[str, float] = {}
+    robots = sum(each.sensor == "odometry" for each in noise)
     for each in noise:
         name, fields = each.sensor, ["translation", "rotation"]
         if name == "odometry":

@@ -35,9 +35,11 @@ def surplus(
     crowded = [none]
     for kind, limit in ((constraints.i < 0, _ABSOLUTE_PER_POSE), (constraints.i >= 0, per_pose)):
         if len(indices := np.flatnonzero(spare & kind)) > limit * poses:
+            indices = indices[constraints.ids[indices].argsort()]  # as good as shuffled
             i, j = constraints.i[indices], constraints.j[indices]
-            rank = np.minimum(_ranks(np.where(i < 0, j, i)), _ranks(j))
-            crowded.append(indices[rank.argsort(kind="stable")[int(_REMAINING * limit * poses) :]])
+            ranks = _ranks(np.column_stack([np.where(i < 0, j, i), j]).ravel()).reshape(-1, 2)
+            order = np.lexsort((ranks.max(axis=1), ranks.min(axis=1)))
+            crowded.append(indices[order[int(_REMAINING * limit * poses) :]])
     oldest = false[: -int(_REMAINING * most_rejected)] if too_many_rejected else none
     return oldest, np.concatenate(crowded)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, IndexArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
@@ -117,8 +117,8 @@ class Detector:
                 if self._due():
                     self._search(fresh[done:])
             unseen = progress.tested - progress.searched_at
-            if unseen and (settle or min(unseen, len(fresh)) > _LARGE * progress.tested):
-                self._search(fresh[:0])
+            if unseen and (settle or min(unseen, len(fresh)) > _LARGE * progress.tested + 8):
+                self._search(fresh[:0], settle=True)
         except (SolveError, np.linalg.LinAlgError) as error:
             if not self._failed:
                 logging.getLogger("mac_ros").warning(
@@ -172,7 +172,7 @@ class Detector:
             or progress.tested > _GROWTH * progress.grown_at + 2
         )
 
-    def _search(self, pending: IndexArray, rivals: bool = True) -> None:
+    def _search(self, pending: IndexArray, rivals: bool = True, settle: bool = False) -> None:
         """Among the constraints that are not `pending`. Then test them against the outcome."""
         graph, constraints, progress = self._graph, self._graph.constraints, self.progress
         odometry = graph.odometry
@@ -188,7 +188,7 @@ class Detector:
             np.repeat([min(step, 1), 1], 3)[graph.group.axes]
             * np.repeat(_TOLERANCE, 3)[graph.group.axes]
         )
-        sigmas = np.tile(USUAL_BIAS, (len(self.estimate.reckoning.noise.bias), 1))
+        sigmas: FloatArray = np.tile(USUAL_BIAS, (len(self.estimate.reckoning.noise.bias), 1))
         sigmas[: len(self.bias_sigmas)] = self.bias_sigmas
         start = Hypothesis(self.estimate, outlier[chosen] & ~sample.trusted, self.slips, sigmas)
         if self.posterior is None:
@@ -207,12 +207,12 @@ class Detector:
                 best,
                 chosen >= len(every) - fresh,
                 lambda each: -3.0 * self._failures(each, held_out),
+                grown or settle,
             )
         hypothesis, self.posterior = best.hypothesis, best.solution.posterior
         self.estimate, self.slips = self.posterior.estimate, hypothesis.slips
         self.bias_sigmas, noise = hypothesis.bias_sigmas, hypothesis.noise
-        variances = np.where(best.learnt.significant, noise.variances, 1.0)
-        self.noise = NoiseModel(variances, best.learnt.bias).sensors(odometry)
+        self.noise = NoiseModel(best.learnt.significant, best.learnt.bias).sensors(odometry)
         self.support = set(constraints.ids[sample.indices[~hypothesis.outlier]].tolist())
         found = self.posterior.test(sample.factors(noise), self.tolerance)
         self._record(sample.indices, found._replace(chi2=best.chi2), hypothesis.outlier)

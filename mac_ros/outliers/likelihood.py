@@ -15,16 +15,21 @@ from mac_ros.arrays import BoolArray, FloatArray
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel
 from mac_ros.outliers.posterior import Innovations
+from mac_ros.outliers.runs import Runs
 from mac_ros.outliers.solution import Slip, Solution
 from mac_ros.skeleton.factors import Factors
+from mac_ros.skeleton.groups import Group
 
 FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of them
-RUN_GOES_ON = 0.8  # the chance that a false closure is followed by one that agrees with it
-SLIP_CHANCE = 1e-6  # of each step
+RUN_EXPONENT = 3.0  # a run of n false closures is rarer than a single one by n to this power
+SLIP_CHANCE = 1e-7  # for each step, of a slip of about a given size
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
 _WIDEST = np.log([1e-6, 1e4])  # of a variance factor
 _SIGNIFICANT = 3.0  # standard errors
+_SIGNIFICANT_BIAS = 7.0  # χ² from which a bias pays for its wider prior
+# A sensor's log variances from its levels: translation, rotation, and what turning adds to that.
+_OF_LEVELS = np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, 1]])
 
 
 class Hypothesis(NamedTuple):
@@ -45,32 +50,46 @@ class Hypothesis(NamedTuple):
         return self._replace(estimate=self.estimate._replace(reckoning=reckoning))
 
 
-def log_prior(hypothesis: Hypothesis, events: int) -> float:
-    """`events` are the outliers that follow no other in a run."""
-    outliers, (a, b) = int(hypothesis.outlier.sum()), FALSE_SHARE
-    false = betaln(a + events, b + len(hypothesis.outlier) - outliers)
-    false += (outliers - events) * np.log(RUN_GOES_ON)
+def log_probability(
+    hypothesis: Hypothesis, solution: Solution, alone: FloatArray, runs: Runs, extent: float
+) -> float:
+    """`alone` is log_outlier of each outlier. One that follows another in a run may do better."""
+    following = runs.following(hypothesis.outlier)
+    run, leads = runs.labels[hypothesis.outlier], alone > following
+    lengths = (np.bincount(run) / np.maximum(np.bincount(run, leads), 1))[run[leads]]
+    # Where one component lies in another is unknown beforehand, as an outlier's pose is.
+    joins = -len(solution.problem.gauge.held) * _log_any_pose(solution.group, extent)
+    total = solution.log_likelihood() + np.maximum(alone, following).sum() + joins
+    return float(np.nan_to_num(total + _log_prior(hypothesis, lengths), nan=-np.inf))
+
+
+def _log_prior(hypothesis: Hypothesis, lengths: FloatArray) -> float:
+    """`lengths` are those of the false runs. A single outlier is a run of one."""
+    a, b = FALSE_SHARE
+    false = betaln(a + len(lengths), b + np.count_nonzero(~hypothesis.outlier))
+    false -= RUN_EXPONENT * np.log(lengths).sum()
     slips = sum(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) for slip in hypothesis.slips)
     # Each factor of e in a variance costs about one nat, so the stated noise yields to any data.
-    variances = np.hypot(1, np.log(hypothesis.noise.variances)).sum()
+    variances = np.hypot(1, _levels(hypothesis.noise.variances)).sum()
     return float(false + slips - variances - np.log(hypothesis.bias_sigmas / USUAL_BIAS).sum() / 2)
 
 
-def log_anywhere(factors: Factors, extent: float) -> FloatArray:
-    """The density of a measurement that could have named any pose on a map so many metres wide."""
-    dof, space = factors.root.shape[1], factors.antenna.shape[1]
-    unmeasured = np.linalg.slogdet(factors.root[:, space:, space:] / np.sqrt(2 * np.pi))[1]
-    turned = np.where(factors.positional, unmeasured, -(dof - space) * np.log(2))
-    return turned - space * np.log(extent)
+def _log_any_pose(group: Group, extent: float) -> float:
+    """The density of a pose that could be any on a map so many metres wide."""
+    return float(-group.space * np.log(extent) - (group.dof - group.space) * np.log(2))
 
 
-def log_outlier(factors: Factors, found: Innovations, extent: float, gate: float) -> FloatArray:
+def log_outlier(
+    group: Group, factors: Factors, found: Innovations, extent: float, gate: float
+) -> FloatArray:
     """An outlier lies anywhere, or narrowly misses: a Cauchy density as wide as the gate."""
-    dof = factors.root.shape[1]
+    dof, space = group.dof, group.space
     scale = np.linalg.slogdet(factors.root)[1] - np.linalg.slogdet(found.covariance)[1] / 2
     near = gammaln((dof + 1) / 2) - (dof + 1) / 2 * np.log(np.pi * (1 + found.chi2 / gate))
     near += scale - dof / 2 * np.log(gate)
-    anywhere = log_anywhere(factors, extent)
+    # A position's rotation counts alike whether it is an outlier or not.
+    unmeasured = np.linalg.slogdet(factors.root[:, space:, space:] * np.sqrt(2 / np.pi))[1]
+    anywhere = _log_any_pose(group, extent) + unmeasured * factors.positional
     either = np.minimum(np.logaddexp(anywhere, near), scale - dof / 2 * np.log(2 * np.pi))
     return np.where(found.apart, anywhere, either)
 
@@ -82,30 +101,43 @@ class Learnt(NamedTuple):
     bias: FloatArray
     bias_sigmas: FloatArray
     change: float  # the largest, in standard errors
-    significant: BoolArray  # which variances the data tell apart from the stated ones
+    significant: FloatArray  # the variances, with 1 where the data cannot tell them from that
 
     @classmethod
     def of(cls, solution: Solution, bias_sigmas: FloatArray) -> "Learnt":
         """At the optimum each variance's χ² equals its redundancy, less the prior's pull."""
         noise = solution.estimate.reckoning.noise
         chi2, redundancy, information = solution.variance_components()
-        level = np.log(noise.variances).ravel()
+        level, each = _levels(noise.variances).ravel(), np.kron(np.eye(len(noise.bias)), _OF_LEVELS)
+        chi2, redundancy, information = chi2 @ each, redundancy @ each, each.T @ information @ each
         pull = 2 * level / np.hypot(1, level)
         shown, expected = chi2 + 2 - np.minimum(pull, 0), redundancy + 2 + np.maximum(pull, 0)
         # Alone each would move by shown / expected. The information says how they share the blame.
         curvature = information + np.diag(1.05 * shown - chi2)
         step = np.linalg.solve(curvature, shown * np.log(shown / expected)).clip(-3, 3)
-        learnt = (level + step).clip(*_WIDEST)
+        variances = _variances(level + step)
+        learnt = _levels(variances).ravel()
         error = np.sqrt(2 * np.abs(np.linalg.inv(information + 2 * np.eye(len(level))).diagonal()))
         significant = np.abs(learnt) > _SIGNIFICANT * np.minimum(error, 0.5)
 
+        # The bias by the data alone. If that is significant, its prior is as wide (Tipping 2003).
         spread = solution.bias_variances
-        sigmas = np.sqrt(solution.bias**2 + spread).clip(USUAL_BIAS, 3 * LARGE_BIAS)
-        bias = np.where(solution.bias**2 > _SIGNIFICANT**2 / 2 * spread, solution.bias, 0)
-        bias = np.where((bias != 0) & ((bias - noise.bias) ** 2 < spread / 4), noise.bias, bias)
+        seen = np.maximum(1 - spread / bias_sigmas**2, 1e-12)
+        biased = solution.bias**2 > _SIGNIFICANT_BIAS * spread * seen
+        sigmas = (biased * np.abs(solution.bias) / seen).clip(USUAL_BIAS, 3 * LARGE_BIAS)
+        sigmas = np.where(seen > 1e-9, sigmas, USUAL_BIAS)
+        near = (solution.bias - noise.bias) ** 2 < spread / 4  # not worth new running sums
+        bias = np.where(near, noise.bias, solution.bias) * (sigmas > USUAL_BIAS)
         change = max(
             (np.abs(learnt - level) / np.maximum(error, 0.3)).max(),
             np.abs(np.log(sigmas / bias_sigmas))[FIRST_ROBOT:].max(),
         )
-        shape = noise.variances.shape
-        return cls(np.exp(learnt).reshape(shape), bias, sigmas, change, significant.reshape(shape))
+        return cls(variances, bias, sigmas, change, _variances(learnt * significant))
+
+
+def _levels(variances: FloatArray) -> FloatArray:
+    return np.log(variances) @ np.linalg.inv(_OF_LEVELS).T
+
+
+def _variances(levels: FloatArray) -> FloatArray:
+    return np.exp((levels.reshape(-1, 3) @ _OF_LEVELS.T).clip(*_WIDEST))

@@ -39,7 +39,7 @@ class Runs(NamedTuple):
         near &= odometry.on_one_segment(i[k], i[n]) & odometry.on_one_segment(j[k], j[n])
         k, n = k[near], n[near]
         sigma = np.linalg.inv(factors.root)
-        own = sigma @ transposed(sigma) + np.diag(tolerance**2)
+        own = sigma @ transposed(sigma)
         sigma[factors.positional, :, group.space :] = 0  # a position has the estimate's heading
         (here, at_i), (there, at_j) = reckoning.between(i[k], i[n]), reckoning.between(j[k], j[n])
         at_i, at_j = (each * np.sign(each[:, -1:, -1:]) for each in (at_i, at_j))
@@ -48,16 +48,19 @@ class Runs(NamedTuple):
         error = group.log(direct @ factors.i_T_j[k] @ there)
         own = own[n] + group.carry(back, (sigma @ transposed(sigma))[k])
         between = group.carry(direct, at_i) + group.carry(back, at_j)
-        chi2 = squared_sigmas(error, own + between)
-        agree = (chi2 < gate) & (diagonals(np.linalg.solve(own, between)).mean(axis=1) < _LOOSEST)
-        k, n, spread = k[agree], n[agree], (own + between)[agree]
-        density = -(chi2[agree] + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+        tolerant = own + np.diag(tolerance**2)
+        spreads = own + between, tolerant + between
+        chi2 = np.array([squared_sigmas(error, spread) for spread in spreads])
+        density = -(chi2 + np.linalg.slogdet(2 * np.pi * np.array(spreads))[1]).min(axis=0) / 2
+        agree = diagonals(np.linalg.solve(tolerant, between)).mean(axis=1) < _LOOSEST
+        agree &= chi2[1] < gate
+        k, n, density = k[agree], n[agree], density[agree]
         return cls(component_labels(count, k, n), k, n, density)
 
     def following(self, among: BoolArray) -> FloatArray:
-        """For each of these, its log density given an earlier one of them; −∞ if it leads."""
+        """For each of these, its log density given the one of them before it; −∞ if it leads."""
         density, both = np.full(len(among), -np.inf), among[self.earlier] & among[self.later]
-        np.maximum.at(density, self.later[both], self.log_density[both])
+        density[self.later[both]] = self.log_density[both]  # pairs ascend, so the nearest stays
         return density[among]
 
 

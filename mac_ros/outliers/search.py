@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,12 @@ from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.outliers.likelihood import (
     LARGE_BIAS,
+    RUN_EXPONENT,
     USUAL_BIAS,
     Hypothesis,
     Learnt,
-    log_anywhere,
     log_outlier,
-    log_prior,
+    log_probability,
 )
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.runs import Runs, supporters
@@ -34,6 +35,9 @@ _FEW = 50  # constraints, among which every rival is cheap and none is far-fetch
 _LOOSER = 30.0  # factor on the variances from which a rival starts
 _CHALLENGES = 3  # groups of outliers that get a rival of their own in one search
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
+_EXPLAINED = 0.7  # share of a conflict that a slip must resolve, to be worth a fit
+_PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
+_LEAST_SLIP = 3.0  # gates of χ² by the stated noise; real odometry has tails as heavy as that
 _CLOSE = 3.0  # nats within which two hypotheses are both plausible
 
 
@@ -53,14 +57,21 @@ class Search:
         self.contested = np.zeros(len(sample.indices), bool)  # a close rival disagrees on these
 
     def best(
-        self, incumbent: Fit, recent: BoolArray, held_out: Callable[[Posterior], float]
+        self,
+        incumbent: Fit,
+        recent: BoolArray,
+        held_out: Callable[[Posterior], float],
+        thorough: bool,
     ) -> Fit:
-        """A rival must also gain on the log probability of the constraints that are `held_out`."""
-        best = incumbent
+        """A rival must also gain on the log probability of the constraints that are `held_out`.
+
+        Unless it is `thorough`, only `recent` outliers get a rival of their own.
+        """
+        best, self._thorough = incumbent, thorough
         for kind in (self._other_noise, self._other_inliers, self._other_slips):
             for attempt in kind(best, recent):
                 with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                    if not (rival := attempt(best)):
+                    if (rival := attempt(best) or best) is best:
                         continue
                     margin = rival.evidence - best.evidence
                     differ = rival.hypothesis.outlier ^ best.hypothesis.outlier
@@ -72,39 +83,40 @@ class Search:
                         best = rival
         return best
 
-    def fit(self, start: Hypothesis) -> Fit:
-        """Solve. Remove the worst inliers, or else admit what passes and learn the noise."""
-        sample, now = self._sample, start
+    def fit(self, start: Hypothesis, best: Fit | None = None) -> Fit:
+        """Solve. Remove the worst inliers, or else admit what passes and learn the noise.
+
+        A rival of the `best` is given up once it has come round to that, or cannot catch up.
+        """
+        sample, now, before = self._sample, start, -np.inf
         removals, runs = np.zeros(len(start.outlier), int), self._runs(start)
         for left in reversed(range(_ROUNDS)):
             solution = self._solution(now).align().descend(_STEPS)
             chi2, worst = self._worst(solution, now.outlier, runs.labels, sample.trusted)
             if left and worst.any():  # the next solve starts from before they bent the map
                 now, removals = now._replace(outlier=now.outlier | worst), removals + worst
+                if best and _same(now, best.hypothesis):
+                    return best
                 continue
-            now, outliers = now._replace(estimate=solution.estimate), sample.take(now.outlier)
-            factors = outliers.factors(now.noise)
+            now = now._replace(estimate=solution.estimate)
+            factors = sample.take(now.outlier).factors(now.noise)
             found = solution.posterior.test(factors, self._tolerance)
             chi2[now.outlier] = found.chi2
             passing = (found.chi2 < self._gate) & (removals[now.outlier] < 2)
             vague = found.apart | ((found.leverage > _VAGUE) & (removals[now.outlier] > 0))
             admitted = self._admitted(solution, now.outlier, runs.labels, passing, vague)
             learnt = Learnt.of(solution, now.bias_sigmas)
+            alone = log_outlier(solution.group, factors, found, self._extent, self._gate)
+            evidence = log_probability(now, solution, alone, runs, self._extent)
             settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
-            if not left or (settled and not admitted.any()):
+            hopeless = best and evidence + _PATIENCE * abs(evidence - before) < best.evidence
+            if not left or ((settled or hopeless) and not admitted.any()):
                 break
-            now = now.under(variances=learnt.variances, bias=learnt.bias)
+            now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
             now = now._replace(outlier=now.outlier & ~admitted, bias_sigmas=learnt.bias_sigmas)
             if learnt.change > 2:
                 runs = self._runs(now)
-        alone = log_outlier(factors, found, self._extent, self._gate)
-        following = runs.following(now.outlier)
-        evidence = solution.log_likelihood() + np.maximum(alone, following).sum()
-        evidence += log_prior(now, int(np.count_nonzero(alone > following)))
-        # Where one component lies in another is unknown beforehand, as an outlier's pose is.
-        anywhere = log_anywhere(sample.stated.take([0]), self._extent)[0]
-        evidence -= anywhere * len(solution.problem.gauge.held)
-        return Fit(now, solution, chi2, learnt, float(np.nan_to_num(evidence, nan=-np.inf)))
+        return Fit(now, solution, chi2, learnt, evidence)
 
     def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator["Rival"]:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
@@ -113,16 +125,16 @@ class Search:
         looser = variances * np.where(np.arange(len(variances)) < FIRST_ROBOT, 1, _LOOSER)[:, None]
         conflict = now.outlier[recent].sum() > recent.sum() / 4 or (few and now.outlier.any())
         if conflict:
-            yield lambda best: self._afresh(best.hypothesis, looser, LARGE_BIAS)
-            yield lambda best: self._afresh(best.hypothesis, variances * _LOOSER, USUAL_BIAS)
+            yield partial(self._afresh, now, looser, LARGE_BIAS)
+            yield partial(self._afresh, now, variances * _LOOSER, USUAL_BIAS)
         if few and (conflict or variances.max() > 3 or now.slips or now.noise.bias.any()):
             reckoned = now.under(bias=0 * now.noise.bias)
             reckoned = reckoned._replace(estimate=Estimate.reckoned(reckoned.estimate.reckoning))
-            yield lambda _: self._afresh(reckoned, variances**0, USUAL_BIAS)
-            yield lambda _: self._afresh(reckoned, looser / variances, LARGE_BIAS)
+            yield partial(self._afresh, reckoned, variances**0, USUAL_BIAS)
+            yield partial(self._afresh, reckoned, looser / variances, LARGE_BIAS)
         typical = np.median(np.append(squared_residuals(fit.solution), np.inf))
         if len(recent) > 2 and typical < chdtri(dof, 0.5) / 4 and variances.min() > 1e-5:
-            yield lambda best: self._afresh(best.hypothesis, variances / _LOOSER, None)
+            yield partial(self._afresh, now, variances / _LOOSER, USUAL_BIAS)
 
     def _other_inliers(self, fit: Fit, recent: BoolArray) -> Iterator["Rival"]:
         """Outliers that support each other may be right, and an inlier or the odometry wrong."""
@@ -130,13 +142,12 @@ class Search:
         if not len(outlier):
             return
         if unwound := fit.solution.unwound():
-            yield lambda _: self.fit(fit.hypothesis._replace(estimate=unwound))
+            yield partial(self.fit, fit.hypothesis._replace(estimate=unwound))
         support = supporters(fit.solution.estimate, self._sample.stated.take(outlier))
         least = 1 if len(recent) < _FEW else 3
         for _ in range(_CHALLENGES):
-            votes = (support * (1 + 3 * recent[outlier])).sum(axis=1) * (
-                support.sum(axis=1) >= least
-            )
+            size, new = support.sum(axis=1), (support & recent[outlier]).sum(axis=1)
+            votes = (size + 3 * new) * ((size >= least) & (self._thorough | (new > 0)))
             if not votes.any():
                 break
             members = support[len(votes) - 1 - votes[::-1].argmax()].copy()
@@ -151,9 +162,9 @@ class Search:
             outlier[members] = False
             return best.hypothesis._replace(outlier=outlier)
 
-        yield lambda best: (start := believed(best)) and self._displacing(start, members)
+        yield lambda best: (start := believed(best)) and self._displacing(start, members, best)
         if len(members) > 1:
-            yield lambda best: (start := believed(best)) and self._slipping(start)
+            yield lambda best: (start := believed(best)) and self._slipping(start, best)
 
     def _other_slips(self, fit: Fit, _: BoolArray) -> Iterator["Rival"]:
         """A slip may have passed for noise, or have lost the closures that spoke for it."""
@@ -164,17 +175,17 @@ class Search:
                 start = best.hypothesis._replace(slips=others)
                 rise = (self._solution(start).descend(1).residual ** 2).sum()
                 rise -= (best.solution.residual**2).sum()
-                return self.fit(start) if rise < 2 * self._gate else None
+                return self.fit(start, best) if rise < 2 * self._gate else None
 
             return rival
 
-        if likeliest_slip(fit.solution, self._gate * 2 / 3):
-            yield lambda best: self._slipping(best.hypothesis)
+        if likeliest_slip(fit.solution, self._gate):  # the noise that it has raised may hide more
+            yield lambda best: self._slipping(best.hypothesis, best)
         yield from map(without, fit.hypothesis.slips)
 
-    def _afresh(self, start: Hypothesis, variances: FloatArray, bias: FloatArray | None) -> Fit:
+    def _afresh(self, start: Hypothesis, variances: FloatArray, bias: FloatArray, best: Fit) -> Fit:
         """Descend on all constraints under a Cauchy kernel, and take those that then fit."""
-        sigmas = start.bias_sigmas if bias is None else np.maximum(start.bias_sigmas, bias)
+        sigmas = np.maximum(start.bias_sigmas, bias)
         start = Hypothesis(
             start.under(variances=variances).estimate, start.outlier & False, (), sigmas
         )
@@ -182,10 +193,12 @@ class Search:
         for _ in range(4):  # the weights have to settle too
             solution.descend(_STEPS // 2, Kernel())
         chi2 = solution.problem.chi2(solution.nodes)[len(solution.chains) :]
-        outlier = (chi2 > max(self._gate, 20 * np.quantile(chi2, 0.25))) & ~self._sample.trusted
-        return self.fit(start._replace(estimate=solution.estimate, outlier=outlier))
+        outlier = (
+            chi2 > max(self._gate, 20 * float(np.quantile(chi2, 0.25)))
+        ) & ~self._sample.trusted
+        return self.fit(start._replace(estimate=solution.estimate, outlier=outlier), best)
 
-    def _displacing(self, start: Hypothesis, members: IndexArray) -> Fit | None:
+    def _displacing(self, start: Hypothesis, members: IndexArray, best: Fit) -> Fit | None:
         """Remove the inliers that contradict these constraints, unless that takes far more."""
         runs, kept = self._runs(start).labels, self._sample.trusted.copy()
         kept[members], outlier = True, start.outlier
@@ -193,16 +206,21 @@ class Search:
             solution = self._solution(start._replace(outlier=outlier)).descend(1)
             worst = self._worst(solution, outlier, runs, kept, share=1.0)[1]
             if not worst.any():
-                return self.fit(start._replace(outlier=outlier))
+                return self.fit(start._replace(outlier=outlier), best)
             outlier = outlier | worst
         return None
 
-    def _slipping(self, start: Hypothesis) -> Fit | None:
-        slip = likeliest_slip(self._solution(start, meshed=False).descend(1), self._gate / 2)
+    def _slipping(self, start: Hypothesis, best: Fit) -> Fit | None:
+        """Add the slip that explains most, if that is most of what the new inliers add to χ²."""
+        solution = self._solution(start, meshed=False).descend(1)
+        rise = (solution.residual**2).sum() - (best.solution.residual**2).sum()
+        raised = max(float(start.noise.variances[FIRST_ROBOT:].max()), 1)
+        least = max(_LEAST_SLIP / raised, 1) * self._gate
+        slip = likeliest_slip(solution, max(least, _EXPLAINED * rise))
         if slip is None:
             return None
         apart = [each for each in start.slips if not np.isin(each.rows[1:], slip.rows[1:]).any()]
-        return self.fit(start._replace(slips=(*apart, slip)))
+        return self.fit(start._replace(slips=(*apart, slip)), best)
 
     def _worst(
         self,
@@ -221,8 +239,8 @@ class Search:
         members = len(solution.chains) + np.concatenate([each, each])
         both = solution.run_chi2(members, np.concatenate([each, len(each) + run]), self._tolerance)
         chi2[inliers], together = both[: len(each)], both[len(each) :]
-        # A further member of a run is about a nat less likely as an outlier than as an inlier.
-        together = (together - 2 * (size - 1)) * (np.bincount(run, kept[inliers]) == 0)
+        together -= 2 * RUN_EXPONENT * np.log(size)
+        together *= np.bincount(run, kept[inliers]) == 0
         excess = np.zeros(len(outlier))
         excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run]) - self._gate
         return chi2, (excess > 0) & (excess >= share * excess.max())
@@ -239,12 +257,12 @@ class Search:
         outliers, admitted = np.flatnonzero(outlier), outlier & False
         passing &= np.bincount(runs[outliers], passing - 0.5)[runs[outliers]] >= 0
         admitted[outliers[passing & ~vague]] = True
-        if len(vague := outliers[passing & vague]):
-            factors = self._sample.stated.take(vague)
+        if len(untested := outliers[passing & vague]):
+            factors = self._sample.stated.take(untested)
             ranking = np.argsort(-supporters(solution.estimate, factors).sum(axis=1), kind="stable")
             skeleton, frames = solution.skeleton, solution.problem.gauge.frames() + 1
             a, b = (frames[skeleton.nodes_of(end[ranking])] for end in factors[:2])
-            admitted[vague[ranking[[0, *spanning_forest(frames.max() + 1, a, b)]]]] = True
+            admitted[untested[ranking[[0, *spanning_forest(frames.max() + 1, a, b)]]]] = True
         return admitted
 
     def _solution(self, hypothesis: Hypothesis, meshed: bool = True) -> Solution:
@@ -254,6 +272,11 @@ class Search:
     def _runs(self, hypothesis: Hypothesis) -> Runs:
         factors = self._sample.factors(hypothesis.noise)
         return Runs.of(hypothesis.estimate, factors, self._tolerance, self._gate)
+
+
+def _same(one: Hypothesis, other: Hypothesis) -> bool:
+    alike = np.array_equal(one.noise.variances, other.noise.variances)
+    return alike and one.slips is other.slips and np.array_equal(one.outlier, other.outlier)
 
 
 Rival = Callable[[Fit], Fit | None]

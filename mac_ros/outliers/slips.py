@@ -24,7 +24,7 @@ def likeliest_slip(solution: Solution, least_chi2: float) -> Slip | None:
     if not len(chains):
         return None
     rough = solution.run_chi2(chains, chains, np.zeros(group.dof))
-    if rough.max() < least_chi2:
+    if rough.max() < least_chi2 / 2:
         return None
     shortlist = rough.argsort()[-_SHORTLIST:]
     errors, covariances, chi2 = solution.misclosures(shortlist)

@@ -86,6 +86,8 @@ class Solution:
             self._unexplained = (by_bias - equations.moved(self._moves)).reshape(-1, len(sigmas))
             self._bias_information = self._unexplained.T @ self._unexplained + np.diag(sigmas**-2)
             offset = (self.bias[FIRST_ROBOT:].ravel() / sigmas)[:, None]
+            residual = self._fit(linear.residual[..., None], offset)[2]
+            offset += self._shrinking(residual[..., 0]) * sigmas[:, None]
             step, bias_step, residual = self._fit(linear.residual[..., None], offset)
             self.nodes, self.residual = self.nodes @ group.exp(-step[..., 0]), residual[..., 0]
             self.bias = self.bias - self._by_sensor(bias_step)[..., 0]
@@ -132,6 +134,7 @@ class Solution:
         chi2 = (self.residual**2).sum() if self.converged else self.problem.chi2(self.nodes).sum()
         chi2 += ((self.bias[FIRST_ROBOT:] / sigmas) ** 2).sum()
         redundancy = len(factors.i) - len(self.nodes) + len(self.problem.gauge.held)
+        chi2 += 2 * self._shrinking(self.residual)[:, 0] @ self.bias[FIRST_ROBOT:].ravel()
         volume = self.problem.equations.log_determinant() + 2 * np.log(sigmas).sum()
         volume += np.linalg.slogdet(self._bias_information)[1]
         volume += self.group.dof * redundancy * np.log(2 * np.pi)
@@ -187,7 +190,7 @@ class Solution:
         shares[sensors == ABSOLUTE, 1] = 0  # a position has no rotation to learn from
         drawn, count = self._draws[2], len(self.bias)
         redundancy = np.einsum("nkij,nij->nk", shares, drawn @ transposed(drawn)) / drawn.shape[2]
-        columns = np.zeros((len(sensors), group.dof, count, 3))
+        columns: FloatArray = np.zeros((len(sensors), group.dof, count, 3))
         columns[np.arange(len(sensors)), :, sensors] = transposed(
             apply(shares, self.residual[:, None])
         )
@@ -195,6 +198,18 @@ class Solution:
         flat, left = columns.reshape(-1, 3 * count), self._fit(columns)[2].reshape(-1, 3 * count)
         redundancy = sums(sensors, redundancy[..., None], count).ravel()
         return self.residual.ravel() @ flat, redundancy, flat.T @ left
+
+    def _shrinking(self, residual: FloatArray) -> FloatArray:
+        """For each bias, the gain in log likelihood that comes merely from its shrinking the noise.
+
+        Scaling the measured turns scales their noise too, which least squares would reward.
+        """
+        group, chains = self.group, residual[: len(self.chains)]
+        turning = np.einsum("ni,nkij,nj->n", chains, self._shares[:, 1:], chains)
+        robots = self.skeleton.odometry.robot[self._ends[1]]
+        gain = np.zeros_like(self.bias[FIRST_ROBOT:])
+        gain[:, 1] = np.bincount(robots, turning, len(gain)) / (group.dof - group.space)
+        return gain.reshape(-1, 1)
 
     def _pose_problem(self) -> None:
         reckoning, skeleton = self._reckoning, self.skeleton
@@ -224,7 +239,8 @@ class Solution:
         sizes = np.cumsum([self.bias[FIRST_ROBOT:].size, self.residual.size, len(self.nodes) * dof])
         noise = _noise(1 << int(sizes[-1]).bit_length(), _DRAWS + dof)
         offset, values, hold, _ = np.split(noise, sizes)
-        shape, pull = (-1, dof, noise.shape[1]), 0.0
+        shape = -1, dof, noise.shape[1]
+        pull: FloatArray | float = 0.0
         if gauge.located.any():
             pull = np.sqrt(gauge.damping(self.group))[..., None] * hold.reshape(shape)
         return self._fit(values.reshape(shape), offset, pull)

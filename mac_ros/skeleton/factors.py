@@ -101,4 +101,9 @@ def turned_round(
 ) -> tuple[FloatArray, FloatArray]:
     """The same measurements from j to i. An adjoint is block triangular, so the rows stay apart."""
     j_T_i = group.inverse(i_T_j)
-    return j_T_i, np.linalg.qr(root @ group.adjoint(j_T_i), "r")
+    return j_T_i, triangular(root @ group.adjoint(j_T_i))
+
+
+def triangular(roots: FloatArray) -> FloatArray:
+    """Upper triangular roots of the same information."""
+    return np.asarray(np.linalg.qr(roots, "r"))

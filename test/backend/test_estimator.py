@@ -104,7 +104,7 @@ def test_a_loop_closes_despite_the_kernel_after_long_drift():
     assert farthest(estimator.trajectory(), gtsam_optimum(edges, truth, SCALE)[0]) < 0.01
 
 
-def test_recovers_from_an_update_that_isam2_finds_singular():
+def test_solves_a_graph_that_is_all_but_singular():
     edges, _ = ring(30)
     vague = make_edges([29], [30], poses.IDENTITY[None], 1e-30 * np.eye(3)[None], False)
     firm = planar_edges(np.arange(30, 70), np.arange(31, 71), [[1, 0, 0.1]] * 40, False)
@@ -112,10 +112,10 @@ def test_recovers_from_an_update_that_isam2_finds_singular():
     estimator = Estimator()
     estimator.update(edges)
     report = estimator.update(np.concatenate([vague, firm, beyond]))
-    assert (report.mode, report.recoveries, report.poses) == ("batch", 1, 71)
+    assert (report.converged, report.poses) == (True, 71)
     assert report.cost == pytest.approx(0, abs=1e-6)
     report = estimator.update(planar_edges([29], [30], [0.1, 0, 0], False))
-    assert (report.mode, report.recoveries) == ("incremental", 1)
+    assert (report.mode, report.recoveries) == ("incremental", 0)
     assert report.cost == pytest.approx(0, abs=1e-6)
 
 
