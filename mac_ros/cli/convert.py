@@ -56,6 +56,8 @@ def write_output(path: str, recording: Recording, edges: Edges) -> None:
     if _names_database(path, recording):
         _write_database(Path(path), recording, edges)
         return
+    if len(recording.absolute) and not recording.other_records:
+        output.warn(f"{path}: {len(recording.absolute):,} GPS fixes or priors are left out")
     if not _names_bag(path):
         write_g2o(path, edges, recording.vertices, recording.other_records, recording.own_records)
         return

@@ -35,7 +35,10 @@ def run(args: argparse.Namespace) -> int:
         Parameter(0.0, "", minimum=0).checked("--rate", args.rate)
     with needing_ros():
         from mac_ros.nodes import player
-    edges, seconds = player.schedule(flags.read_input(args), args.rate)
+    recording = flags.read_input(args)
+    if count := len(recording.absolute):
+        output.warn(f"{count:,} GPS fixes or priors are left out, since only factors are replayed")
+    edges, seconds = player.schedule(recording, args.rate)
     with (
         player.ros_node("mac_replay", args.namespace) as node,
         output.progress(len(edges), "replay", "factor") as bar,

@@ -15,13 +15,13 @@ from mac_ros.cli import flags, output
 from mac_ros.cli.convert import OUTPUT_HELP, check_output, write_output
 from mac_ros.cli.policy import add_policy, policy_settings
 from mac_ros.errors import InputError
-from mac_ros.evaluation.batch import run_batch
+from mac_ros.evaluation.batch import run_batch, screened
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, arrival_order, index_poses
 from mac_ros.graph.keys import format_key
 from mac_ros.online.reports import out_of_reach
 from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
-from mac_ros.outliers.batch import Verdict, find_outliers
+from mac_ros.outliers.batch import Verdict
 from mac_ros.outliers.verdicts import Rejection, Stretch, listed
 from mac_ros.selection.settings import SelectionSettings
 
@@ -99,7 +99,7 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, d
     budget, pinned = settings.allowance(poses, closures), recording.pins(edges)
     verdict = Verdict(edges, np.zeros(len(edges), bool), [], [])
     if settings.screen:
-        verdict = find_outliers(edges, settings.screen_sigmas, pinned)
+        verdict = screened(edges, recording, settings.screen_sigmas)[0]
     edges, pinned = verdict.edges[~verdict.false], pinned[~verdict.false]
     findings = _told(verdict.rejections, verdict.stretches, recording)
     with warnings.catch_warnings(record=True) as caught:

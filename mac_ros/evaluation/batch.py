@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mac_ros.arrays import BoolArray
-from mac_ros.graph.edges import Edges, index_poses, selection_input
+from mac_ros.formats.recording import Recording
+from mac_ros.graph.edges import Edges, concatenated, index_poses, selection_input
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.outliers.batch import Verdict, find_outliers
 from mac_ros.selection.methods import Selection
 from mac_ros.selection.select import fewest_edges, select_edges
 from mac_ros.selection.settings import SelectionSettings
@@ -19,6 +21,17 @@ class BatchRun:
     kept: BoolArray  # over all edges: odometry, and the pinned and the chosen closures
     selection: Selection  # its figures are the kept graph's
     seconds: float
+
+
+def screened(edges: Edges, recording: Recording, sigmas: float) -> tuple[Verdict, Edges]:
+    """The verdict on `edges`, and those of the recording's absolute measurements that it believes.
+
+    All are tested together, so the rejections are of both kinds.
+    """
+    both, count = concatenated([edges, recording.absolute]), len(edges)
+    verdict = find_outliers(both, sigmas, recording.pins(both))
+    believed = recording.absolute[~verdict.false[count:]]
+    return verdict._replace(edges=verdict.edges[:count], false=verdict.false[:count]), believed
 
 
 def run_batch(

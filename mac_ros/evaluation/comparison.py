@@ -17,7 +17,7 @@ from mac_ros.errors import SolveError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.estimation.noise import SensorNoise
-from mac_ros.evaluation.batch import run_batch
+from mac_ros.evaluation.batch import run_batch, screened
 from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.learnt import as_learnt
 from mac_ros.evaluation.metrics import trajectory_errors
@@ -25,11 +25,19 @@ from mac_ros.evaluation.payoff import KeepAllFigures
 from mac_ros.evaluation.replay import OnlineRun, run_keep_all, run_online
 from mac_ros.evaluation.revisits import revisit_gap
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import PLANE, Edges, arrival_order, editions, index_poses, is_planar
+from mac_ros.graph.edges import (
+    PLANE,
+    Edges,
+    arrival_order,
+    concatenated,
+    editions,
+    index_poses,
+    is_planar,
+)
 from mac_ros.graph.placement import in_map
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.outliers.batch import Verdict, find_outliers
+from mac_ros.outliers.batch import Verdict
 from mac_ros.selection.uncertainty import graph_heading_sigma
 
 _WARM_UP = 500  # edges
@@ -79,9 +87,10 @@ class Comparison:
         self.closures = int(self.edges["closure"].sum())
         self.verdict = Verdict(self.edges, np.zeros(len(self.edges), bool), [], [])
         self._allowed, self._noise = ~self.verdict.false, self.verdict.noise
+        self._absolute = self.recording.absolute  # those that are believed
         if judging := self.judging:
-            self.verdict = find_outliers(
-                self.edges, judging.screen_sigmas, self.recording.pins(self.edges)
+            self.verdict, self._absolute = screened(
+                self.edges, self.recording, judging.screen_sigmas
             )
             self.verdict = self.verdict._replace(noise=tuple(map(_briefly, self.verdict.noise)))
             if judging.screen:
@@ -153,7 +162,7 @@ class Comparison:
     def _refined(self, graph: Edges, believed: Edges) -> Trajectory:
         """What a back end makes of one cycle that brings all of this."""
         estimator = Estimator(self.backend)
-        closures = believed[believed["closure"]]
+        closures = concatenated([believed[believed["closure"]], self._absolute])
         closures = closures[np.sort(np.unique(closures["id"], return_index=True)[1])]
         estimator.take_whole(graph, Evidence(closures, closures["id"][:0], self._noise))
         return self._in_map(estimator.trajectory(), believed)
@@ -194,14 +203,20 @@ class Comparison:
 
     def _solve(self, edges: Edges, noise: tuple[SensorNoise, ...]) -> Solution:
         learnt = as_learnt(edges, noise)
-        solution = solve(_rounded(learnt), self.backend)
-        if self.certify and len(edges):
+        priors = self._absolute[np.isin(self._absolute["target"], index_poses(edges)[0])]
+        priors["information"] /= _variances_over_stated(noise)
+        if self.certify and len(priors) == 1:  # it only sets the frame
+            priors = priors[:0]
+        solution = solve(concatenated([_rounded(learnt), priors]), self.backend)
+        if self.certify and len(priors):  # which SE-Sync's proof does not cover
+            solution = replace(solution, certified=False)
+        elif self.certify and len(edges):
             solution = certify(learnt, solution, self.backend, stated=edges)
         return replace(solution, trajectory=self._in_map(solution.trajectory, edges))
 
     def _in_map(self, trajectory: Trajectory, edges: Edges) -> Trajectory:
         """In the map that the nodes would give."""
-        starts = self.recording.starts
+        starts = {} if len(self._absolute) else self.recording.starts
         if not (starts and np.array_equal(trajectory.keys, index_poses(edges)[0])):
             return trajectory
         return in_map(trajectory, edges, starts)
@@ -242,6 +257,13 @@ class Comparison:
             **selected,
             **measured,
         )
+
+
+def _variances_over_stated(noise: tuple[SensorNoise, ...]) -> FloatArray:
+    """6 × 6, for the absolute measurements."""
+    learnt = next((each for each in noise if each.sensor == "absolute"), SensorNoise("absolute"))
+    sigmas = np.repeat([learnt.translation, learnt.rotation], 3)
+    return np.outer(sigmas, sigmas)
 
 
 def _briefly(noise: SensorNoise) -> SensorNoise:

@@ -95,7 +95,7 @@ def run_online(
             for update in updates:
                 if len(update.withdrawn):
                     sparsifier.withdraw(update.withdrawn)
-                sparsifier.add(update.added)
+                sparsifier.add(concatenated([update.added, update.absolute]))
             if sparsifier.dirty or full:
                 last = count == len(batches)
                 seconds = _settle(sparsifier, estimator, loosened, full, last)
@@ -211,17 +211,19 @@ def _batches(
 ) -> Iterator[tuple[float, list[Update]]]:
     if period is not None:
         return _by_clock(recording.log or [], period)
-    return _by_poses(recording.edges, every or DEFAULT_EVERY)
+    return _by_poses(recording, every or DEFAULT_EVERY)
 
 
-def _by_poses(edges: Edges, every: int) -> Iterator[tuple[float, list[Update]]]:
+def _by_poses(recording: Recording, every: int) -> Iterator[tuple[float, list[Update]]]:
     """An edge arrives with its later pose."""
-    edges = edges[arrival_order(edges)]
+    edges = recording.edges[arrival_order(recording.edges)]
+    absolute = recording.absolute[recording.absolute["target"].argsort(kind="stable")]
     keys, i, j = index_poses(edges)
     arrived = [*range(every, len(keys), every), len(keys)]
     batches = np.split(edges, np.searchsorted(np.maximum(i, j), arrived[:-1]))
-    for count, batch in zip(arrived, batches, strict=True):
-        yield count, [Update(batch)]
+    priors = np.split(absolute, np.searchsorted(absolute["target"], keys[arrived[:-1]]))
+    for count, batch, its_priors in zip(arrived, batches, priors, strict=True):
+        yield count, [Update(batch, absolute=its_priors)]
 
 
 def _by_clock(log: list[Update], period: float) -> Iterator[tuple[float, list[Update]]]:

@@ -68,13 +68,15 @@ def summarise(comparison: Comparison, advice: Advice) -> dict[str, Any]:
 def caveats(comparison: Comparison) -> list[str]:
     """What a reader must know before trusting the figures."""
     runs, full = [run.figures for run in comparison.runs], comparison.full
-    pieces, false = comparison.components, len(comparison.verdict.rejections)
+    pieces, false = comparison.components, int(comparison.verdict.false.sum())
+    jumps = len(comparison.verdict.rejections) - false
     found = {
         "the graph has no loop closures, so every run is the same": not comparison.closures,
         "the full graph's solve did not converge: raise --max-iterations": not full.converged,
         "the full graph's solve could not be certified": full.certified is False,
         f"the graph has {pieces} components, which no edge places against each other": pieces > 1,
         f"{false:,} closures were judged false, and the full graph is without them": false > 0,
+        f"{jumps:,} GPS fixes or priors were judged false, and take no part": jumps > 0,
         **{str(stretch): True for stretch in comparison.verdict.stretches},
     }
     for run in comparison.runs:

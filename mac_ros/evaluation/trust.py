@@ -28,7 +28,7 @@ class Trust:
 
 def assess(comparison: Comparison, target_error: float) -> Trust:
     """A ground truth that the solution agrees with outweighs the doubts about its input."""
-    rejected, converged = len(comparison.verdict.rejections), comparison.full.converged
+    rejected, converged = int(comparison.verdict.false.sum()), comparison.full.converged
     share = rejected / max(comparison.closures, 1)
     inverted = fit_better_inverted(comparison.recording.edges)
     findings = [

@@ -10,6 +10,7 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import InputError
 from mac_ros.formats.g2o import edge_lines
 from mac_ros.formats.matrices import FileSettings, read_information
+from mac_ros.formats.priors import read_priors
 from mac_ros.formats.recording import Recording, sole_ties_warning, untied_vertices
 from mac_ros.formats.records import LAYOUTS, Table, parse_records
 from mac_ros.formats.text import damaged, name_of
@@ -68,7 +69,9 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
         for repeat in edges["id"][repeats].tolist():
             own_records.pop(repeat, None)
         edges = edges[~repeats]
-    if idle := [line for line in others if not line.startswith("FIX ")]:
+    absolute, read, unusable = read_priors(others, edges)
+    warnings += unusable
+    if idle := [line for line in others if not (line.startswith("FIX ") or line in read)]:
         warnings.append(
             f"{len(idle):,} other records take no part, and are carried through to g2o "
             f"output: {count_tags(idle)}"
@@ -77,7 +80,9 @@ def parse_graph(path: str | Path, lines: list[str], settings: FileSettings) -> R
     if vertices is not None and len(edges):
         warnings += untied_vertices(vertices, edges)
     named = [f"{name_of(path)}: {text}" for text in warnings]
-    return Recording(edges, vertices, named, others + loops, own_records=own_records)
+    return Recording(
+        edges, vertices, named, others + loops, own_records=own_records, absolute=absolute
+    )
 
 
 def count_tags(records: list[str]) -> str:

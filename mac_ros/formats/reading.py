@@ -14,7 +14,7 @@ from mac_ros.formats.recording import Recording, refusal_warnings
 from mac_ros.formats.rtabmap.reading import read_database
 from mac_ros.formats.rtabmap.storage import is_database
 from mac_ros.formats.text import name_of, read_lines
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.edges import Edges, concatenated, index_poses, no_edges
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.parameters import Settings
 from mac_ros.sources.base import Update
@@ -73,7 +73,11 @@ def _from_log(path: str | Path, log: list[Update], settings: InputSettings) -> R
     refusals = (refusal for update in log for refusal in update.refusals)
     warnings = [f"{path}: {text}" for text in refusal_warnings(refusals)]
     warnings += dict.fromkeys(f"{path}: {text}" for update in log for text in update.warnings)
-    return Recording(in_one_dimension(_standing(log), settings), warnings=warnings, log=log)
+    edges = in_one_dimension(_standing(log), settings)
+    fixes = concatenated([update.absolute for update in log])
+    fixes = fixes[np.sort(np.unique(fixes["id"], return_index=True)[1])]
+    fixes = fixes[np.isin(fixes["target"], index_poses(edges)[0])]
+    return Recording(edges, warnings=warnings, log=log, absolute=fixes)
 
 
 def _standing(log: list[Update]) -> Edges:

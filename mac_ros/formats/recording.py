@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
-from mac_ros.graph.edges import Edges
+from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.placement import Start, stamps_of
@@ -42,6 +42,7 @@ class Recording:
     pinned: KeyArray = field(default_factory=lambda: np.zeros(0, np.uint64))  # ids of closures
     stamps: dict[int, int] = field(default_factory=dict)  # nanoseconds by key, where stored
     database: Database | None = None  # what a pruned copy is made from
+    absolute: Edges = field(default_factory=no_edges)  # priors and fixes, on poses of `edges`
 
     @property
     def starts(self) -> dict[int, Start]:

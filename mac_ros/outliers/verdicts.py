@@ -55,7 +55,11 @@ class Rejection:
 def listed(rejections: Iterable[Rejection]) -> list[dict[str, str]]:
     """As plain data."""
     return [
-        {"from": format_key(each.source), "to": format_key(each.target), "reason": each.reason}
+        {
+            "from": "earth" if each.source == EARTH else format_key(each.source),
+            "to": format_key(each.target),
+            "reason": each.reason,
+        }
         for each in rejections
     ]
 

@@ -95,8 +95,11 @@ def covariances_of(noise: FloatArray) -> FloatArray:
 
 def measures(noise: FloatArray) -> BoolArray:
     """For (..., 36) information, whether any axis is measured, or else is left to be refused."""
-    diagonal = noise[..., ::7]
-    return np.asarray(((diagonal <= 0) | ~(diagonal <= _IGNORED * (1 + 1e-6))).any(axis=-1))
+    return np.asarray(measures_axes(noise[..., ::7]).any(axis=-1))
+
+
+def measures_axes(diagonal: FloatArray) -> BoolArray:
+    return (diagonal <= 0) | ~(diagonal <= _IGNORED * (1 + 1e-6))
 
 
 def is_flat(pose: FloatArray) -> bool:

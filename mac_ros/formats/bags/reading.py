@@ -14,6 +14,7 @@ from mac_ros.formats.bags.storage import Channel, inflated, open_files
 from mac_ros.formats.bags.topics import TopicError, choose_topics
 from mac_ros.sources.base import Update
 from mac_ros.sources.fields import Message
+from mac_ros.sources.fixes import NAV_SAT_FIX
 from mac_ros.sources.settings import SourceSettings
 
 _BATCH = 2000  # messages between drains: enough to check in bulk, little to hold
@@ -100,6 +101,10 @@ def read_updates(path: Path, settings: SourceSettings) -> Iterator[Update]:
                 yield from source.drain_by_time()
         source.finish()
         yield from source.drain_by_time()
+        fixes = sorted(channel.topic for channel in bag.counts if channel.type == NAV_SAT_FIX)
+        if len(fixes) > 1 and not settings.gps_topic:
+            warning = f"no GPS fixes are used: pass --gps-topic with {' or '.join(fixes)}"
+            yield Update(time=now, warnings=[warning])
         if source.pending:
             warning = f"{source.pending:,} closures name a time that the odometry never reaches"
             yield Update(time=now, warnings=[warning])

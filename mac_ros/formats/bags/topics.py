@@ -10,6 +10,7 @@ from mac_ros.formats.bags.storage import Channel
 from mac_ros.sources import SOURCES, make_source
 from mac_ros.sources.base import Source, Topic
 from mac_ros.sources.fields import Message
+from mac_ros.sources.fixes import NAV_SAT_FIX
 from mac_ros.sources.native import ODOMETRY
 from mac_ros.sources.settings import SourceSettings
 from mac_ros.sources.swarm_slam import INTER_ROBOT, KEYFRAME_ODOM
@@ -27,6 +28,28 @@ def choose_topics(
     settings: SourceSettings,
 ) -> tuple[Source, dict[Channel, Topic]]:
     """The source, and which of its topics each channel that it should read stands for."""
+    source, chosen = _stack_topics(channels, messages, settings)
+    fixes = [channel for channel in channels if channel.type == NAV_SAT_FIX]
+    if name := settings.gps_topic:
+        for topic in source.gps_topics():
+            found = _named(fixes, "/" + topic.name.lstrip("/")) or _named(fixes, topic.name)
+            if len(found) > 1:
+                names = " or ".join(channel.topic for channel in found)
+                raise TopicError(f"there is a choice of topics: pass --gps-topic with {names}")
+            chosen.update(dict.fromkeys(found, topic))
+        if name != "none" and not any(topic.role == "gps" for topic in chosen.values()):
+            raise TopicError(f"--gps-topic {name} names no {NAV_SAT_FIX} topic")
+    elif len(fixes) == 1:
+        source = make_source(replace(source.settings, gps_topic=fixes[0].topic))
+        chosen[fixes[0]] = source.gps_topics()[0]
+    return source, chosen
+
+
+def _stack_topics(
+    channels: list[Channel],
+    messages: Callable[[Channel], Iterator[Message]],
+    settings: SourceSettings,
+) -> tuple[Source, dict[Channel, Topic]]:
     streams = [
         channel
         for channel in channels

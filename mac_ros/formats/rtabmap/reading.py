@@ -2,6 +2,7 @@
 
 import re
 import sqlite3
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import FloatArray
+from mac_ros.formats.priors import Prior, absolute_edges
 from mac_ros.formats.recording import (
     Database,
     Recording,
@@ -16,8 +18,8 @@ from mac_ros.formats.recording import (
     sole_ties_warning,
     untied_vertices,
 )
-from mac_ros.formats.rtabmap.storage import Link, columns_of, opened, read_links
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.formats.rtabmap.storage import Link, columns_of, opened, read_links, read_pose_priors
+from mac_ros.graph.edges import Edges, index_poses, is_planar, no_edges
 from mac_ros.graph.factors import Refusal, check_factors
 from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.graph.odometry import sole_ties
@@ -29,6 +31,7 @@ from mac_ros.sources.rtabmap import (
     flattened,
     is_flat,
     measures,
+    measures_axes,
 )
 
 _SKEW = 1e-2  # far above the drift of single precision, far below what a stray matrix has
@@ -41,7 +44,7 @@ def read_database(path: Path, settings: NoiseSettings) -> Recording:
     with opened(path) as database:
         rows, nodes, others = read_links(path, database)
         vertices, stamps = _nodes(database, set(nodes))
-        planar = _forces_three_dof(database)
+        planar, priors = _forces_three_dof(database), read_pose_priors(database)
     links: dict[tuple[int, int, bool], Link] = {}
     for link in sorted(rows, key=lambda link: (link.identity, link.source)):
         links.setdefault(link.identity, link)  # RTAB-Map too takes the older node's row
@@ -49,11 +52,16 @@ def read_database(path: Path, settings: NoiseSettings) -> Recording:
     others += len(links) - len(used)
     edges, refusals = _edges(used, stamps, planar, settings) if used else (no_edges(), [])
 
-    warnings = refusal_warnings(refusals)
+    keys = set(index_poses(edges)[0].tolist())
+    priors = [link for link in priors if link.source in keys]
+    absolute, unsound = absolute_edges(_priors(priors, bool(is_planar(edges).all())), edges)
+    others -= len(priors)
+
+    warnings = refusal_warnings(refusals + unsound)
     if others:
         warnings.append(
-            f"{others:,} links take no part, and stay in a pruned copy: priors, landmarks, "
-            "gravity, and those without a measurement or on a discarded node"
+            f"{others:,} links take no part, and stay in a pruned copy: landmarks, gravity, "
+            "and those without a measurement or on a discarded node"
         )
     ties = sole_ties(edges["source"], edges["target"], edges["closure"])
     edges["closure"][ties] = False
@@ -67,6 +75,7 @@ def read_database(path: Path, settings: NoiseSettings) -> Recording:
         pinned=edges["id"][[identity in added for identity in identities_of(edges)]],
         stamps=stamps,
         database=origin,
+        absolute=absolute,
     )
 
 
@@ -90,6 +99,16 @@ def _edges(
     with np.errstate(all="ignore"):  # what is not finite gets refused
         covariance = covariances_of(noise)
         return check_factors(source, target, pose, covariance, closure, stamp, settings)
+
+
+def _priors(links: list[Link], planar: bool) -> Iterator[Prior]:
+    """As in RTAB-Map's solvers, one that leaves out any rotation is a position, such as GPS."""
+    for link, pose in zip(links, _poses([link.transform for link in links]), strict=True):
+        information = np.frombuffer(link.information, "<f8").reshape(6, 6)
+        measured = measures_axes(information.diagonal())
+        if not measured[5 if planar else 3 :].all():
+            measured[3:] = False
+        yield Prior(link.source, pose, np.where(np.outer(measured, measured), information, 0))
 
 
 def _nodes(database: sqlite3.Connection, nodes: set[int]) -> tuple[Trajectory, dict[int, int]]:

@@ -84,7 +84,12 @@ def test_links_that_are_no_edges_are_counted(path):
     recording = read_recording(path)
     assert (recording.edges == clean).all() and len(recording.vertices.keys) == 120
     said = " ".join(recording.warnings)
-    assert "9 links take no part" in said and "1 -> 11" in said and "1 -> 12" in said
+    assert (
+        len(recording.absolute) == 1
+        and "8 links take no part" in said
+        and "1 -> 11" in said
+        and "1 -> 12" in said
+    )
 
 
 def test_a_node_that_graph_reduction_took_out_is_left_out(path):
