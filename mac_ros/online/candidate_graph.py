@@ -25,6 +25,7 @@ from mac_ros.skeleton.odometry import Odometry
 from mac_ros.skeleton.pose_graph import PoseGraph
 
 _FORMAT_1_SLIP = 4.0, 0.25  # m² and rad²: the variances of every slip in such a store
+_FEW_TO_SELECT_AMONG = 5000  # closures: a solve among them takes about a second
 
 
 @dataclass
@@ -176,6 +177,15 @@ class CandidateGraph:
             self._loosen()
         closures.retained |= closures.pinned
         return np.flatnonzero(closures.used & (closures.stated == 0))
+
+    def recall(self) -> None:
+        """Make the dropped closures candidates again, if they are few enough for a quick solve."""
+        constraints = self.graph.constraints
+        if len(constraints) <= _FEW_TO_SELECT_AMONG:
+            others = np.array([*self.closures.slot_of, *self.rejected, *self._untested], np.uint64)
+            relative = constraints.is_closure & (constraints.i >= 0)
+            dropped = np.flatnonzero(relative & ~np.isin(constraints.ids, others))
+            self._enlist(constraints.edges(dropped))
 
     def drop(self, slots: IndexArray) -> None:
         """These are candidates no more. Then thin the constraints, if there are too many."""

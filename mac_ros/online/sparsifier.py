@@ -297,6 +297,9 @@ class Sparsifier:
         fresh = held.screen(
             settings.screen_sigmas if settings.screen else None, order is Order.FINISH
         )
+        revisable = settings.reserve and settings.dropped_per_pose and not settings.irrevocable
+        if order is Order.FINISH and revisable:
+            held.recall()  # a small budget may need the very closures that the reserve let go
         anew = (settings.method, settings.objective) != (before.method, before.objective)
         selector = Selector(held, settings, self._schedule, seen)
         allowance = settings.allowance(len(held.graph.odometry.row_of), seen)

@@ -41,6 +41,17 @@ def test_no_selection_beats_either_bound(seed):
     assert finished.lambda2 >= 0.9 * best
 
 
+def test_closures_that_the_reserve_let_go_compete_again(tmp_path):
+    settings = {"budget": 20, "reserve": 0.02, "state_dir": str(tmp_path)}
+    with Sparsifier(**settings) as sparsifier:
+        play(sparsifier, TOWN)
+        status, retained = sparsifier.cycle(full=True).status, ids(sparsifier.retained())
+    assert status.lambda2 >= 0.9 * select_edges(*selection_input(TOWN), 20).lambda2
+    assert (status.reserve, status.evidence) == (5, TOWN["closure"].sum() - 20)
+    with Sparsifier(**settings) as restarted:
+        assert ids(restarted.retained()) == retained and restarted.status().reserve == 5
+
+
 def test_finishing_again_changes_nothing():
     sparsifier = Sparsifier(budget=200)
     play(sparsifier, TOWN)
