@@ -33,6 +33,7 @@ _AGREEMENT = 4.0  # times the usual χ², up to which a window agrees with the m
 _MUTED = 100.0  # χ² at which the kernel has all but switched a closure off
 _SOME = 100  # constraints of each further kind that a skeleton gets beside the retained
 _MESH = 100  # nodes spread along the odometry
+_ROUGH_STEPS = 4  # of a refinement that is not the last
 _ROUGH = 0.02  # share of the cost; a refinement will finish what a step that gains less leaves
 
 
@@ -71,10 +72,10 @@ class Tracker:
         return self._reckoning
 
     def learn(self, noise: NoiseModel) -> None:
-        before, self._reckoning = self.noise, self._reckoning.under(noise)
-        change = np.abs(np.log(noise.variances / before.variances)).max()
-        self._stale |= bool(change > 3 or (noise.bias != before.bias).any())
-        self.optimal &= not (change or self._stale)
+        before, noise = self.noise, noise.for_solving()
+        self._reckoning = self._reckoning.under(noise)
+        change = (noise.variances != before.variances).any()
+        self.optimal &= not (change or (noise.bias != before.bias).any())
 
     def at(self, rows: IndexArray) -> FloatArray:
         return self._solved.at(rows) if self._solved else self._poses[rows]
@@ -116,12 +117,12 @@ class Tracker:
         starts = [] if self._solved else [self._poses[: self._placed].copy()]
         if self._stale or self._muted:
             self._solve_skeleton(retained(), np.zeros(0, np.intp))
-        steps = self._settings.max_iterations if final else 1 + 2 * bool(self._solved)
+        steps = self._settings.max_iterations if final else _ROUGH_STEPS
         starts += [self._dense().copy()] if self._solved else []
         frozen, noise, kernel = graph.frozen(), self.noise, self._settings.robust_kernel
         self._refined_size, self._spent = size, self._spent + size * (not final)
         return Job(
-            lambda: Refinement(frozen, noise, kernel).run(starts, steps),
+            lambda: Refinement(frozen, noise, kernel).run(starts, steps, not final),
             self.version,
             self._serial,
             final,
@@ -219,17 +220,13 @@ class Tracker:
         window = fit_window(
             graph, self.noise, self._settings.robust_kernel, poses, first, used, held
         )
-        usual = max(
-            2 * self.cost / max(len(constraints) - len(fresh), 1), graph.group.dof * self._learnt
-        )
+        usual = max(2 * self.cost / max(len(constraints) - len(fresh), 1), graph.group.dof)
         if 2 * window.cost > _AGREEMENT * usual * (len(used) + 1) + 1e-6:
             self._solve_skeleton(retained(), fresh, first, window.poses)
             return
         poses[first:], self._fitted = window.poses, int(max(later.max() + 1, self._fitted))
         self.cost += window.cost * len(fresh) / len(used)
         self._muted += constraints.ids[fresh[window.chi2[len(near) :] > _MUTED]].tolist()
-
-    _learnt = 1.0
 
     def _solve_skeleton(
         self,

@@ -16,6 +16,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 
 CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"
+_NO_STATEMENT = 0.01  # of a variance factor
 _TURN = 0.1, 0.3  # radians in one step: what noise alone seldom reaches, and what is a full turn
 
 
@@ -67,6 +68,17 @@ class NoiseModel(NamedTuple):
             return self
         variances = np.vstack([self.variances, np.ones((more, 3))])
         return NoiseModel(variances, np.vstack([self.bias, np.zeros((more, 2))]))
+
+    def for_solving(self) -> "NoiseModel":
+        """Noise that is stated with a safety margin on every sensor keeps its proportions.
+
+        Sensors that share their data, as scan matches do, agree better than they are accurate, so
+        such a margin may be deserved. One of tenfold throughout is no statement at all.
+        """
+        relative = np.arange(len(self.bias)) != ABSOLUTE
+        if not _NO_STATEMENT < (largest := self.variances[relative, :2].max()) < 1:
+            return self
+        return self._replace(variances=np.where(relative[:, None], largest, self.variances))
 
     def steps(self, odometry: Odometry, rows: IndexArray) -> Factors:
         """The steps that lead to these rows, with their bias removed."""

@@ -68,13 +68,10 @@ class Reckoning:
         spread = np.einsum("nk,nkij->nij", variances, self._spread[b] - self._spread[a])
         return a_T_start @ self._pose[b], group.carry(a_T_start, spread)
 
-    def drift(
-        self, a: IndexArray, b: IndexArray, frame: IndexArray, bias: FloatArray
-    ) -> FloatArray:
-        """How far further biases, (sensors, 2, k), move the stretches' ends, in a row's frame."""
-        group, sensor = self.odometry.group, FIRST_ROBOT + self.odometry.robot[b]
-        carry = group.adjoint(group.inverse(self.poses(frame)))
-        return carry @ (self._drift[b] - self._drift[a]) @ bias.take(sensor, 0, mode="clip")
+    def drift(self, a: IndexArray, b: IndexArray, frame: IndexArray) -> FloatArray:
+        """(n, dof, 2): how far a unit of each bias moves the stretches' ends, in a row's frame."""
+        group = self.odometry.group
+        return group.adjoint(group.inverse(self.poses(frame))) @ (self._drift[b] - self._drift[a])
 
     def chains(
         self, a: IndexArray, b: IndexArray, slack: FloatArray | float = 0.0

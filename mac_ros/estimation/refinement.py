@@ -36,6 +36,7 @@ _SPARSE = 1 / 8  # closures for each pose, below which the factor is likely to s
 _ITERATIONS = 60, 300  # of conjugate gradients: before a direct solve is considered, and at most
 _SOLVED = 1e-4  # share of a step's gain in cost that conjugate gradients may leave
 _CONVERGED = 1e-7  # share of the cost; a step that gains less is the last
+_LINEAR = 0.05  # radians of turn, up to which a step does what first order says
 _HALVINGS = 6
 
 
@@ -65,23 +66,29 @@ class Refinement:
         self._j = np.concatenate([self._steps.astype(np.int32), constraints.j])
         self._gauge = Gauge(odometry.keys[: odometry.length], self._i, self._j)
         loops = len(constraints) - constraints.absolute
-        sparse = loops < odometry.length * _SPARSE and not self._fills_densely
-        self._direct = sparse or loops * graph.group.dof <= _FEW_LOOPS
+        few, share = loops * graph.group.dof / _FEW_LOOPS, loops / max(odometry.length, 1)
+        sparse = share < _SPARSE * (4 if few < 4 else 1)
+        self._direct = few <= 1 or (sparse and not self._fills_densely)
 
-    def run(self, starts: list[FloatArray], iterations: int) -> Refined:
-        """Descend from the best of the starts, each of which has a pose for each row."""
+    def run(self, starts: list[FloatArray], iterations: int, rough: bool = False) -> Refined:
+        """Descend from the best of the starts, each of which has a pose for each row.
+
+        If `rough`, the first step that turns no pose much is the last.
+        """
         group = self._graph.group
         if len(absolute := np.flatnonzero(self._graph.constraints.i < 0)):
             fixes = self._noise.constraints(self._graph, absolute)
             starts = [*starts, aligned(group, starts[-1], self._gauge.labels, fixes)]
         poses = min(starts, key=self._cost) if len(starts) > 1 else starts[0]
-        poses, converged = group.normalised(self._gauge.anchored(group, poses)), False
+        poses = group.normalised(self._gauge.anchored(group, poses))
         linear = self._linear(poses)
-        for _ in range(iterations):
+        for left in reversed(range(iterations)):
             step, cost = self._step(linear, poses), linear.cost
             gain = -float((apply(linear.body_to_world, step) * linear.gradient).sum()) / 2
-            if converged := gain <= _CONVERGED * cost + 1e-12:
-                return Refined(poses @ group.exp(step), cost, True)
+            # A large graph has many unknowns to share what is left.
+            converged = gain <= _CONVERGED * cost * np.clip(cost / 1000, 1, 100) + 1e-12
+            if converged or ((rough or not left) and group.angle(step).max() < _LINEAR):
+                return Refined(poses @ group.exp(step), max(cost - gain, 0), bool(converged))
             for _ in range(_HALVINGS):
                 del linear  # its memory is needed
                 linear = self._linear(moved := poses @ group.exp(step))
@@ -91,7 +98,7 @@ class Refinement:
             else:  # what is left to gain is within the error of the Jacobians
                 return Refined(poses, cost, True)
             poses = moved
-        return Refined(poses, linear.cost, converged)
+        return Refined(poses, linear.cost, False)
 
     def _parts(self) -> Iterator[tuple[Factors, BoolArray]]:
         """All factors, and which are robust, a few thousand at a time."""
@@ -234,7 +241,7 @@ def _conjugate_gradients(
     right: FloatArray,
     iterations: int,
 ) -> tuple[FloatArray, bool]:
-    """Also says whether it converged. It stops by the cost that is still being gained, which SciPy's solver cannot."""
+    """And whether it converged. It stops by the cost still being gained, which SciPy's cannot."""
     x, residual, direction, earlier = np.zeros_like(right), right, np.zeros_like(right), 1.0
     gains: list[float] = []
     for _ in range(iterations):

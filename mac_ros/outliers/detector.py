@@ -22,6 +22,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 _GROWTH = 1.6  # of the constraints between two searches, whose cost is then a geometric series
 _LARGE = 0.2  # share of all constraints from which one batch ends with a search
 _STRETCH = 50  # poses whose constraints are tested together
+_LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
 _CONFLICT = 4.0  # nats by which recent rejections must be unlikely, to call for a search
 _FAILING = 0.8  # share of the constraints that a wrong estimate rejects
@@ -141,19 +142,19 @@ class Detector:
             self._search(pending[len(indices) :])
             return
         factors = posterior.estimate.reckoning.noise.constraints(graph, indices)
-        found = posterior.test(factors, self.tolerance)
-        loose = np.flatnonzero((found.chi2 < self._gate) & (found.leverage > _LOOSE) & ~found.apart)
-        if len(loose):
-            later = factors.turned(graph.group, factors.i > factors.j)
-            loose = loose[posterior.in_tail(later.j[loose])]
-        if len(loose):
+        latest = factors.take(slice(-_LATEST, None))
+        latest = latest.turned(graph.group, latest.i > latest.j)
+        found = posterior.test(latest, self.tolerance)
+        loose = (found.chi2 < self._gate) & (found.leverage > _LOOSE) & ~found.apart
+        if loose.any() and (loose := np.flatnonzero(loose & posterior.in_tail(latest.j))).size:
             loose = loose[found.leverage[loose].argsort()[len(loose) // 2 :]]
-            one = later.take(best := loose[[found.chi2[loose].argmin()]])
-            posterior = posterior.updated(one, posterior.test(one, self.tolerance), progress.tested)
+            best = loose[[found.chi2[loose].argmin()]]
+            found = Innovations._make(column[best] for column in found)
+            posterior = posterior.updated(latest.take(best), found, progress.tested)
             self.posterior, self.estimate = posterior, posterior.estimate
-            self.support.add(int(graph.constraints.ids[indices[best[0]]]))
-            if len(indices) > 1:
-                found = posterior.test(factors, self.tolerance)
+            self.support.add(int(graph.constraints.ids[indices[-_LATEST:][best[0]]]))
+        if len(found.chi2) < len(indices):
+            found = posterior.test(factors, self.tolerance, self._gate / 2)
         failed = self._record(indices, found, (found.chi2 > self._gate) | found.apart)
         progress.tested += len(indices)
         if found.apart.any():  # the search chooses among the joins
@@ -224,7 +225,9 @@ class Detector:
             others = others[fresh_or_out]
         for first in range(0, len(others), AT_ONCE // 8):
             part = others[first : first + AT_ONCE // 8]
-            found = self.posterior.test(noise.constraints(graph, part), self.tolerance)
+            found = self.posterior.test(
+                noise.constraints(graph, part), self.tolerance, self._gate / 2
+            )
             self._record(part, found, found.chi2 > self._gate)
         if rivals:
             in_vain = progress.conflict > progress.patience and not overturned
@@ -234,7 +237,9 @@ class Detector:
 
     def _failures(self, posterior: Posterior, indices: IndexArray) -> int:
         factors = posterior.estimate.reckoning.noise.constraints(self._graph, indices)
-        return int(np.count_nonzero(posterior.test(factors, self.tolerance).chi2 > self._gate))
+        return int(
+            np.count_nonzero(posterior.test(factors, self.tolerance, self._gate).chi2 > self._gate)
+        )
 
     def _record(self, indices: IndexArray, found: Innovations, failed: BoolArray) -> BoolArray:
         """Enter verdicts, and give which are outliers."""

@@ -27,7 +27,7 @@ USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good 
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
 _WIDEST = np.log([1e-6, 1e4])  # of a variance factor
 _SIGNIFICANT = 3.0  # standard errors
-_SIGNIFICANT_BIAS = 7.0  # χ² from which a bias pays for its wider prior
+_SIGNIFICANT_BIAS = 16.0  # χ²; every search looks anew, and real errors are correlated
 # A sensor's log variances from its levels: translation, rotation, and what turning adds to that.
 _OF_LEVELS = np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, 1]])
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import apply, diagonals, sandwich, squared_sigmas, transposed
 from mac_ros.skeleton.skeleton import Skeleton
@@ -31,15 +32,17 @@ class Innovations(NamedTuple):
 
 
 class _Poses(NamedTuple):
-    """Poses, each with its errors in the frame of the node before it."""
+    """Poses, each as seen from the node before it."""
 
     node: IndexArray
     frame: IndexArray  # the label of the poses that it is related to
     world_T_pose: FloatArray
     to_pose: FloatArray  # the adjoint from the node's frame to the pose's
-    draws: FloatArray
     reach: FloatArray  # the covariance of the odometry from the node
     stiffness: FloatArray  # the information of the whole chain; zero in a tail
+
+    def take(self, which: IndexArray | slice) -> "_Poses":
+        return _Poses._make(column[which] for column in self)
 
     def bridge(self, reach: FloatArray) -> FloatArray:
         """The covariance of a stretch in the chain, given the chain's ends, in the pose's frame."""
@@ -52,22 +55,28 @@ class Posterior(NamedTuple):
     bias_draws: FloatArray  # (sensors, 2, draws)
     frames: IndexArray  # as Gauge.frames gives them
 
-    def test(self, factors: Factors, tolerance: FloatArray) -> Innovations:
-        """`tolerance` is a standard deviation for each axis that every constraint is allowed."""
+    def test(self, factors: Factors, tolerance: FloatArray, enough: float = 0.0) -> Innovations:
+        """`tolerance` is a standard deviation for each axis that every constraint is allowed.
+
+        Where χ² is below `enough` even without the nodes' uncertainty, that is left out.
+        """
         factors, a, b, carry = self._ends(factors)
         group, root = self.estimate.skeleton.odometry.group, factors.root
-        drawn = root @ (b.to_pose @ b.draws - carry @ a.to_pose @ a.draws)
         together = (a.node == b.node)[:, None, None]
         between = b.reach - a.reach * together
         between *= np.sign(between[:, -1:, -1:])
         bridges = b.bridge(between) + ~together * sandwich(carry, a.bridge(a.reach))
-        prediction = drawn @ transposed(drawn).copy() / drawn.shape[2] + sandwich(root, bridges)
-        slack = root * tolerance
-        covariance = prediction + np.eye(group.dof) + slack @ transposed(slack).copy()
+        prediction, slack = sandwich(root, bridges), root * tolerance
+        own = np.eye(group.dof) + slack @ transposed(slack).copy()
         error = group.log(group.inverse(a.world_T_pose @ factors.i_T_j) @ b.world_T_pose)
-        apart = (a.frame != b.frame) | (b.frame < -1)
-        chi2 = np.abs(squared_sigmas(apply(root, error), covariance)) * ~apart
-        return Innovations(error, chi2, prediction, covariance, apart)
+        whitened, apart = apply(root, error), (a.frame != b.frame) | (b.frame < -1)
+        chi2 = squared_sigmas(whitened, prediction + own) if enough else np.zeros(len(root))
+        if len(more := np.flatnonzero(chi2 >= enough)):
+            at_a, at_b = self._draws(factors.i[more], factors.j[more], a.take(more), b.take(more))
+            drawn = root[more] @ (at_b - carry[more] @ at_a)
+            prediction[more] += drawn @ transposed(drawn).copy() / drawn.shape[2]
+            chi2[more] = squared_sigmas(whitened[more], prediction[more] + own[more])
+        return Innovations(error, np.abs(chi2) * ~apart, prediction, prediction + own, apart)
 
     def in_tail(self, rows: IndexArray) -> BoolArray:
         skeleton = self.estimate.skeleton
@@ -87,8 +96,8 @@ class Posterior(NamedTuple):
             [a.bridge(a.reach), b.bridge(b.reach - a.reach * together)]
         )
         own = (axes * np.sqrt(np.abs(variances))[..., None, :])[:, 0] @ noise[:2]
-        at_a = a.to_pose @ a.draws + own[0]
-        at_b = b.to_pose @ b.draws + own[1] + together * carry @ own[0]
+        at_a, at_b = self._draws(factor.i, factor.j, a, b)
+        at_a, at_b = at_a + own[0], at_b + own[1] + together * carry @ own[0]
         gain = found.prediction @ np.linalg.inv(found.prediction + np.eye(group.dof))
         gain = np.linalg.solve(factor.root, gain)
         at_b -= gain @ (factor.root @ (at_b - carry @ at_a) + noise[2])
@@ -108,10 +117,10 @@ class Posterior(NamedTuple):
         """The factors aimed, their poses, and the adjoints from frame i to frame j."""
         group, count = self.estimate.skeleton.odometry.group, len(factors.i)
         poses = self._poses(np.concatenate([np.maximum(factors.i, 0), factors.j]))
-        a, b = (_Poses._make(c[half] for c in poses) for half in (slice(count), slice(count, None)))
+        a, b = poses.take(slice(count)), poses.take(slice(count, None))
         if (earth := factors.i < 0).any():
             a.node[earth] = a.frame[earth] = -1
-            a.world_T_pose[earth], a.draws[earth], a.reach[earth] = group.identity, 0, 0
+            a.world_T_pose[earth], a.reach[earth] = group.identity, 0
             factors = factors.aimed(group, b.world_T_pose)
         return factors, a, b, group.adjoint(group.inverse(b.world_T_pose) @ a.world_T_pose)
 
@@ -120,7 +129,6 @@ class Posterior(NamedTuple):
         group, node = skeleton.odometry.group, skeleton.node_before(rows)
         start = skeleton.rows[node]
         node_T_pose, reach = reckoning.between(start, rows)
-        draws = self.draws[node] - reckoning.drift(start, rows, start, self.bias_draws)
         stiffness = np.zeros_like(reach)
         if len(inside := np.flatnonzero(skeleton.chained[node])):
             first, which = np.unique(node[inside], return_inverse=True)
@@ -131,8 +139,27 @@ class Posterior(NamedTuple):
             share = reach[inside] @ information
             bend = apply(share, group.log(span @ group.inverse(a_T_b))[which])
             node_T_pose[inside] = group.exp(bend) @ node_T_pose[inside]
-            stretch = group.adjoint(span) @ self.draws[first + 1] - self.draws[first]
-            draws[inside] += share @ (stretch + reckoning.drift(a, b, a, self.bias_draws))[which]
         frame = np.where(skeleton.odometry.on_one_segment(start, rows), self.frames[node], -2)
         to_pose = group.adjoint(group.inverse(node_T_pose))
-        return _Poses(node, frame, nodes[node] @ node_T_pose, to_pose, draws, reach, stiffness)
+        return _Poses(node, frame, nodes[node] @ node_T_pose, to_pose, reach, stiffness)
+
+    def _draws(
+        self, i: IndexArray, j: IndexArray, a: _Poses, b: _Poses
+    ) -> tuple[FloatArray, FloatArray]:
+        """The errors that these poses get from their nodes and from the bias, in their own frames."""
+        skeleton, reckoning, nodes = self.estimate
+        both = _Poses._make(np.concatenate(pair) for pair in zip(a, b, strict=True))
+        group, node, count = skeleton.odometry.group, np.maximum(both.node, 0), len(i)
+        onward, share = node + skeleton.chained[node], both.reach @ both.stiffness
+        start, rows = np.tile(skeleton.rows[node], 2), np.concatenate([np.maximum(i, 0), j])
+        drift = reckoning.drift(start, np.concatenate([rows, skeleton.rows[onward]]), start)
+        bias = self.bias_draws.take(FIRST_ROBOT + skeleton.odometry.robot[rows], 0, mode="clip")
+        span = group.adjoint(group.inverse(nodes[node]) @ nodes[onward])
+        weights = (
+            np.eye(group.dof) - share,
+            share @ span,
+            share @ drift[2 * count :] - drift[: 2 * count],
+        )
+        sources = np.concatenate([self.draws[node], self.draws[onward], bias], axis=1)
+        draws = both.to_pose @ np.concatenate(weights, axis=2) @ sources
+        return draws[:count] * (i >= 0)[:, None, None], draws[count:]

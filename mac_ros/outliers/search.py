@@ -37,7 +37,7 @@ _CHALLENGES = 3  # groups of outliers that get a rival of their own in one searc
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
 _EXPLAINED = 0.7  # share of a conflict that a slip must resolve, to be worth a fit
 _PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
-_LEAST_SLIP = 3.0  # gates of χ² by the stated noise; real odometry has tails as heavy as that
+_LEAST_SLIP = 8.0  # gates of χ² by the stated noise; real odometry has tails as heavy as that
 _CLOSE = 3.0  # nats within which two hypotheses are both plausible
 
 
@@ -214,8 +214,8 @@ class Search:
         """Add the slip that explains most, if that is most of what the new inliers add to χ²."""
         solution = self._solution(start, meshed=False).descend(1)
         rise = (solution.residual**2).sum() - (best.solution.residual**2).sum()
-        raised = max(float(start.noise.variances[FIRST_ROBOT:].max()), 1)
-        least = max(_LEAST_SLIP / raised, 1) * self._gate
+        variance = float(start.noise.variances[FIRST_ROBOT:].max())
+        least = float(np.clip(_LEAST_SLIP / variance, 1, _LOOSER)) * self._gate
         slip = likeliest_slip(solution, max(least, _EXPLAINED * rise))
         if slip is None:
             return None

@@ -218,7 +218,10 @@ class Solution:
             skeleton, chains.joined(self.inliers.factors(reckoning.noise))
         )
         units = self._by_sensor(np.eye(self.bias[FIRST_ROBOT:].size))
-        self._drift = reckoning.drift(*self._ends, self._ends[1], units)
+        self._drift = (
+            reckoning.drift(*self._ends, self._ends[1])
+            @ units[FIRST_ROBOT + skeleton.odometry.robot[self._ends[1]]]
+        )
 
     def _fit(
         self, values: FloatArray, offset: FloatArray | float = 0.0, pull: FloatArray | float = 0.0

@@ -2,19 +2,20 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_lifted: list[tuple[Any, int]] = []  # each library that had more threads, and how many
 _users = 0
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()  # finding the libraries takes milliseconds
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers  # takes milliseconds
 
 
 @contextmanager
@@ -23,7 +24,10 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            counts = [(library, library.get_num_threads()) for library in _libraries()]
+            _lifted[:] = [(library, count) for library, count in counts if count != 1]
+            for library, _ in _lifted:
+                library.set_num_threads(1)
         _users += 1
     try:
         yield
@@ -31,4 +35,5 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.close()
+                for library, count in _lifted:
+                    library.set_num_threads(count)
