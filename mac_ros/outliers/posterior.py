@@ -146,7 +146,7 @@ class Posterior(NamedTuple):
     def _draws(
         self, i: IndexArray, j: IndexArray, a: _Poses, b: _Poses
     ) -> tuple[FloatArray, FloatArray]:
-        """The errors that these poses get from their nodes and from the bias, in their own frames."""
+        """The errors that these poses get from their nodes and the bias, in their own frames."""
         skeleton, reckoning, nodes = self.estimate
         both = _Poses._make(np.concatenate(pair) for pair in zip(a, b, strict=True))
         group, node, count = skeleton.odometry.group, np.maximum(both.node, 0), len(i)
