@@ -4,13 +4,14 @@ A solve knows a component only up to a rigid motion. Nothing here enters the gra
 neither hides a break from λ₂ nor resists the closures that correct it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.graph import poses
+from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.poses import Trajectory
@@ -97,20 +98,31 @@ class Placement:
         return self._solved.pose(key) if key in self._solved else poses.IDENTITY
 
 
-def in_map(trajectory: Trajectory, edges: Edges, starts: Mapping[int, Start]) -> Trajectory:
-    """The poses that were solved for `edges`, with every component moved to its place."""
+def in_map(
+    trajectory: Trajectory,
+    edges: Edges,
+    starts: Mapping[int, Start],
+    together: Collection[int] = (),
+) -> Trajectory:
+    """The poses that were solved for `edges`, with every component moved to its place.
+
+    Those that hold a key of `together`, or have an absolute measurement, move as one.
+    """
     if not len(trajectory.keys):
         return trajectory
-    whole = _WholeGraph(trajectory, edges)
+    whole = _WholeGraph(trajectory, edges, together)
     placement = Placement(whole, starts)
     offsets = np.array([placement.offset(anchor) for anchor in whole.anchors])
     return Trajectory(trajectory.keys, poses.compose(offsets[whole.labels], trajectory.poses))
 
 
 class _WholeGraph:
-    def __init__(self, trajectory: Trajectory, edges: Edges) -> None:
+    def __init__(self, trajectory: Trajectory, edges: Edges, together: Collection[int]) -> None:
         self._keys, self._poses = trajectory.keys, trajectory.poses
-        i, j = (np.searchsorted(self._keys, edges[end]) for end in ("source", "target"))
+        absolute = is_absolute(edges)
+        joined = np.append(edges["target"][absolute], np.array(list(together), np.uint64))
+        i = self._keys.searchsorted(np.append(edges["source"][~absolute], joined[:-1]))
+        j = self._keys.searchsorted(np.append(edges["target"][~absolute], joined[1:]))
         self.labels = component_labels(len(self._keys), i, j)
         self.anchors = self._keys[np.unique(self.labels, return_index=True)[1]].tolist()
 

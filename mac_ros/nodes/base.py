@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -95,8 +95,8 @@ class WorkerNode(Node, Generic[S]):
         """Queue a job whose failure turns the diagnostics to ERROR, until one succeeds."""
         return self._worker.submit(self._guarded, job)
 
-    def offer(self, name: str, job: Callable[[], str]) -> None:
-        """A Trigger service that answers when the worker has done `job`.
+    def offer(self, name: str, job: Callable[[], str], thread: Executor | None = None) -> None:
+        """A Trigger service that answers when the worker, or else `thread`, has done `job`.
 
         Every executor passes a callback's result to the service's send_response, so that is where
         the answer is put off. A coroutine would not do: Jazzy's EventsExecutor awaits none.
@@ -111,7 +111,7 @@ class WorkerNode(Node, Generic[S]):
                 response.message = _describe(error)
             send(response, request_id)  # raises only at shutdown, when nobody needs to know
 
-        service.send_response = lambda *reply: self._worker.submit(answer, *reply)
+        service.send_response = lambda *reply: (thread or self._worker).submit(answer, *reply)
 
     def header(self) -> Header:
         return Header(stamp=self.get_clock().now().to_msg(), frame_id=self.settings.map_frame)

@@ -1,21 +1,29 @@
 """Keep a changing graph in a steady map frame, and find the correction to odometry (REP 105)."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.backend.estimator import Estimator
+from mac_ros.estimation.evidence import Evidence
 from mac_ros.graph import poses
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Placement, Start
+from mac_ros.nodes.earth import Located
+from mac_ros.nodes.map_view import MapView
+from mac_ros.nodes.robots import Robots
 from mac_ros.nodes.tracks import Tracks
 from mac_ros.sources.base import Keyframe
 
+_UNKNOWN = np.diag([1e6] * 6)  # a covariance that means "not measured"
+_MOST_ROBOTS = 64  # each costs a topic and a transform; more are keys that only look like robots
+
 
 class Correction(NamedTuple):
+    key: int
     map_T_body: FloatArray
     map_T_odom: FloatArray
     stamp: int
@@ -33,11 +41,15 @@ class _Mark(NamedTuple):
 class MapFrame:
     """An estimator, and the place of its components. Only a whole graph costs the whole run.
 
-    Call change() for each hand-over, then solve().
+    Call change() for each hand-over, then solve(). The estimator must not refine by itself:
+    call moved() after each refinement.
     """
 
     def __init__(self, estimator: Estimator) -> None:
         self.correction: Correction | None = None
+        self.corrections: dict[str, Correction] = {}  # by robot, where there are several
+        self.local_T_map: FloatArray | None = None  # in the frame of the absolute measurements
+        self.located, self._robots = Located(estimator), Robots()
         self.starts: dict[int, Start] = {}  # replaced, never changed, so any thread may keep it
         self._estimator, self._tracks = estimator, Tracks()
         self._given: dict[int, Start] = {}  # the source's starts
@@ -46,6 +58,8 @@ class MapFrame:
         self._keyframe: Keyframe | None = None
         self._placement: Placement | None = None  # None while the estimator lags the tracks
         self._added, self._removed = no_edges(), set[int]()
+        self._evidence: Evidence | None = None
+        self._whole = False  # whether what waits replaces all that is held
         self._marks: dict[int, _Mark] = {}
         self._new_keys: set[int] = set()
 
@@ -56,6 +70,7 @@ class MapFrame:
         removed: KeyArray,
         keyframe: Keyframe | None,
         starts: Sequence[Start] = (),
+        evidence: Evidence | None = None,
     ) -> None:
         """Remove, then add; or if `whole`, hold nothing else."""
         gone = set(removed.tolist())
@@ -63,35 +78,79 @@ class MapFrame:
             gone = {*self._tracks.ids, *self._added["id"].tolist()} - set(added["id"].tolist())
             if not (set(self._tracks.ids) - gone):  # another map
                 self.correction, self._pins, self._marks, self._placement = None, {}, {}, None
+                self.located, self._robots = Located(self._estimator), Robots()
         self._removed |= gone
         stays = ~np.isin(self._added["id"], np.array(list(gone), np.uint64))
         self._added = np.concatenate([self._added[stays], added])
         if whole or starts:
             self._given = ({} if whole else self._given) | {start.key: start for start in starts}
             self._restarted = True
-        self._keyframe = keyframe
+        self._keyframe, self._whole = keyframe, self._whole or whole
+        self._robots.note(starts, keyframe)
+        earlier = None if whole else self._evidence
+        self._evidence = _followed_by(earlier, evidence) if earlier and evidence else evidence
 
     def solve(self) -> None:
         """Update the estimator and the correction. If it raises, call it again later."""
         held, added = self._tracks.ids, self._added
         removed = [edge_id for edge_id in self._removed if edge_id in held]
         added = added[np.sort(np.unique(added["id"], return_index=True)[1])]
-        new = [n in self._removed or n not in held for n in added["id"].tolist()]
-        added = added[np.array(new, bool)]
-        self._added, self._removed = no_edges(), set()
+        new = np.array([n in self._removed or n not in held for n in added["id"].tolist()], bool)
+        whole, evidence = self._whole, self._evidence
+        self._added, self._removed, self._whole = no_edges(), set(), False
+        self._evidence = evidence and Evidence(no_edges(), evidence.retracted[:0], evidence.noise)
+        retracted = whole or bool(evidence and len(evidence.retracted))
         placement, self._placement = self._placement, None
-        if placement:
-            self._mark(placement, self._tracks.ends(removed) | self._pins.keys())
+        if placement:  # a retraction does not say between which poses it cuts
+            tips = set(self._tracks.tips() if retracted else ())
+            self._mark(placement, self._tracks.ends(removed) | self._pins.keys() | tips)
         self._tracks.remove(removed)
-        new_keys, lengthened = self._tracks.add(added)
+        new_keys, lengthened = self._tracks.add(added[new])
         self._new_keys |= new_keys
-        self._estimator.update(added, np.array(removed, np.uint64))
+        if evidence:
+            self.located.note(evidence.added)
+        if whole:
+            self._estimator.take_whole(added, evidence)
+        else:
+            self._estimator.take(added[new], np.array(removed, np.uint64), evidence)
+        self.located.update(self._tracks, self._tracks.tips())
 
         roots = any(self.starts[key].parent is None for key in new_keys if key in self.starts)
-        if not placement or removed or roots or not lengthened or self._restarted:
+        believed = bool(evidence and len(evidence.added)) or self.located.reference is not None
+        solved = removed or retracted or believed or not lengthened
+        if not placement or solved or roots or self._restarted:
             placement = self._repin()
         self._placement, self._marks, self._new_keys = placement, {}, set()
         self._correct(placement)
+
+    def moved(self) -> None:
+        """The estimator's poses have changed, but not its graph."""
+        if self._placement:
+            self.located.update(self._tracks, self._tracks.tips())
+            self._placement = Placement(self, self.starts)
+            self._correct(self._placement)
+
+    def view(self) -> MapView:
+        robots, located = self._sessions(), self.located
+        odometry = self._robots.odometry.copy()
+        for tracks in robots.values():
+            if (latest := self._keyframe_of(tracks)) and latest is not self._keyframe:
+                odometry[tracks[-1]] = latest.key, np.array(latest.odom_T_body)
+        robot = self._robots.name(self.correction.key >> TRACK_SHIFT) if self.correction else ""
+        solved = self._estimator.snapshot()
+        return MapView(
+            solved, self.starts, located.oriented, located.reference, robots, robot, odometry
+        )
+
+    def covariance(self, key: int) -> FloatArray:
+        """Along the map's axes. Of a pose that only a guess ties to the map, nothing is known."""
+        first = self._tracks.lowest()
+        if first is None or self._placement is None:
+            return _UNKNOWN * (len(self._given) > 1)
+        if key not in self or self.anchor(key) != self.anchor(first):
+            return _UNKNOWN
+        turn = np.kron(np.eye(2), poses.rotation_matrix(self._placement.offset(key)[3:]))
+        return turn @ self._estimator.covariance(key) @ turn.T
 
     def __contains__(self, key: int) -> bool:
         return key in self._tracks
@@ -101,7 +160,7 @@ class MapFrame:
         return self._estimator.pose(key)
 
     def anchor(self, key: int) -> int:
-        return self._estimator.anchor(key)
+        return self.located.anchor(key)
 
     def before(self, key: int) -> int | None:
         return self._tracks.before(key)
@@ -136,10 +195,19 @@ class MapFrame:
                 pinned.add(anchor)
         return self._place() if self._pins else placement
 
-    def _reckoned(self) -> Keyframe | None:
+    def _sessions(self) -> dict[str, list[int]]:
+        return dict(list(self._robots.sessions(self._tracks.driven()).items())[:_MOST_ROBOTS])
+
+    def _keyframe_of(self, sessions: list[int]) -> Keyframe | None:
+        """One robot's latest."""
+        given, name = self._keyframe, self._robots.name
+        if given and name(given.key >> TRACK_SHIFT) == name(sessions[0]):
+            return given
+        return self._reckoned(sessions[-1:])
+
+    def _reckoned(self, tracks: Container[int]) -> Keyframe | None:
         """The newest pose by odometry alone, from its track's start if the source gave one."""
-        parents = (start.parent for start in self._given.values())
-        keyframe = self._tracks.newest({p >> TRACK_SHIFT for p in parents if p is not None})
+        keyframe = self._tracks.newest(tracks)
         start = self._given.get(self._tracks.first(keyframe.key)) if keyframe else None
         if keyframe and start and start.parent is None:
             odom_T_body = poses.compose(start.pose, np.array(keyframe.odom_T_body))
@@ -148,10 +216,24 @@ class MapFrame:
 
     def _correct(self, placement: Placement) -> None:
         """At the source's latest keyframe. Factors alone name none, so they are dead-reckoned."""
-        keyframe, last = self._keyframe or self._reckoned(), self.correction
-        if keyframe is None:
-            self.correction = last if self._tracks else None
-            return
+        parents = (start.parent for start in self._given.values())
+        ended = {parent >> TRACK_SHIFT for parent in parents if parent is not None}
+        tracks = {key >> TRACK_SHIFT for key in self._tracks.tips()} - ended
+        if keyframe := self._keyframe or self._reckoned(tracks):
+            self.correction = self._correction(keyframe, placement)
+        elif not self._tracks:
+            self.correction = None
+        placement, robots, self.corrections = self._placement or placement, self._sessions(), {}
+        for robot, sessions in robots.items() if len(robots) > 1 else ():
+            if (keyframe := self._keyframe_of(sessions)) is self._keyframe and self.correction:
+                self.corrections[robot] = self.correction
+            elif keyframe:
+                self.corrections[robot] = _corrected(keyframe, placement.pose(keyframe.key))
+        reference = self.located.reference
+        self.local_T_map = None if reference is None else poses.inverse(placement.offset(reference))
+
+    def _correction(self, keyframe: Keyframe, placement: Placement) -> Correction:
+        last = self.correction
         key, odom_T_body = keyframe.key, np.array(keyframe.odom_T_body, float)
         if key not in self and key not in self.starts:  # no edge has reached it yet
             map_T_body = poses.compose(last.map_T_odom, odom_T_body) if last else odom_T_body
@@ -164,5 +246,16 @@ class MapFrame:
             self._placement = self._place()
         else:
             map_T_body = placement.pose(key)
-        map_T_odom = poses.compose(map_T_body, poses.inverse(odom_T_body))
-        self.correction = Correction(map_T_body, map_T_odom, keyframe.stamp, keyframe.frame)
+        return _corrected(keyframe, map_T_body)
+
+
+def _corrected(keyframe: Keyframe, map_T_body: FloatArray) -> Correction:
+    map_T_odom = poses.compose(map_T_body, poses.inverse(np.array(keyframe.odom_T_body, float)))
+    return Correction(keyframe.key, map_T_body, map_T_odom, keyframe.stamp, keyframe.frame)
+
+
+def _followed_by(earlier: Evidence, later: Evidence) -> Evidence:
+    """Two changes as one."""
+    stays = earlier.added[~np.isin(earlier.added["id"], later.retracted)]
+    retracted = np.concatenate([earlier.retracted, later.retracted])
+    return Evidence(concatenated([stays, later.added]), retracted, later.noise)

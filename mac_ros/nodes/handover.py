@@ -47,6 +47,7 @@ _ROW = np.dtype(
     align=True,
 )
 PIECE = 2500  # rows: just under 1 MB. A message of exactly this many is continued by the next
+WITH_EVIDENCE = "_with_evidence"  # follows the name of `graph`, however that is remapped
 _PACE = 0.1  # seconds between pieces, so that a back end's queue of 100 outlasts a 10 s solve
 _SENSORS = "closures", "absolute", "odometry"
 
@@ -83,8 +84,9 @@ class Sender:
 
     def __init__(self, node: Node) -> None:
         self._lock, self._run = threading.Lock(), secrets.token_hex(4)
+        name = node.resolve_topic_name("~/graph")
         # In this order, so that a back end which has found `graph` knows of the other.
-        self._with_evidence = _Topic(node, "~/graph_with_evidence", self._run)
+        self._with_evidence = _Topic(node, name + WITH_EVIDENCE, self._run)
         self._graph = _Topic(node, "~/graph", self._run)
         self._noise: tuple[SensorNoise, ...] = ()
         self.position = f"{self._run} 0"  # of the last hand-over that is complete

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import InputError
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.parameters import Settings, parameter
@@ -41,3 +42,16 @@ class BackendNodeSettings(OutputSettings, NoiseSettings, BackendSettings):
         live=True,
     )
     odom_frame: str = parameter("odom", "The odometry frame, where the source does not name it.")
+    robot_odom_frame: str = parameter(
+        "robot_{robot}/odom",
+        "With several robots in one graph, each one's odometry frame; {robot} stands for its "
+        "letter or number.",
+    )
+    earth_frame: str = parameter(
+        "earth", "The map frame's parent once fixes or priors locate it; empty for none."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if "{robot}" not in self.robot_odom_frame:
+            raise InputError("robot_odom_frame must hold {robot}, as in robot_{robot}/odom")

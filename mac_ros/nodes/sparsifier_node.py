@@ -161,7 +161,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         if starts or kind == "whole":
             earlier = {} if kind == "whole" else self._sparsifier.starts
             self._sparsifier.starts = dict(earlier) | {start.key: start for start in starts}
-        self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence)
+        datum = self._inputs.source.datum
+        self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence, datum)
         self._handed = keyframe
 
     def _cycle_now(self, full: bool) -> str:

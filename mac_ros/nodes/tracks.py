@@ -2,7 +2,7 @@
 
 import struct
 from bisect import bisect_left, insort
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Tracks:
         self._keys: dict[int, list[int]] = {}  # ascending, by track
         self._reckoned: dict[int, tuple[int, FloatArray]] = {}  # by track: a key, and odom_T_key
 
-    def __contains__(self, key: int) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self._odometry
 
     def __bool__(self) -> bool:
@@ -34,6 +34,18 @@ class Tracks:
 
     def ends(self, ids: Iterable[int]) -> set[int]:
         return {key for edge_id in ids for key in _EDGE.unpack(self._edges[edge_id])[:2]}
+
+    def tips(self) -> list[int]:
+        """The highest key of each track."""
+        return [keys[-1] for keys in self._keys.values()]
+
+    def driven(self) -> list[int]:
+        """The tracks that end in a step along themselves, which those of landmarks do not."""
+        steps = filter(None, map(self._step_to, self.tips()))
+        return [a >> TRACK_SHIFT for a, b, *_ in steps if a >> TRACK_SHIFT == b >> TRACK_SHIFT]
+
+    def lowest(self) -> int | None:
+        return self._keys[min(self._keys)][0] if self._keys else None
 
     def first(self, key: int) -> int:
         """The lowest key on this one's track."""
@@ -80,12 +92,12 @@ class Tracks:
                 self._odometry[key] = (*self._odometry.get(key, ()), edge_id)
         return new, lengthened
 
-    def newest(self, ended: Collection[int]) -> Keyframe | None:
-        """The last pose of the track that reported last, of those that have not `ended`.
+    def newest(self, tracks: Container[int]) -> Keyframe | None:
+        """The last pose of the track that reported last, among these.
 
         Its odometry frame is taken to start at the track's first pose.
         """
-        tips = [keys[-1] for track, keys in self._keys.items() if track not in ended]
+        tips = [keys[-1] for track, keys in self._keys.items() if track in tracks]
         dated = [(step[3] if (step := self._step_to(key)) else 0, key) for key in tips]
         if not dated:
             return None

@@ -27,30 +27,55 @@ ODOMETRY = stacks.CASES["odometry"]
 
 FAILING = """
 import os, sys
-from mac_ros.backend import batch
+from mac_ros.backend import tracker
 from mac_ros.errors import SolveError
 from mac_ros.nodes.backend_node import main
 
-def solve(*arguments, real=batch.Solver.minimum):
+def solve(*arguments, real=tracker.Tracker.update):
     if os.path.exists("fail"):
         raise SolveError("a made-up failure")
     return real(*arguments)
 
-batch.Solver.minimum = solve
+tracker.Tracker.update = solve
 sys.exit(main())
 """
 
 
-def check_path(live, edges, retained):
-    """The path is where GTSAM's own solve of odometry and the retained closures ends."""
+def as_learnt(edges, figures):
+    """One robot's edges, restated by the noise and the bias in the sparsifier's diagnostics."""
+    edges, closure = edges.copy(), edges["closure"]
+
+    def figure(name):
+        odometry = figures[f"noise.odometry.{name}"]
+        return np.where(closure, figures[f"noise.closures.{name}"] or 0.0, odometry)
+
+    if figures["noise.odometry.rotation"]:
+        turns = Rotation.from_quat(edges["pose"][:, 3:])
+        chord = 2 - 2 * np.cos(turns.magnitude())
+        turning = chord / (chord + 0.3**2) * ~closure
+        rotation = (1 - turning) * figure("rotation") ** 2
+        rotation += turning * figure("rotation_in_turns") ** 2
+        sigmas = np.repeat(np.column_stack([figure("translation"), np.sqrt(rotation)]), 3, axis=1)
+        whitening = np.swapaxes(np.linalg.cholesky(edges["information"] + 1e-30 * np.eye(6)), 1, 2)
+        whitening /= sigmas[:, :, None]
+        edges["information"] = np.round(np.swapaxes(whitening, 1, 2) @ whitening, 12)
+        bias = figure("heading_per_metre") * np.linalg.norm(edges["pose"][:, :3], axis=1)
+        bias += figure("heading_per_radian") * turns.as_euler("ZYX")[:, 0]
+        edges["pose"][:, 3:] = (turns * Rotation.from_rotvec(np.outer(-bias, [0, 0, 1]))).as_quat()
+    return edges
+
+
+def check_path(live, edges, retained, dropped=True):
+    """The path is where GTSAM's own solve ends: of all closures, or else of the retained."""
     chosen = set(pairs(retained))
     ends = zip(edges["source"].tolist(), edges["target"].tolist(), strict=True)
     graph = edges[~edges["closure"] | [pair in chosen for pair in ends]]
     keys, poses = np.union1d(edges["source"], edges["target"]), live.path()
     assert len(poses) == len(keys)
     assert live.backend["closures"] == len(retained)
-    path = Trajectory(keys, poses)
-    assert farthest(path, gtsam_optimum(graph, path, cauchy=3.0)[0]) < 0.05
+    path, counted = Trajectory(keys, poses), as_learnt(edges if dropped else graph, live.sparsifier)
+    assert live.backend["evidence"] == (len(edges) - len(graph)) * dropped
+    assert farthest(path, gtsam_optimum(counted, path, cauchy=3.0)[0]) < 0.05
     return graph
 
 
@@ -186,15 +211,15 @@ def test_the_path_comes_once_a_failed_solve_succeeds(live):
 
 STUCK_PATH = """
 import os, sys, time
-from mac_ros.nodes import backend_node
+from mac_ros.nodes import backend_node, map_outputs
 
-def build(*arguments, real=backend_node.serialized_path):
+def build(*arguments, real=map_outputs.serialized_path):
     open("built", "a").close()
     while os.path.exists("stuck"):
         time.sleep(0.01)
     return real(*arguments)
 
-backend_node.serialized_path = build
+map_outputs.serialized_path = build
 sys.exit(backend_node.main())
 """
 
@@ -235,7 +260,7 @@ def test_a_large_graph_is_solved_to_the_end_once_the_input_rests(live):
     for part, end in ((edges[:-150], -150), (edges[-150:], None)):
         live.send(part)
         live.settle(edges[:end])
-    optimum = gtsam_optimum(edges, world.truth, 3.0)[0]
+    optimum = gtsam_optimum(as_learnt(edges, live.sparsifier), world.truth, 3.0)[0]
     live.until(lambda: np.linalg.norm(live.path()[:, :3] - optimum, axis=1).max() < 0.01)
 
 

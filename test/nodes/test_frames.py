@@ -5,7 +5,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import runs
 from support.bags import feed, source_of
@@ -14,7 +14,7 @@ from support.loops import planar_edges
 
 from mac_ros.backend.estimator import Estimator
 from mac_ros.graph.edges import no_edges
-from mac_ros.graph.placement import Start, in_map
+from mac_ros.graph.placement import Start
 from mac_ros.nodes.frames import MapFrame
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.sources.base import Keyframe
@@ -39,15 +39,18 @@ def link(source, target, x):
 class Backend:
     def __init__(self, watch=lambda estimator: estimator):
         self.estimator = Estimator()
+        self.estimator.refines = False
         self.frame = MapFrame(watch(self.estimator))
 
-    def take(self, added=(), removed=(), keyframe=None, starts=(), whole=False):
+    def take(self, added=(), removed=(), keyframe=None, starts=(), whole=False, evidence=None):
         """Gives map_T_body, having checked that the path holds it too."""
         added, removed = (np.concatenate([no_edges(), *tables]) for tables in (added, removed))
-        self.frame.change(whole, added, removed["id"], keyframe, starts)
+        self.frame.change(whole, added, removed["id"], keyframe, starts, evidence)
         self.frame.solve()
-        pose, estimator = self.frame.correction.map_T_body, self.estimator
-        path = in_map(estimator.trajectory(), estimator.edges(), self.frame.starts)
+        if job := self.estimator.refinement():
+            self.estimator.adopt(job, job.run())
+            self.frame.moved()
+        pose, path = self.frame.correction.map_T_body, self.frame.view().trajectory
         if len(path.keys) and (keyframe is None or keyframe.key in path.keys.tolist()):
             assert np.linalg.norm(path.poses[:, :3] - pose[:3], axis=1).min() < 1e-3
         return matrix_of(pose)
@@ -119,8 +122,10 @@ def test_a_cycle_asks_the_estimator_for_no_whole_graph():
     backend = Backend(Watched)
     backend.take([chain(0, 50)])
     asked.clear()
-    same(backend.take([chain(50, 52)]), along(52))
-    assert set(asked) == {"update", "pose", "anchor"} and len(asked) < 10
+    backend.frame.change(False, chain(50, 52), no_edges()["id"], None)
+    backend.frame.solve()
+    same(matrix_of(backend.frame.correction.map_T_body), along(52))
+    assert set(asked) == {"take", "pose", "anchor"} and len(asked) < 10
 
 
 class Robot:
@@ -143,9 +148,8 @@ class Robot:
         update = feed(source, messages)
         self.sparsifier.receive(update.added, update.withdrawn, 0, source.state(), update.journal)
         cycle = self.sparsifier.cycle()
-        self.backend.take(
-            [cycle.added], [cycle.removed], source.latest_keyframe, source.starts[sent:]
-        )
+        keyframe, starts = source.latest_keyframe, source.starts[sent:]
+        self.backend.take([cycle.added], [cycle.removed], keyframe, starts, False, cycle.evidence)
         return cycle.added["closure"].any() or len(cycle.removed)
 
     def _start(self):
@@ -154,7 +158,8 @@ class Robot:
         state, held, journal = self.sparsifier.source_state()
         self.source.restore(state or {}, held, journal)
         if keyframe := self.source.latest_keyframe:
-            self.backend.take([self.sparsifier.graph()], [], keyframe, self.source.starts, True)
+            graph, evidence = self.sparsifier.sketch()[0].published.whole()
+            self.backend.take([graph], [], keyframe, self.source.starts, True, evidence)
 
 
 FAULTS = "dropout", "zero", "early", "late", "lost", "reset", "restart"
@@ -193,7 +198,7 @@ def simulate(speed, bend, pitch, episodes):
     return truth, ticks
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     speed=st.floats(0.5, 15),
     bend=st.floats(-0.03, 0.03),

@@ -267,6 +267,7 @@ class Live:
         self.until(
             lambda: (
                 self.backend["graph"] == self.sparsifier["graph"]
+                and self.backend["refined"] == "True"
                 and self.backend["false_closures"] == 0
             )
         )

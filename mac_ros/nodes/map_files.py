@@ -1,0 +1,62 @@
+"""The files that mac_backend/save writes."""
+
+import json
+from collections.abc import Callable
+from decimal import Decimal
+from pathlib import Path
+
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.formats.atomic import write_text
+from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.trajectories import write_tum
+from mac_ros.graph import poses
+from mac_ros.graph.geodesy import Datum
+from mac_ros.nodes.map_view import MapView
+
+_GEODETIC = "latitude", "longitude", "altitude"
+
+
+def save_map(view: MapView, datum: Datum | None, path_of: Callable[[str], Path]) -> list[Path]:
+    """`path_of` names a file by its ending. Gives those that were written."""
+    paths, times = [path_of(".tum"), path_of(".g2o")], view.times()
+    write_tum(paths[0], view.trajectory, times)
+    write_g2o(paths[1], view.edges, view.trajectory)
+    if (local_T_map := view.local_T_map()) is not None:
+        paths.append(path_of("_earth.yaml"))
+        _write_place(paths[-1], local_T_map, datum, bool(view.oriented))
+        if datum:
+            paths.append(path_of("_wgs84.csv"))
+            local = poses.compose(local_T_map, view.trajectory.poses)[:, :3]
+            _write_geodetic(paths[-1], view, times, datum.to_geodetic(local))
+    return paths
+
+
+def earth_T_map(local_T_map: FloatArray, datum: Datum | None) -> FloatArray:
+    """Without a datum, the frame of the absolute measurements stands for the earth."""
+    return poses.compose(datum.earth_T_local(), local_T_map) if datum else local_T_map
+
+
+def _write_place(path: Path, local_T_map: FloatArray, datum: Datum | None, oriented: bool) -> None:
+    place = earth_T_map(local_T_map, datum)
+    lines = [f"earth_T_map: [{', '.join(f'{number:.12f}' for number in place)}]"]
+    if datum:
+        origin = Datum(*datum.to_geodetic(local_T_map[:3]).tolist())
+        yaw = poses.to_planar(poses.between(origin.earth_T_local(), place))[2]
+        values = zip((*_GEODETIC, "yaw"), (*origin, yaw), strict=True)
+        lines += [f"{name}: {value:.10f}" for name, value in values]
+    lines.append(f"heading_known: {json.dumps(oriented)}")
+    write_text(path, (f"{line}\n" for line in lines))
+
+
+def _write_geodetic(
+    path: Path, view: MapView, times: IndexArray | None, geodetic: FloatArray
+) -> None:
+    keys = view.trajectory.keys.tolist()
+    seconds = [""] * len(keys)
+    if times is not None:
+        seconds = [f"{Decimal(stamp).scaleb(-9):.9f}" for stamp in times.tolist()]
+    rows = (
+        f"{key},{time},{latitude:.10f},{longitude:.10f},{altitude:.4f}\n"
+        for key, time, (latitude, longitude, altitude) in zip(keys, seconds, geodetic, strict=True)
+    )
+    write_text(path, [f"key,time,{','.join(_GEODETIC)}\n", *rows])

@@ -1,0 +1,116 @@
+"""What the back-end node publishes about its map: transforms, poses and paths."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
+from nav_msgs.msg import Path
+from std_msgs.msg import Header
+
+from mac_ros.arrays import FloatArray
+from mac_ros.errors import InputError
+from mac_ros.graph.geodesy import Datum
+from mac_ros.nodes import qos
+from mac_ros.nodes.base import WorkerNode
+from mac_ros.nodes.frames import MapFrame
+from mac_ros.nodes.map_files import earth_T_map
+from mac_ros.nodes.map_view import MapView
+from mac_ros.nodes.messages import message_type, serialized_path
+from mac_ros.nodes.on_demand import OnDemand
+from mac_ros.nodes.past_poses import PastPoses
+from mac_ros.nodes.settings import BackendNodeSettings
+from mac_ros.sources import fields
+
+
+class MapOutputs:
+    """The worker calls `show_poses` and `show_paths`, and the executor `tend`."""
+
+    def __init__(
+        self, node: WorkerNode[BackendNodeSettings], caught_up: Callable[[], None]
+    ) -> None:
+        self._node, self.path = node, OnDemand(node, Path, "path", caught_up)
+        self._pose = node.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
+        self._uncertain = node.create_publisher(
+            PoseWithCovarianceStamped, "~/pose_with_covariance", qos.LATCHED
+        )
+        self._past = PastPoses(node, self._odom_frame_of)
+        self._robot_paths: dict[str, OnDemand] = {}
+        self._offered: MapView | None = None  # to the robots' paths
+        self._odom_frame = node.settings.odom_frame
+        self._transforms: dict[str, tuple[str, FloatArray]] = {}  # by child: parent, and its pose
+        self._tf: Any = None
+        try:
+            self._tf_message = message_type("tf2_msgs/msg/TFMessage")
+            self._tf = node.create_publisher(self._tf_message, "/tf", qos.STREAM)
+        except InputError:
+            node.get_logger().info("tf2_msgs is not installed, so no transform is broadcast")
+
+    def show_poses(self, frame: MapFrame, datum: Datum | None) -> None:
+        settings, latest, transforms = self._node.settings, frame.correction, {}
+        if latest:
+            self._odom_frame = latest.odom_frame or settings.odom_frame
+            transforms[self._odom_frame] = settings.map_frame, latest.map_T_odom
+        for robot, correction in frame.corrections.items():
+            transforms[self._odom_frame_of(robot)] = settings.map_frame, correction.map_T_odom
+        transforms.pop(settings.map_frame, None)
+        if frame.local_T_map is not None and settings.earth_frame not in ("", settings.map_frame):
+            place = earth_T_map(frame.local_T_map, datum)
+            transforms[settings.map_frame] = settings.earth_frame, place
+        self._transforms = transforms
+        self._broadcast()
+        if latest:
+            header = self._node.header()
+            if latest.stamp:
+                fields.fill_stamp(header.stamp, latest.stamp)
+            pose = PoseStamped(header=header)
+            fields.fill_pose(pose.pose, latest.map_T_body)
+            self._pose.publish(pose)
+            uncertain = PoseWithCovarianceStamped(header=header)
+            uncertain.pose.pose = pose.pose
+            uncertain.pose.covariance = frame.covariance(latest.key).ravel()
+            self._uncertain.publish(uncertain)
+
+    def show_paths(self, view: MapView, name: str) -> None:
+        """`name` becomes `path.shown`."""
+        self._past.view = view
+        self.path.offer(partial(_path, self._node.header, view, None), name)
+
+    def tend(self) -> None:
+        self._broadcast()
+        if (view := self._past.view) and view is not self._offered:
+            for robot in view.robots.keys() - self._robot_paths if len(view.robots) > 1 else ():
+                self._robot_paths[robot] = OnDemand(self._node, Path, f"robot_{robot}/path")
+            for robot, output in self._robot_paths.items():
+                output.offer(partial(_path, self._node.header, view, robot))
+            self._offered = view
+        for output in (self.path, *self._robot_paths.values()):
+            output.tend()
+
+    def close(self) -> None:
+        self._past.close()
+        for output in (self.path, *self._robot_paths.values()):
+            output.close()
+
+    def _odom_frame_of(self, robot: str) -> str:
+        pattern = self._node.settings.robot_odom_frame
+        return pattern.replace("{robot}", robot) if robot else self._odom_frame
+
+    def _broadcast(self) -> None:
+        settings, transforms = self._node.settings, []
+        if not (self._tf and settings.publish_tf):
+            return
+        now = self._node.get_clock().now().nanoseconds
+        for child, (parent, pose) in self._transforms.items():
+            transform = TransformStamped(header=Header(frame_id=parent), child_frame_id=child)
+            fields.fill_stamp(
+                transform.header.stamp, now + round(settings.transform_tolerance * 1e9)
+            )
+            fields.fill_transform(transform.transform, pose)
+            transforms.append(transform)
+        if transforms:
+            self._tf.publish(self._tf_message(transforms=transforms))
+
+
+def _path(header: Callable[[], Header], view: MapView, robot: str | None) -> bytes:
+    return serialized_path(header(), *view.path(robot))
