@@ -276,6 +276,8 @@ class Tracker:
                 if folded
                 else found.cost * len(constraints) / max(len(used), 1)
             )
+        else:
+            starts[0] = problem.gauge.anchored(graph.group, starts[0])
         self._solved, self.version = Estimate(skeleton, reckoning, starts[0]), self.version + 1
         self._fitted, self._muted, self._stale = (
             int(factors.j.max(initial=0)),
