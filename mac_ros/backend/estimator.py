@@ -159,6 +159,12 @@ class Estimator:
         self._solve(lost)
         self._report(started, few and not self._tracker.afresh and before.poses > 0)
         self._screen.note_solved(before.cost, self.report.cost, before.closures, len(closures))
+        if (
+            len(closures)
+            and self.settings.judge_closures
+            and not (self._learnt or self._screen.due)
+        ):
+            self._screen.note_residuals(self._tracker.chi2(closures["id"]))
         return self.report
 
     def trajectory(self) -> Trajectory:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mac_ros.arrays import FloatArray
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.outliers.batch import Verdict, find_outliers
 from mac_ros.outliers.verdicts import Stretch
@@ -34,6 +35,10 @@ class Screen:
         usual = before / held if held else 0.0
         suspected = self._verdict is not None and bool(self._verdict.false.any())
         self.due |= new > 0 and (suspected or cost - before > usual * (4 + 2 * new) + 1e-6)
+
+    def note_residuals(self, chi2: FloatArray) -> None:
+        """Among many new closures, one that the kernel has switched off barely raises the cost."""
+        self.due |= bool((chi2 > _BEYOND_DOUBT**2).any())
 
     def run(self, odometry: Edges, closures: Edges) -> None:
         self.due = False

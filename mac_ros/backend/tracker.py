@@ -14,7 +14,7 @@ from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.batch import Solver
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.estimate import Estimate
-from mac_ros.estimation.least_squares import Gauge, LeastSquares
+from mac_ros.estimation.least_squares import Gauge, LeastSquares, linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.estimation.refinement import Refined, Refinement
@@ -85,6 +85,13 @@ class Tracker:
         rows, poses = self._graph.odometry.length, self._poses
         solved = self._solved and self._solved.frozen()
         return lambda: solved.at(np.arange(rows)) if solved else poses[:rows]
+
+    def chi2(self, ids: KeyArray) -> FloatArray:
+        """Of these closures, at the estimate."""
+        factors = self.noise.constraints(self._graph, self._graph.constraints.find(ids))
+        poses, each = self.at(np.append(factors.i, factors.j)), np.arange(len(factors.i))
+        factors = factors._replace(i=each, j=len(each) + each)
+        return squared(linearised(self._graph.group, factors, poses).residual)
 
     def piece_of(self, row: IndexArray) -> int:
         return int(self._pieces.node_before(row)[0])
