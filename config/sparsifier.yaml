@@ -102,6 +102,11 @@
     transform_tolerance: 0.1
     # The odometry frame, where the source does not name it.
     odom_frame: "odom"
+    # With several robots in one graph, each one's odometry frame; {robot} stands for its letter
+    # or number.
+    robot_odom_frame: "robot_{robot}/odom"
+    # The map frame's parent once fixes or priors locate it; empty for none.
+    earth_frame: "earth"
 
     # ---- Both nodes ----
     # Read factors as 2d or 3d; auto takes planar motion whose z, roll and pitch variances are
