@@ -53,6 +53,7 @@ class MapFrame:
         self.starts: dict[int, Start] = {}  # replaced, never changed, so any thread may keep it
         self._estimator, self._tracks = estimator, Tracks()
         self._given: dict[int, Start] = {}  # the source's starts
+        self._new_starts: list[Start] = []  # since the last solve
         self._restarted = False  # whether they have changed
         self._pins: dict[int, Start] = {}  # ours, for components that have lost theirs
         self._keyframe: Keyframe | None = None
@@ -86,7 +87,7 @@ class MapFrame:
             self._given = ({} if whole else self._given) | {start.key: start for start in starts}
             self._restarted = True
         self._keyframe, self._whole = keyframe, self._whole or whole
-        self._robots.note(starts, keyframe)
+        self._new_starts = [*(() if whole else self._new_starts), *starts]
         earlier = None if whole else self._evidence
         self._evidence = _followed_by(earlier, evidence) if earlier and evidence else evidence
 
@@ -107,6 +108,8 @@ class MapFrame:
         self._tracks.remove(removed)
         new_keys, lengthened = self._tracks.add(added[new])
         self._new_keys |= new_keys
+        self._robots.note(self._new_starts, self._keyframe, self._tracks)
+        self._new_starts = []
         if evidence:
             self.located.note(evidence.added)
         if whole:
@@ -216,9 +219,7 @@ class MapFrame:
 
     def _correct(self, placement: Placement) -> None:
         """At the source's latest keyframe. Factors alone name none, so they are dead-reckoned."""
-        parents = (start.parent for start in self._given.values())
-        ended = {parent >> TRACK_SHIFT for parent in parents if parent is not None}
-        tracks = {key >> TRACK_SHIFT for key in self._tracks.tips()} - ended
+        tracks = {key >> TRACK_SHIFT for key in self._tracks.tips()} - self._robots.ended
         if keyframe := self._keyframe or self._reckoned(tracks):
             self.correction = self._correction(keyframe, placement)
         elif not self._tracks:

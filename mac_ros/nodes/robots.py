@@ -7,6 +7,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray
 from mac_ros.graph.keys import TRACK_SHIFT, format_key
 from mac_ros.graph.placement import Start
+from mac_ros.nodes.tracks import Tracks
 from mac_ros.sources.base import Keyframe
 
 
@@ -15,13 +16,21 @@ class Robots:
         self.odometry: dict[int, tuple[int, FloatArray]] = {}  # by track: a key, and odom_T_key
         self._follows: dict[int, int] = {}  # by track: the session before it
 
-    def note(self, starts: Iterable[Start], keyframe: Keyframe | None) -> None:
+    @property
+    def ended(self) -> set[int]:
+        """The tracks that another session has followed."""
+        return set(self._follows.values())
+
+    def note(self, starts: Iterable[Start], keyframe: Keyframe | None, tracks: Tracks) -> None:
+        """A start that hangs on a track's first pose is a user's guess, and follows no session."""
         for start in starts:
-            track = start.key >> TRACK_SHIFT
-            if start.parent is not None and start.parent >> TRACK_SHIFT < track:
-                self._follows[track] = start.parent >> TRACK_SHIFT
-            elif start.parent is None and track not in self._follows:
+            track, parent = start.key >> TRACK_SHIFT, start.parent
+            if parent is None:
                 self.odometry.setdefault(track, (start.key, start.pose))
+            elif parent >> TRACK_SHIFT < track and not (
+                parent in tracks and parent == tracks.first(parent)
+            ):
+                self._follows.setdefault(track, parent >> TRACK_SHIFT)
         if keyframe:
             pose = np.array(keyframe.odom_T_body, float)
             self.odometry[keyframe.key >> TRACK_SHIFT] = keyframe.key, pose

@@ -11,6 +11,7 @@ from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from rosgraph_msgs.msg import Clock
 from scipy.spatial.transform import Rotation
+from std_srvs.srv import Trigger
 from support import drives, runs, stacks
 from support.batch_oracle import farthest, gtsam_optimum
 from support.generated import generated_message
@@ -252,26 +253,58 @@ def test_the_path_is_built_only_for_a_subscriber_and_holds_nothing_up(live):
     live.until(lambda: paths and len(paths[-1].poses) == 90)
 
 
-def test_a_large_graph_is_solved_to_the_end_once_the_input_rests(live):
+STUCK_REFINEMENT = """
+import os, sys, time
+from mac_ros.estimation.refinement import Refinement
+from mac_ros.nodes.backend_node import main
+
+def run(*arguments, real=Refinement.run):
+    while os.path.exists("stuck"):
+        open("refining", "a").close()
+        time.sleep(0.01)
+    return real(*arguments)
+
+Refinement.run = run
+sys.exit(main())
+"""
+
+
+def test_a_refinement_holds_nothing_up_and_ends_at_the_optimum_of_all_closures(live):
     world = worlds.manhattan(1500, 300)
-    edges = world.edges
-    live.start("sparsifier_node", budget=300, period=0.2)
-    live.start("backend_node")
-    for part, end in ((edges[:-150], -150), (edges[-150:], None)):
-        live.send(part)
-        live.settle(edges[:end])
+    edges, newest = world.edges, live.listen("mac_backend/pose", PoseStamped)
+    (live.folder / "stuck").touch()
+    live.start("sparsifier_node", budget=30, period=0.2)
+    live.start("backend_node", script=STUCK_REFINEMENT)
+    live.send(edges[:-150])
+    live.until((live.folder / "refining").exists)
+    saved = live.node.create_client(Trigger, "mac_backend/save")
+    live.until(saved.service_is_ready)
+    saved = saved.call_async(Trigger.Request())
+    newest.clear()
+    live.send(edges[-150:])
+    live.reports("mac_backend", poses=1500, closures=30, refined="False")
+    live.until(lambda: newest)
+    live.arrived(edges)
+    live.cycle()
+    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    assert not saved.done()
+    (live.folder / "stuck").unlink()
+    live.until(saved.done)
     optimum = gtsam_optimum(as_learnt(edges, live.sparsifier), world.truth, 3.0)[0]
-    live.until(lambda: np.linalg.norm(live.path()[:, :3] - optimum, axis=1).max() < 0.01)
+    tum = np.loadtxt(saved.result().message.split()[0])
+    assert np.linalg.norm(tum[:, 1:4] - optimum, axis=1).max() < 0.01
+    live.reports("mac_backend", refined="True")
+    assert np.linalg.norm(live.path()[:, :3] - optimum, axis=1).max() < 0.01
 
 
-def test_without_tf2_msgs_the_path_still_comes(live):
+def test_without_tf2_msgs_or_dropped_closures_the_path_is_that_of_the_retained(live):
     script = "import sys; sys.modules['tf2_msgs'] = None\n"
     script += "from mac_ros.nodes.backend_node import main; sys.exit(main())"
-    edges = worlds.manhattan(60).edges
-    live.start("sparsifier_node", period=1000)
+    edges = worlds.manhattan(200).edges
+    live.start("sparsifier_node", period=1000, budget=3, dropped_per_pose=0)
     backend = live.start("backend_node", script=script)
     live.send(edges)
-    check_path(live, edges, live.settle(edges))
+    check_path(live, edges, live.settle(edges), dropped=False)
     assert "no transform is broadcast" in backend.log
 
 

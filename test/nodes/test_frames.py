@@ -13,7 +13,10 @@ from support.drives import TICK, closure, flat, lost, matrix_of, odom, stamp_of
 from support.loops import planar_edges
 
 from mac_ros.backend.estimator import Estimator
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.graph.absolute import pose_edge, position_edge
 from mac_ros.graph.edges import no_edges
+from mac_ros.graph.noise import NoiseSettings
 from mac_ros.graph.placement import Start
 from mac_ros.nodes.frames import MapFrame
 from mac_ros.online.node_sparsifier import NodeSparsifier
@@ -106,6 +109,71 @@ def test_the_map_stays_when_a_stack_forgets_its_oldest_poses_or_all_of_them():
         same(backend.take(added, removed, newest), start @ along(8))
     same(backend.take([chain(20, 21)], [chain(3, 9)], keyframe(21, along(1))), start @ along(8))
     same(backend.take([chain(21, 22)], [], keyframe(22, along(2))), start @ along(9))
+
+
+def believed(*added, retracted=None):
+    ids = (no_edges() if retracted is None else retracted)["id"]
+    return Evidence(np.concatenate([no_edges(), *added]), ids, ())
+
+
+def fix(key, local_T_body):
+    return position_edge(key, local_T_body[:2, 3], 0.25 * np.eye(2))
+
+
+def test_a_dropped_closure_joins_two_robots_until_it_is_retracted():
+    backend, wrong, joint = Backend(), link(0, B, 3), link(0, B, 7)
+    backend.take([chain(0, 3), chain(B, B + 2)], evidence=believed())
+    assert backend.frame.covariance(B + 2)[0, 0] >= 1e6
+    backend.frame.change(False, no_edges(), wrong["id"][:0], None, (), believed(wrong))
+    same(backend.take(evidence=believed(joint, retracted=wrong)), flat(7) @ along(2))
+    same(matrix_of(backend.frame.corrections["0"].map_T_odom), np.eye(4))
+    same(matrix_of(backend.frame.corrections["1"].map_T_odom), flat(7))
+    assert backend.frame.covariance(B + 2)[0, 0] < 1
+    same(backend.take(evidence=believed(retracted=joint)), flat(7) @ along(2))
+
+
+def test_a_guess_for_a_second_robot_does_not_make_it_a_session_of_the_first():
+    backend = Backend()
+    backend.take([chain(0, 3), chain(B, B + 2)], starts=[Start(B, 0, runs.row(flat(7)), 0)])
+    same(matrix_of(backend.frame.corrections["1"].map_T_odom), flat(7))
+
+
+def test_the_map_stays_still_while_fixes_find_its_place_on_the_earth():
+    backend, local_T_map = Backend(), flat(4e5, 5e6, 2.8)
+    backend.take([chain(0, 3)], evidence=believed())
+    assert backend.frame.local_T_map is None
+    for key in range(4, 25):
+        evidence = believed(fix(key, local_T_map @ along(key)))
+        pose = backend.take([chain(key - 1, key)], evidence=evidence)
+        np.testing.assert_allclose(pose, along(key), atol=0.01)
+        assert key > 5 or not backend.frame.located.oriented
+    assert backend.frame.located.oriented
+    for found in (backend.frame.local_T_map, backend.frame.view().local_T_map()):
+        np.testing.assert_allclose(matrix_of(found), local_T_map, rtol=0, atol=0.01)
+
+
+def test_a_session_keeps_its_guess_until_fixes_show_its_heading():
+    backend, local_T_map, true = Backend(), flat(100, 50, -2), flat(9, 9, 1)
+    prior = pose_edge(0, runs.row(local_T_map), None, NoiseSettings())
+    starts = [Start(0, 1, runs.row(np.eye(4))), Start(B, 2, runs.row(flat(0.3)), 3)]
+    first, *others = (fix(B + k, local_T_map @ true @ along(k)) for k in range(21))
+    pose = backend.take(
+        [chain(0, 3), chain(B, B + 20)], [], None, starts, True, believed(prior, first)
+    )
+    same(pose, along(3) @ flat(0.3) @ along(20))
+    np.testing.assert_allclose(
+        backend.take(evidence=believed(*others)), true @ along(20), atol=0.01
+    )
+    np.testing.assert_allclose(matrix_of(backend.frame.local_T_map), local_T_map, atol=0.01)
+    assert not backend.frame.corrections  # the sessions are of one robot
+
+
+def test_the_covariance_is_along_the_axes_of_the_map():
+    plain, turned = Backend(), Backend()
+    plain.take([chain(0, 9)])
+    turned.take([chain(0, 9)], starts=[Start(0, 1, runs.row(flat(5, 5, np.pi / 2)))])
+    (xx, xy), (_, yy) = plain.frame.covariance(9)[:2, :2]
+    np.testing.assert_allclose(turned.frame.covariance(9)[:2, :2], [[yy, -xy], [-xy, xx]])
 
 
 def test_a_cycle_asks_the_estimator_for_no_whole_graph():

@@ -9,7 +9,10 @@ from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 from support.live import decode
 
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation import worlds
+from mac_ros.graph.geodesy import Datum
 from mac_ros.nodes import handover
 from mac_ros.nodes.clouds import to_cloud
 from mac_ros.nodes.handover import PIECE, Pieces, Sender, read_handover
@@ -60,6 +63,23 @@ def test_only_the_last_piece_completes_a_hand_over(live, rows):
     assert sorted(last.added["id"]) == sorted(added["id"])
     assert last.removed.tolist() == removed["id"].tolist()
     assert last.keyframe.as_json() == KEYFRAME.as_json()
+
+
+def test_the_evidence_has_a_topic_of_its_own(live):
+    graph, closures = EDGES[:100], EDGES[EDGES["closure"]]
+    noise = SensorNoise("closures", 0, 2, 3), SensorNoise("odometry", 2**63, 1, 2, 3, -0.1, 0.2)
+    evidence, datum = Evidence(closures[:3000], closures["id"][3000:], noise), Datum(1.5, -2, 3)
+    sender, topics = Sender(live.node), ("~/graph", "~/graph_with_evidence")
+    plain, full = (live.listen(topic, qos=100) for topic in topics)
+    live.until(lambda: sender.heartbeat() or (plain and full))
+    sender.send("whole", graph, graph[:0], KEYFRAME, (), evidence, datum)
+    live.until(lambda: plain[-1].width and 0 < full[-1].width < PIECE)
+    assert decode(plain[-1])["action"].tolist() == [0] * 100 + [2]
+    pieces = Pieces()
+    *_, got = (pieces.join(read_handover(cloud, True)) for cloud in full)
+    assert (got.kind, got.number, got.position, got.datum) == ("whole", 2, sender.position, datum)
+    assert (got.added == graph).all() and (got.evidence.added == evidence.added).all()
+    assert (got.evidence.retracted == evidence.retracted).all() and got.evidence.noise == noise
 
 
 def test_a_whole_graph_ends_one_that_broke_off(live):
