@@ -14,7 +14,7 @@ import numpy as np
 import rclpy
 from geometry_msgs.msg import Pose, PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
-from rclpy.qos import HistoryPolicy, QoSProfile
+from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
 from rclpy.time import Time
 
 LAP, RADIUS = 200, 5.0  # steps, metres
@@ -43,9 +43,12 @@ def scans_in_map() -> dict[int, np.ndarray]:
     """The corrected position of each scan, by its stamp. The answer has the question's stamp."""
     question = Path(poses=scans)
     question.header.frame_id, question.header.stamp = "odom", scans[-1].header.stamp
-    questions.publish(question)
+    ask_at = 0.0
     while not (answers and nanoseconds(answers[-1]) == nanoseconds(question)):
-        rclpy.spin_once(node)
+        if time.monotonic() > ask_at:  # an answer is lost if the back end has not found us yet
+            questions.publish(question)
+            ask_at = time.monotonic() + 2
+        rclpy.spin_once(node, timeout_sec=0.1)
     places = ((nanoseconds(each), each.pose.position) for each in answers.pop().poses)
     return {stamp: np.array([place.x, place.y]) for stamp, place in places}
 
@@ -79,8 +82,9 @@ closures = node.create_publisher(Odometry, "loop_closures", qos)
 questions = node.create_publisher(Path, "mac_backend/odometry_path", 10)
 estimates: list[PoseWithCovarianceStamped] = []
 answers: list[Path] = []
+latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 topic = "mac_backend/pose_with_covariance"
-node.create_subscription(PoseWithCovarianceStamped, topic, estimates.append, 1)
+node.create_subscription(PoseWithCovarianceStamped, topic, estimates.append, latched)
 node.create_subscription(Path, "mac_backend/corrected_path", answers.append, 10)
 while not all(each.get_subscription_count() for each in (odometry, closures, questions)):
     time.sleep(0.1)
