@@ -15,7 +15,7 @@
     growth_exponent: 1.0
     # Share of the closures seen that the fraction policy keeps.
     fraction: 0.2
-    # Share of the full graph's lambda2 that the connectivity policy holds.
+    # Share of the lambda2 of all candidates that the connectivity policy holds.
     connectivity: 0.9
     # Seconds of real time from one cycle to the next.
     period: 1.0
@@ -31,11 +31,11 @@
     seed: 0
     # Root-mean-square heading uncertainty, in radians, that the uncertainty policy holds.
     heading_sigma: 0.02
-    # Unselected candidates kept, as a multiple of the budget (of 250 at least); 0 for none, -1
-    # for all.
+    # Dropped closures that may be selected later, as a multiple of the budget (which counts as at
+    # least 250); 0 for none, -1 for all.
     reserve: 4.0
-    # Closures for each pose that are kept, beyond the candidates, for the back end to refine the
-    # map with; 0 to give it the retained ones alone.
+    # Dropped closures kept for each pose, beyond the reserve, for the back end to refine the map
+    # with; 0 to give it the retained ones alone.
     dropped_per_pose: 8.0
     # A retained closure is swapped only for one that is better by this share.
     swap_gain: 0.5
@@ -43,9 +43,9 @@
     full_solve_every: 0
     # Never evict a closure once it is retained.
     irrevocable: false
-    # Test closures for geometric consistency before they compete.
+    # Reject outliers and learn the noise, before closures are selected.
     screen: true
-    # Standard deviations by which a closure may disagree with the rest of the graph.
+    # Mahalanobis distance from the estimate beyond which a new closure is an outlier.
     screen_sigmas: 5.0
     # Odometry beyond this many poses is refused.
     max_poses: 2000000
@@ -87,14 +87,15 @@
     publish_pose_graph: false
 
     # ---- mac_backend ----
-    # Robust kernel on loop closures: cauchy, huber, or none for plain least squares.
+    # Robust kernel on loop closures and absolute measurements: cauchy, huber, or none for plain
+    # least squares.
     kernel: "cauchy"
     # Residual, in standard deviations, at which the kernel takes hold.
     kernel_scale: 3.0
     # Where the sparsifier does not screen, find the closures that the rest of the graph
     # contradicts, and have them evicted.
     judge_closures: true
-    # Iterations after which a batch solve stops and says so.
+    # Iterations after which a solve or a refinement stops and says so.
     max_iterations: 100
     # Broadcast map_frame to odom_frame, where tf2 is installed.
     publish_tf: true
@@ -116,7 +117,7 @@
     default_sigma_translation: 0.1
     # Standard deviation in radians for a factor whose covariance is all zeros.
     default_sigma_rotation: 0.01
-    # Frame of the path, the markers and the retained edges.
+    # Frame of the poses, the path and the markers.
     map_frame: "map"
     # Folder that the save services write to.
     output_dir: "."

@@ -13,6 +13,11 @@ from support.command import environment
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+def python_blocks(page):
+    text = (EXAMPLES.parent / page).read_text("utf-8")
+    return [part.split("```")[0] for part in text.split("```python")[1:]]
+
+
 def printed_without_ros(name):
     """The example's lines of `label: values`."""
     path = str(EXAMPLES / name)
@@ -28,7 +33,21 @@ def test_the_gtsam_loop_holds_the_odometry_and_the_budget():
     assert printed["closures kept"] == ["20", "of", "250"]
     assert int(printed["closures evicted"][0]) > 0
     assert printed["factors in iSAM2"] == [str(1 + 299 + 20)]
-    assert float(printed["mean position error"][0]) < 0.5
+    assert printed["closures rejected"] == ["10"]
+    ours, isam = (float(printed[f"mean error of {name}"][0]) for name in ("the Estimator", "iSAM2"))
+    assert ours < isam < 0.5
+
+
+def test_the_gtsam_tutorial_quotes_its_example():
+    example = " ".join((EXAMPLES / "gtsam_loop.py").read_text("utf-8").split())
+    for block in python_blocks("docs/tutorial_gtsam.md"):
+        assert " ".join(block.split()) in example
+
+
+def test_the_readmes_python_closes_its_loop():
+    [block], names = python_blocks("README.md"), {}
+    exec(block, names)
+    assert np.linalg.norm(names["estimator"].pose(4)[:3]) < 0.03  # 0.057 m by odometry alone
 
 
 def test_the_chosen_keyframes_fit_cover_the_road_and_beat_the_best_scores():
@@ -109,8 +128,8 @@ def test_the_manuals_closure_joins_the_two_moments_that_it_names():
     from support import drives
     from support.generated import generated_message
 
-    page, names = (EXAMPLES.parent / "docs/robot.md").read_text("utf-8"), {}
-    exec(page.split("```python")[1].split("```")[0], names)
+    [block], names = python_blocks("docs/tutorial_robot.md"), {}
+    exec(block, names)
     stream = [drives.odom(k, drives.flat(k / 10), make=generated_message) for k in range(31)]
     then, now = stream[0][3], stream[30][3]
     message = names["closure"](then.header.stamp, now.header.stamp, now.pose.pose, [0.25] * 6)

@@ -8,6 +8,7 @@ import textwrap
 from pathlib import Path
 
 from mac_ros.nodes.settings import BackendNodeSettings, SparsifierNodeSettings
+from mac_ros.online.settings import SparsifierSettings
 from mac_ros.parameters import Parameter
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -42,14 +43,14 @@ def page_text() -> str:
             "",
             f"## {title}",
             "",
-            "| parameter | default | live | meaning |",
-            "|---|---|---|---|",
+            "| parameter | default | live | keyword | meaning |",
+            "|---|---|---|---|---|",
         ]
         for name, p in parameters.items():
-            live = "yes" if p.live else ""
+            marks = f"{'yes' * p.live} | {'yes' * (name in SparsifierSettings.parameters())}"
             missing = [choice for choice in p.choices if choice not in p.help]
             choices = f" One of {', '.join(p.choices)}." if missing else ""
-            lines.append(f"| `{name}` | `{json.dumps(p.default)}` | {live} | {p.help}{choices} |")
+            lines.append(f"| `{name}` | `{json.dumps(p.default)}` | {marks} | {p.help}{choices} |")
     return "\n".join(lines) + "\n"
 
 

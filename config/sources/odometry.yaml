@@ -1,4 +1,4 @@
-# A continuous odometry stream (wheels, KISS-ICP, FAST-LIO) and your closures. See docs/robot.md.
+# A continuous odometry stream (wheels, KISS-ICP, FAST-LIO) and your closures. See docs/odometry.md.
 /**:
   ros__parameters:
     source: odometry

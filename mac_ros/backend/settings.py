@@ -1,4 +1,4 @@
-"""How poses are estimated, and how closures are judged."""
+"""How poses are estimated, and whether the back end looks for outliers itself."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,8 @@ from mac_ros.parameters import Settings, parameter
 class BackendSettings(Settings):
     kernel: str = parameter(
         "cauchy",
-        "Robust kernel on loop closures: cauchy, huber, or none for plain least squares.",
+        "Robust kernel on loop closures and absolute measurements: cauchy, huber, or none for "
+        "plain least squares.",
         choices=("cauchy", "huber", "none"),
     )
     kernel_scale: float = parameter(
@@ -22,7 +23,7 @@ class BackendSettings(Settings):
         "contradicts, and have them evicted.",
     )
     max_iterations: int = parameter(
-        100, "Iterations after which a batch solve stops and says so.", minimum=1
+        100, "Iterations after which a solve or a refinement stops and says so.", minimum=1
     )
 
     @property

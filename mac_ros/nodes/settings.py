@@ -12,7 +12,7 @@ from mac_ros.sources.settings import SourceSettings
 
 @dataclass(frozen=True, kw_only=True)
 class OutputSettings(Settings):
-    map_frame: str = parameter("map", "Frame of the path, the markers and the retained edges.")
+    map_frame: str = parameter("map", "Frame of the poses, the path and the markers.")
     output_dir: str = parameter(".", "Folder that the save services write to.", live=True)
 
 

@@ -49,7 +49,7 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
     )
     connectivity: float = parameter(
         0.9,
-        "Share of the full graph's lambda2 that the connectivity policy holds.",
+        "Share of the lambda2 of all candidates that the connectivity policy holds.",
         above=0,
         maximum=1,
         live=True,
@@ -62,15 +62,15 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
     )
     reserve: float = parameter(
         4.0,
-        "Unselected candidates kept, as a multiple of the budget (of 250 at least); "
-        "0 for none, -1 for all.",
+        "Dropped closures that may be selected later, as a multiple of the budget (which counts "
+        "as at least 250); 0 for none, -1 for all.",
         minimum=-1,
         live=True,
     )
     dropped_per_pose: float = parameter(
         8.0,
-        "Closures for each pose that are kept, beyond the candidates, for the back end to refine "
-        "the map with; 0 to give it the retained ones alone.",
+        "Dropped closures kept for each pose, beyond the reserve, for the back end to refine the "
+        "map with; 0 to give it the retained ones alone.",
         minimum=0,
     )
     swap_gain: float = parameter(
@@ -84,11 +84,11 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
     )
     irrevocable: bool = parameter(False, "Never evict a closure once it is retained.")
     screen: bool = parameter(
-        True, "Test closures for geometric consistency before they compete.", live=True
+        True, "Reject outliers and learn the noise, before closures are selected.", live=True
     )
     screen_sigmas: float = parameter(
         5.0,
-        "Standard deviations by which a closure may disagree with the rest of the graph.",
+        "Mahalanobis distance from the estimate beyond which a new closure is an outlier.",
         above=0,
         live=True,
     )
