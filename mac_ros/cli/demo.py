@@ -11,6 +11,7 @@ from mac_ros.cli import flags, output
 from mac_ros.cli.policy import count_budget
 from mac_ros.cli.replay import needing_ros
 from mac_ros.errors import InputError
+from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation.learnt import as_learnt
 from mac_ros.formats.atomic import atomic_path
 from mac_ros.formats.reading import InputSettings, read_recording
@@ -60,7 +61,8 @@ def run(args: argparse.Namespace) -> int:
         live = run_live(edges, seconds, {"budget": budget}, bar.update)
 
     kept = np.isin(edges["id"], live.ids)
-    reference, sparse = solve(_without_false(edges, planted)), solve(edges[kept])
+    true, noise = _without_false(edges, planted)
+    reference, sparse = (solve(as_learnt(graph, noise)) for graph in (true, edges[kept]))
     trajectories = {
         "ate_dead_reckoning": chained(odometry),
         "ate_every_closure": solve(edges, _BELIEVING).trajectory,
@@ -114,12 +116,12 @@ def _example() -> tuple[Recording, KeyArray]:
     return Recording(edges), planted
 
 
-def _without_false(edges: Edges, planted: KeyArray | None) -> Edges:
-    """With the noise that they show. In a user's graph, a test has to say which are false."""
+def _without_false(edges: Edges, planted: KeyArray | None) -> tuple[Edges, tuple[SensorNoise, ...]]:
+    """And the noise that they show. In a user's graph, a test has to say which are false."""
     if planted is not None:
         edges = edges[~np.isin(edges["id"], planted)]
     verdict = find_outliers(edges, SparsifierSettings().screen_sigmas)
-    return as_learnt(verdict.edges[~verdict.false], verdict.noise)
+    return verdict.edges[~verdict.false], verdict.noise
 
 
 _USUAL = {"pending": 0, "components": 1}  # these rows show only with another value

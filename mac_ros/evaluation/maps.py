@@ -38,7 +38,7 @@ def draw_side_by_side(panels: Sequence[Panel], title: str) -> bytes:
     figure.suptitle(plain(title), fontsize=12)
     legend = [
         Line2D([], [], color=_ODOMETRY, label="trajectory"),
-        Line2D([], [], color=_RETAINED, label="closures in the solver"),
+        Line2D([], [], color=_RETAINED, label="closures kept"),
     ]
     figure.legend(handles=legend, loc="lower center", ncol=2, fontsize=11, frameon=False)
     return as_png(figure)

@@ -80,6 +80,7 @@ class _Watcher:
             self.until(partial(self._solved, whole.number))
             if self.backend["false_closures"] == "0":
                 break
+        self.until(lambda: self.backend["refined"] == "True")
         self.node.create_subscription(Path, "mac_backend/path", paths.append, qos.LATCHED)
         self.until(lambda: paths)
         path = np.array([fields.read_pose(pose.pose) for pose in paths[-1].poses])
