@@ -19,7 +19,9 @@ from mac_ros.outliers.solution import Slip, Solution
 from mac_ros.outliers.verdicts import Findings, Outlier
 from mac_ros.skeleton.pose_graph import PoseGraph
 
-_GROWTH = 1.6  # of the constraints between two searches, whose cost is then a geometric series
+_GROWTH = 1.6, 2.0  # of the constraints between two searches, whose cost is a geometric series
+_MANY = 300  # constraints, from which on the second applies
+_WORK = 1_000_000, 1000  # that searches may take before rivals have to wait: in all, and a pose
 _LARGE = 0.2  # share of all constraints from which one batch ends with a search
 _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
@@ -38,6 +40,8 @@ class Progress:
     tested: int = 0
     grown_at: int = 0  # `tested` at the last search that growth called for,
     searched_at: int = 0  # and at the last of any kind
+    poses: int = 0  # up to the latest that a tested constraint ends at
+    work: int = 0  # of all searches
     conflict: float = 0.0  # log likelihood ratio that the estimate has gone wrong (CUSUM)
     patience: float = _CONFLICT  # it doubles with each search in vain
 
@@ -133,6 +137,8 @@ class Detector:
     def _test(self, indices: IndexArray, pending: IndexArray) -> None:
         """One stretch against the estimate. A constraint that ends a drift updates it first."""
         graph, progress = self._graph, self.progress
+        last = indices[-1]
+        progress.poses = max(progress.poses, int(graph.constraints.i[last]), int(graph.constraints.j[last]))
         if self.posterior is None:
             self._search(pending, rivals=False)
         posterior = self.posterior
@@ -168,10 +174,14 @@ class Detector:
 
     def _due(self) -> bool:
         progress = self.progress
-        return (
-            progress.conflict > progress.patience
-            or progress.tested > _GROWTH * progress.grown_at + 2
-        )
+        return self._grown() or (progress.conflict > progress.patience and self._can_afford())
+
+    def _grown(self) -> bool:
+        progress = self.progress
+        return progress.tested > _GROWTH[progress.tested > _MANY] * progress.grown_at + 2
+
+    def _can_afford(self) -> bool:
+        return self.progress.work < _WORK[0] + _WORK[1] * self.progress.poses
 
     def _search(self, pending: IndexArray, rivals: bool = True, settle: bool = False) -> None:
         """Among the constraints that are not `pending`. Then test them against the outcome."""
@@ -200,8 +210,8 @@ class Detector:
         search = Search(sample, self._gate, self.tolerance, extent)
         best = incumbent = search.fit(start)
         others = np.delete(every, chosen)
-        grown = rivals and progress.tested > _GROWTH * progress.grown_at + 2
-        if rivals:
+        grown = rivals and self._grown()
+        if rivals and (settle or self._can_afford()):
             fresh = max(progress.tested - progress.searched_at, 1)
             held_out = others[:: 1 + len(others) // _HELD_OUT]
             best = search.best(
@@ -210,6 +220,7 @@ class Detector:
                 lambda each: -3.0 * self._failures(each, held_out),
                 grown or settle,
             )
+        progress.work += search.work
         hypothesis, self.posterior = best.hypothesis, best.solution.posterior
         self.estimate, self.slips = self.posterior.estimate, hypothesis.slips
         self.bias_sigmas, noise = hypothesis.bias_sigmas, hypothesis.noise

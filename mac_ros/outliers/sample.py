@@ -12,7 +12,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.skeleton.skeleton import Skeleton
 from mac_ros.spectral.components import spanning_forest
 
-_UNKNOWNS = 1000  # degrees of freedom of the inliers; more make a sharper estimate, and cost more
+_INLIERS = 100, 300  # in 3D and in 2D, which cost about alike; more make a sharper estimate
 _LATEST = 30  # constraints that are always taken, and as many next to each slip
 
 
@@ -46,7 +46,7 @@ def sampled(
     - the neighbours of some of those, since only short loops show the closures' own noise,
     - the latest, those next to the `slipped` rows, and those that join the pieces of odometry.
     """
-    size = round(_UNKNOWNS / graph.group.dof / max(1 - outlier.mean(), 1 / 3))
+    size = round(_INLIERS[graph.group.planar] / max(1 - outlier.mean(), 1 / 3))
     if len(indices) <= size:
         return np.arange(len(indices))
     constraints, place = graph.constraints, graph.odometry.place

@@ -29,7 +29,7 @@ from mac_ros.outliers.slips import likeliest_slip
 from mac_ros.outliers.solution import Solution
 from mac_ros.spectral.components import spanning_forest
 
-_ROUNDS = 20  # of solving and reclassifying, for one hypothesis
+_ROUNDS = 8  # of solving and reclassifying one hypothesis; the next search goes on from there
 _STEPS = 12  # of Gauss-Newton in one solve
 _FEW = 50  # constraints, among which every rival is cheap and none is far-fetched
 _LOOSER = 30.0  # factor on the variances from which a rival starts
@@ -38,6 +38,7 @@ _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been te
 _EXPLAINED = 0.7  # share of a conflict that a slip must resolve, to be worth a fit
 _PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
 _LEAST_SLIP = 8.0  # gates of χ² by the stated noise; real odometry has tails as heavy as that
+_GROSS = 4.0  # gates of χ², beyond which an outlier spoils what is learnt from the others
 _CLOSE = 3.0  # nats within which two hypotheses are both plausible
 
 
@@ -55,6 +56,8 @@ class Search:
     def __init__(self, sample: Sample, gate: float, tolerance: FloatArray, extent: float) -> None:
         self._sample, self._gate, self._tolerance, self._extent = sample, gate, tolerance, extent
         self.contested = np.zeros(len(sample.indices), bool)  # a close rival disagrees on these
+        self._work, self._thorough = 0, False
+        self._last: Solution | None = None
 
     def best(
         self,
@@ -93,7 +96,8 @@ class Search:
         for left in reversed(range(_ROUNDS)):
             solution = self._solution(now).align().descend(_STEPS)
             chi2, worst = self._worst(solution, now.outlier, runs.labels, sample.trusted)
-            if left and worst.any():  # the next solve starts from before they bent the map
+            if left and chi2.max(initial=0, where=worst) > _GROSS * self._gate:
+                # The next solve starts from before they bent the map.
                 now, removals = now._replace(outlier=now.outlier | worst), removals + worst
                 if best and _same(now, best.hypothesis):
                     return best
@@ -109,11 +113,13 @@ class Search:
             alone = log_outlier(solution.group, factors, found, self._extent, self._gate)
             evidence = log_probability(now, solution, alone, runs, self._extent)
             settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
-            hopeless = best and evidence + _PATIENCE * abs(evidence - before) < best.evidence
-            if not left or ((settled or hopeless) and not admitted.any()):
+            if best and evidence + _PATIENCE * abs(evidence - before) < best.evidence - admitted.sum() * self._gate:
+                break
+            if not left or (settled and not (admitted | worst).any()):
                 break
             now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
-            now = now._replace(outlier=now.outlier & ~admitted, bias_sigmas=learnt.bias_sigmas)
+            outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
+            now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
             if learnt.change > 2:
                 runs = self._runs(now)
         return Fit(now, solution, chi2, learnt, evidence)
@@ -228,7 +234,7 @@ class Search:
         outlier: BoolArray,
         runs: IndexArray,
         kept: BoolArray,
-        share: float = 0.5,
+        share: float = 0.25,
     ) -> tuple[FloatArray, BoolArray]:
         """Each inlier's χ²; and those that fail, alone or as a run, nearly as badly as any."""
         inliers, chi2 = np.flatnonzero(~outlier), np.zeros(len(outlier))
@@ -242,8 +248,9 @@ class Search:
         together -= 2 * RUN_EXPONENT * np.log(size)
         together *= np.bincount(run, kept[inliers]) == 0
         excess = np.zeros(len(outlier))
-        excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run]) - self._gate
-        return chi2, (excess > 0) & (excess >= share * excess.max())
+        excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run])
+        worst = (excess > self._gate) & (excess >= share * excess.max())
+        return np.where(worst, excess, chi2), worst
 
     def _admitted(
         self,
@@ -267,7 +274,14 @@ class Search:
 
     def _solution(self, hypothesis: Hypothesis, meshed: bool = True) -> Solution:
         estimate, outlier, slips, bias_sigmas = hypothesis
-        return Solution(estimate, self._sample.take(~outlier), slips, bias_sigmas, meshed)
+        solution = Solution(estimate, self._sample.take(~outlier), slips, bias_sigmas, meshed)
+        self._work, self._last = self.work, solution
+        return solution
+
+    @property
+    def work(self) -> int:
+        """Of all solutions so far."""
+        return self._work + (self._last.work if self._last else 0)
 
     def _runs(self, hypothesis: Hypothesis) -> Runs:
         factors = self._sample.factors(hypothesis.noise)

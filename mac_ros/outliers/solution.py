@@ -22,8 +22,9 @@ from mac_ros.outliers.sample import Sample
 from mac_ros.skeleton.groups import apply, transposed
 from mac_ros.skeleton.skeleton import Skeleton
 
-_MESH = 64  # nodes spread along the odometry
+_MESH = 48  # nodes spread along the odometry
 _LINEAR = 0.03  # radians of turn, up to which first order serves
+_OVERHEAD = 3000  # of a step, in the units of `work`
 _DRAWS = 32  # beyond the degrees of freedom; a variance from so many is good to a quarter
 
 
@@ -58,6 +59,7 @@ class Solution:
             each = np.repeat(slip.variances, 3)[self.group.axes] / (len(slip.rows) - 1)
             self._slack[np.isin(self._ends[1], slip.rows[1:])] += np.diag(each)
         self.bias = self._reckoning.noise.bias.copy()
+        self.work = 0  # about a microsecond for each
         self._pose_problem()
 
     def descend(self, steps: int, kernel: Kernel | None = None) -> "Solution":
@@ -65,6 +67,7 @@ class Solution:
         group, sigmas = self.group, self._bias_sigmas[FIRST_ROBOT:].ravel()
         self.converged = False
         for _ in range(steps):
+            self.work += len(self.problem.factors.i) * group.dof**2 + _OVERHEAD
             unapplied = (self.bias - self._reckoning.noise.bias)[FIRST_ROBOT:].ravel()
             if np.abs(self._drift[:, -1] @ unapplied).max(initial=0) > _LINEAR:
                 self._reckoning = self._reckoning.under(
@@ -82,13 +85,17 @@ class Solution:
                 linear, by_bias = linear.weighted(weights), by_bias * weights[:, None, None] ** 0.5
             equations = self.problem.factored(linear)
             # The bias is eliminated by a Schur complement, so the matrix stays a graph's.
-            self._moves = equations.solve(equations.pulled(by_bias))
-            self._unexplained = (by_bias - equations.moved(self._moves)).reshape(-1, len(sigmas))
+            values = np.concatenate([by_bias, linear.residual[..., None]], axis=2)
+            solved = equations.solve(equations.pulled(values))
+            left = values - equations.moved(solved)
+            self._moves = solved[..., :-1].reshape(-1, len(sigmas))
+            self._unexplained = left[..., :-1].reshape(-1, len(sigmas))
             self._bias_information = self._unexplained.T @ self._unexplained + np.diag(sigmas**-2)
             offset = (self.bias[FIRST_ROBOT:].ravel() / sigmas)[:, None]
-            residual = self._fit(linear.residual[..., None], offset)[2]
+            step, left = solved[..., -1:], left[..., -1:]
+            residual = self._with_bias(step, left, offset)[2]
             offset += self._shrinking(residual[..., 0]) * sigmas[:, None]
-            step, bias_step, residual = self._fit(linear.residual[..., None], offset)
+            step, bias_step, residual = self._with_bias(step, left, offset)
             self.nodes, self.residual = self.nodes @ group.exp(-step[..., 0]), residual[..., 0]
             self.bias = self.bias - self._by_sensor(bias_step)[..., 0]
             turns = (
@@ -227,13 +234,19 @@ class Solution:
         self, values: FloatArray, offset: FloatArray | float = 0.0, pull: FloatArray | float = 0.0
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The motions and biases that fit (factors, dof, k) values best, and what they leave."""
-        equations, sigmas = self.problem.equations, self._bias_sigmas[FIRST_ROBOT:].reshape(-1, 1)
+        equations = self.problem.equations
         x = equations.solve(equations.pulled(values) + pull)
-        left = values - equations.moved(x)
-        force = self._unexplained.T @ left.reshape(-1, values.shape[2]) + offset / sigmas
+        return self._with_bias(x, values - equations.moved(x), offset)
+
+    def _with_bias(
+        self, x: FloatArray, left: FloatArray, offset: FloatArray | float
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """From a fit of the motions alone. `offset` is the residual of the bias's prior."""
+        force = self._unexplained.T @ left.reshape(-1, left.shape[2])
+        force += offset / self._bias_sigmas[FIRST_ROBOT:].reshape(-1, 1)
         bias = np.linalg.solve(self._bias_information, force)
-        x -= (self._moves.reshape(-1, len(bias)) @ bias).reshape(x.shape)
-        return x, bias, left - (self._unexplained @ bias).reshape(left.shape)
+        moved, explained = self._moves @ bias, self._unexplained @ bias
+        return x - moved.reshape(x.shape), bias, left - explained.reshape(left.shape)
 
     @cached_property
     def _draws(self) -> tuple[FloatArray, FloatArray, FloatArray]:
