@@ -43,7 +43,7 @@ def check_output(path: str, recording: Recording) -> None:
         raise InputError("the output's name is empty")
     if recording.database and os.path.exists(path) and recording.database.path.samefile(path):
         raise InputError(f"{path} is the input, which is never changed: give another name")
-    if _names_database(path, recording):
+    if names_database(path, recording):
         return
     if path != "-" and is_database(path) and os.path.getsize(path):
         raise InputError(f"{path} is an RTAB-Map database: only a pruned .db copy may replace it")
@@ -53,7 +53,7 @@ def check_output(path: str, recording: Recording) -> None:
 
 def write_output(path: str, recording: Recording, edges: Edges) -> None:
     """Write `edges`, with whatever else of the recording the format that `path` names can hold."""
-    if _names_database(path, recording):
+    if names_database(path, recording):
         _write_database(Path(path), recording, edges)
         return
     if len(recording.absolute) and not recording.other_records:
@@ -99,7 +99,7 @@ def _unwinding_when_ended() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _names_database(path: str, recording: Recording) -> bool:
+def names_database(path: str, recording: Recording) -> bool:
     """By the usual ending, or by the input's own if that stands for no other format."""
     if recording.database is None:
         return False

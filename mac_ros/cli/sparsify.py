@@ -5,20 +5,25 @@ import dataclasses
 import math
 import sys
 import warnings
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli import flags, output
-from mac_ros.cli.convert import OUTPUT_HELP, check_output, write_output
+from mac_ros.cli.convert import OUTPUT_HELP, check_output, names_database, write_output
 from mac_ros.cli.policy import add_policy, policy_settings
 from mac_ros.errors import InputError
+from mac_ros.estimation.noise import noise_figures
 from mac_ros.evaluation.batch import run_batch, screened
+from mac_ros.evaluation.folding import as_vertices, folded, refined
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import Edges, arrival_order, index_poses
+from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses
 from mac_ros.graph.keys import format_key
+from mac_ros.graph.poses import Trajectory
 from mac_ros.online.reports import out_of_reach
 from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
 from mac_ros.outliers.batch import Verdict
@@ -52,6 +57,11 @@ _REJECTIONS_SHOWN = 10
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="OUT", help=OUTPUT_HELP)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+    parser.add_argument(
+        "--fold",
+        action="store_true",
+        help="restate the edges written, so that they alone give the solution of all closures",
+    )
     add_policy(parser)
     flags.add_settings(parser, SelectionSettings, title="how to select")
     flags.add_screen(parser)
@@ -69,8 +79,14 @@ def run(args: argparse.Namespace) -> int:
     recording = flags.read_input(args)
     if args.output is not None:
         check_output(args.output, recording)
+    if args.fold and (args.output is None or names_database(args.output, recording)):
+        raise InputError(
+            "--fold restates the edges that are written: give -o a graph file or a bag"
+        )
+    if args.fold and find_spec("gtsam") is None:
+        raise InputError("--fold needs GTSAM, which is not installed")
     settings = policy_settings(args, int(recording.edges["closure"].sum()))
-    graph, report = (
+    graph, report, solve = (
         _online(recording, settings, args) if args.online else _batch(recording, settings)
     )
     if report["components"] > 1:
@@ -83,23 +99,44 @@ def run(args: argparse.Namespace) -> int:
             f"kept {report['retained']:,} closures for a budget of {report['budget']:,}: "
             f"{pins}sessions have to stay joined"
         )
+    for text in report["advice"]:
+        output.warn(text)
+    noise = report["noise"]
+    if args.fold:
+        solution, backend = solve(), flags.settings_from(args, BackendSettings)
+        graph = folded(graph, solution, noise, backend)
+        recording = dataclasses.replace(
+            recording, vertices=as_vertices(solution, recording.vertices)
+        )
     if args.output is not None:
         write_output(args.output, recording, graph[arrival_order(graph)])
     if args.json:
-        output.print_json(report)
+        output.print_json(report | {"noise": list(map(dataclasses.asdict, noise))})
     else:
         rows = [(label, report[key]) for key, label in _LABELS.items() if key in report]
+        rows += [
+            (f"learnt {name}", value)
+            for name, value in noise_figures(noise).items()
+            if value not in (0, 1)
+        ]
         output.print_table(rows, file=sys.stderr if args.output == "-" else sys.stdout)
     return 0
 
 
-def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, dict[str, Any]]:
+class _Result(NamedTuple):
+    graph: Edges
+    report: dict[str, Any]
+    solve: Callable[[], Trajectory]  # over all closures that are believed
+
+
+def _batch(recording: Recording, settings: SparsifierSettings) -> _Result:
     edges = recording.edges[arrival_order(recording.edges)]
     poses, closures = len(index_poses(edges)[0]), int(edges["closure"].sum())
     budget, pinned = settings.allowance(poses, closures), recording.pins(edges)
     verdict = Verdict(edges, np.zeros(len(edges), bool), [], [])
+    absolute = recording.absolute
     if settings.screen:
-        verdict = screened(edges, recording, settings.screen_sigmas)[0]
+        verdict, absolute = screened(edges, recording, settings.screen_sigmas)
     edges, pinned = verdict.edges[~verdict.false], pinned[~verdict.false]
     findings = _told(verdict.rejections, verdict.stretches, recording)
     with warnings.catch_warnings(record=True) as caught:
@@ -121,16 +158,20 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> tuple[Edges, d
         "rejected": recording.refused + len(verdict.rejections),
         "solve_seconds": result.seconds,
         "component_lambda2": selection.component_lambda2,
+        "noise": verdict.noise,
+        "advice": verdict.advice(settings),
     }
     if selection.heading_sigma is not None:
         report["heading_sigma"] = selection.heading_sigma
-    return graph, report | findings
+    believed = concatenated([edges[edges["closure"]], absolute])
+    solve = partial(refined, graph, believed, verdict.noise, BackendSettings())
+    return _Result(graph, report | findings, solve)
 
 
 def _told(
     rejections: list[Rejection], stretches: list[Stretch], recording: Recording
 ) -> dict[str, Any]:
-    """Warn of what the judge found, and give it for the report."""
+    """Warn of what the screen found, and give it for the report."""
     for rejection in rejections[:_REJECTIONS_SHOWN]:
         output.warn(f"rejected {rejection}")
     if len(rejections) > _REJECTIONS_SHOWN:
@@ -143,7 +184,7 @@ def _told(
 
 def _online(
     recording: Recording, settings: SparsifierSettings, args: argparse.Namespace
-) -> tuple[Edges, dict[str, Any]]:
+) -> _Result:
     from mac_ros.evaluation.replay import run_online
 
     backend = flags.settings_from(args, BackendSettings)
@@ -156,7 +197,9 @@ def _online(
             settings,
             every=args.every,
             period=args.period,
-            backend=backend if backend.judge_closures else None,
+            backend=backend
+            if args.fold or (backend.judge_closures and not settings.screen)
+            else None,
             progress=bar.update,
             course=False,
         )
@@ -173,7 +216,13 @@ def _online(
     report["rejected"] += recording.refused
     report["invalid"] += recording.refused
     report["total_solve_seconds"] = math.fsum(step.select_seconds for step in result.history)
-    return graph, report | findings
+    report["noise"] = result.status.noise
+
+    def solve() -> Trajectory:
+        assert result.trajectory
+        return result.trajectory
+
+    return _Result(graph, report | findings, solve)
 
 
 def _rejoined(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.graph.keys import TRACK_SHIFT, format_key
 from mac_ros.skeleton.constraints import Constraints
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import Group
@@ -119,3 +119,16 @@ def bias_features(group: Group, motions: FloatArray) -> FloatArray:
     features[:, 0] = np.sqrt((motions[:, :-1, group.space] ** 2).sum(axis=1))
     features[:, 1] = np.arctan2(motions[:, 1, 0], motions[:, 0, 0])
     return features
+
+
+def noise_figures(noise: tuple[SensorNoise, ...]) -> dict[str, float]:
+    """As `noise.closures.translation`. With several robots, each odometry is named by its keys."""
+    figures: dict[str, float] = {}
+    robots = sum(each.sensor == "odometry" for each in noise)
+    for each in noise:
+        name, fields = each.sensor, ["translation", "rotation"]
+        if name == "odometry":
+            name += f"_{format_key(each.first_key)}" * (robots > 1)
+            fields += ["rotation_in_turns", "heading_per_metre", "heading_per_radian"]
+        figures.update((f"noise.{name}.{field}", getattr(each, field)) for field in fields)
+    return figures

@@ -4,8 +4,6 @@ import dataclasses
 import time
 from typing import Any
 
-from mac_ros.estimation.noise import SensorNoise
-from mac_ros.graph.keys import format_key
 from mac_ros.online.reports import Status
 
 _SPECTRAL = ("lambda2", "upper_bound", "components", "odometry_gaps", "component_lambda2")
@@ -53,16 +51,3 @@ class CycleFigures:
             f.name: values[f.name] if f.name in values else getattr(now, f.name)
             for f in dataclasses.fields(now)
         }
-
-
-def noise_figures(noise: tuple[SensorNoise, ...]) -> dict[str, float]:
-    """As `noise.closures.translation`. With several robots, each odometry is named by its keys."""
-    figures: dict[str, float] = {}
-    robots = sum(each.sensor == "odometry" for each in noise)
-    for each in noise:
-        name, fields = each.sensor, ["translation", "rotation"]
-        if name == "odometry":
-            name += f"_{format_key(each.first_key)}" * (robots > 1)
-            fields += ["rotation_in_turns", "heading_per_metre", "heading_per_radian"]
-        figures.update((f"noise.{name}.{field}", getattr(each, field)) for field in fields)
-    return figures

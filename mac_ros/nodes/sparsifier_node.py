@@ -16,13 +16,14 @@ from std_msgs.msg import String
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.noise import noise_figures
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, from_cloud
-from mac_ros.nodes.cycle_figures import CycleFigures, noise_figures
+from mac_ros.nodes.cycle_figures import CycleFigures
 from mac_ros.nodes.inputs import RECENT, Inputs
 from mac_ros.nodes.outputs import Outputs
 from mac_ros.nodes.rest import Rest

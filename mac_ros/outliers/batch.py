@@ -1,5 +1,7 @@
 """Outlier rejection on a whole recording at once."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,8 @@ import numpy as np
 from mac_ros.arrays import BoolArray
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.outliers.advice import advice
 from mac_ros.outliers.detector import Detector
 from mac_ros.outliers.slips import loosened_odometry
 from mac_ros.outliers.verdicts import Findings, Rejection, Stretch
@@ -22,6 +26,7 @@ class Verdict(NamedTuple):
     noise: tuple[SensorNoise, ...] = ()
     marginal: frozenset[int] = frozenset()  # ids whose verdict could well be the other
     findings: Findings | None = None
+    advice: Callable[[NoiseSettings], tuple[str, ...]] = lambda _: ()
 
 
 @one_blas_thread()
@@ -52,4 +57,13 @@ def find_outliers(
         for edge in edges[once[false[once]]]
     ]
     marginal = frozenset(detector.marginal)
-    return Verdict(edges, false, rejections, stretches, findings.noise, marginal, findings)
+    return Verdict(
+        edges,
+        false,
+        rejections,
+        stretches,
+        findings.noise,
+        marginal,
+        findings,
+        partial(advice, graph, findings.noise),
+    )

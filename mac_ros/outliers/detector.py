@@ -21,7 +21,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 
 _GROWTH = 1.6, 2.0  # of the constraints between two searches, whose cost is a geometric series
 _MANY = 300  # constraints, from which on the second applies
-_WORK = 1_000_000, 1000  # that searches may take before rivals have to wait: in all, and a pose
+_WORK = 400_000, 1000  # that searches may take before rivals have to wait: in all, and a pose
 _LARGE = 0.2  # share of all constraints from which one batch ends with a search
 _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
@@ -138,7 +138,9 @@ class Detector:
         """One stretch against the estimate. A constraint that ends a drift updates it first."""
         graph, progress = self._graph, self.progress
         last = indices[-1]
-        progress.poses = max(progress.poses, int(graph.constraints.i[last]), int(graph.constraints.j[last]))
+        progress.poses = max(
+            progress.poses, int(graph.constraints.i[last]), int(graph.constraints.j[last])
+        )
         if self.posterior is None:
             self._search(pending, rivals=False)
         posterior = self.posterior

@@ -28,6 +28,7 @@ LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
 _WIDEST = np.log([1e-6, 1e4])  # of a variance factor
 _SIGNIFICANT = 3.0  # standard errors
 _SIGNIFICANT_BIAS = 16.0  # χ²; every search looks anew, and real errors are correlated
+_UNSEEN = 1e-3  # redundancy below which nothing shows a variance, so that it is as stated
 # A sensor's log variances from its levels: translation, rotation, and what turning adds to that.
 _OF_LEVELS = np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, 1]])
 
@@ -115,7 +116,7 @@ class Learnt(NamedTuple):
         # Alone each would move by shown / expected. The information says how they share the blame.
         curvature = information + np.diag(1.05 * shown - chi2)
         step = np.linalg.solve(curvature, shown * np.log(shown / expected)).clip(-3, 3)
-        variances = _variances(level + step)
+        variances = _variances((level + step) * (chi2 + redundancy > _UNSEEN))
         learnt = _levels(variances).ravel()
         error = np.sqrt(2 * np.abs(np.linalg.inv(information + 2 * np.eye(len(level))).diagonal()))
         significant = np.abs(learnt) > _SIGNIFICANT * np.minimum(error, 0.5)

@@ -113,7 +113,11 @@ class Search:
             alone = log_outlier(solution.group, factors, found, self._extent, self._gate)
             evidence = log_probability(now, solution, alone, runs, self._extent)
             settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
-            if best and evidence + _PATIENCE * abs(evidence - before) < best.evidence - admitted.sum() * self._gate:
+            if (
+                best
+                and evidence + _PATIENCE * abs(evidence - before)
+                < best.evidence - admitted.sum() * self._gate
+            ):
                 break
             if not left or (settled and not (admitted | worst).any()):
                 break

@@ -1,0 +1,58 @@
+"""Fold the dropped closures into a sparse graph, for a back end that takes nothing else.
+
+Each edge is restated to measure what the refined solution says, so that solution fits all of them
+exactly. No edge gains information, and a subgraph never has more than the whole graph.
+"""
+
+import numpy as np
+
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
+from mac_ros.estimation.noise import CLOSURES, FIRST_ROBOT, NoiseModel, SensorNoise, turning
+from mac_ros.graph import poses
+from mac_ros.graph.edges import Edges, make_edges
+from mac_ros.graph.keys import track_of
+from mac_ros.graph.poses import Trajectory
+from mac_ros.skeleton.groups import transposed
+from mac_ros.skeleton.pose_graph import PoseGraph
+
+
+def refined(
+    graph: Edges, believed: Edges, noise: tuple[SensorNoise, ...], settings: BackendSettings
+) -> Trajectory:
+    """What the back end makes of a sparse graph, given all closures that are believed."""
+    from mac_ros.backend.estimator import Estimator  # only this needs GTSAM
+
+    estimator, once = Estimator(settings), np.unique(believed["id"], return_index=True)[1]
+    estimator.take_whole(graph, Evidence(believed[np.sort(once)], graph["id"][:0], noise))
+    return estimator.trajectory()
+
+
+def folded(
+    graph: Edges, solution: Trajectory, noise: tuple[SensorNoise, ...], settings: BackendSettings
+) -> Edges:
+    """The noise is the stated or the learnt, whichever is larger, and weakened by the kernel."""
+    problem, odometry = LeastSquares.of(graph), PoseGraph.of(graph[~graph["closure"]]).odometry
+    group, factors, closure = problem.group, problem.factors, graph["closure"]
+    later = track_of(np.maximum(graph["source"], graph["target"])).tolist()
+    robots = np.array([odometry.tracks.get(track, 0) for track in later], np.intp)
+    model = NoiseModel.of(noise, odometry).for_solving()
+    variances = model.variances[np.where(closure, CLOSURES, FIRST_ROBOT + robots)]
+    variances[:, 1] += turning(factors.i_T_j) * np.maximum(variances[:, 2] - variances[:, 1], 0)
+    nodes = group.from_rows(solution.at(problem.keys))
+    chi2 = squared(linearised(group, factors.scaled(variances), nodes).residual)
+    weights = settings.robust_kernel.weights(chi2, closure)
+    root = factors.scaled(np.maximum(variances, 1) / weights[:, None]).root
+    motion = group.to_rows(group.inverse(nodes[factors.i]) @ nodes[factors.j])
+    ends = graph["source"], graph["target"]
+    return make_edges(*ends, motion, transposed(root) @ root, closure, graph["stamp"])
+
+
+def as_vertices(solution: Trajectory, given: Trajectory | None) -> Trajectory | None:
+    """The solution in place of the vertices that a file had, starting where they start."""
+    if given is None or not (known := np.isin(given.keys, solution.keys)).any():
+        return given
+    solved, placed = solution.at(given.keys[known]), given.poses.copy()
+    placed[known] = poses.compose(given.poses[known][0], poses.between(solved[0], solved))
+    return Trajectory(given.keys, placed)
