@@ -29,6 +29,7 @@ _GROWTH = 1.25  # of the graph between two refinements, which then cost five tim
 _ALLOWANCE = 10, 20_000  # all refinements may cost so many times the graph's size, and so much more
 _OVERLAP = 8  # poses that are fitted again with the next window
 _LATEST = 500  # poses within which a closure that comes late is still fitted in a window
+_BURST = 1500  # new constraints, beyond which a window's factor may turn dense
 _AGREEMENT = 4.0  # times the usual χ², up to which a window agrees with the map
 _MUTED = 100.0  # χ² at which the kernel has all but switched a closure off
 _SOME = 100  # constraints of each further kind that a skeleton gets beside the retained
@@ -108,7 +109,7 @@ class Tracker:
         self.optimal &= not (self._stale or len(fresh))
         if not self._solved:
             self._extend()
-        if regauged or (exact and (self._stale or len(fresh))):
+        if regauged or len(fresh) > _BURST or (exact and (self._stale or len(fresh))):
             self._stale = True  # until the solve has succeeded
             self._solve_skeleton(retained(), fresh)
         elif len(fresh):
