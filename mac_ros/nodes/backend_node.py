@@ -45,7 +45,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._false = no_edges()
         self._job = self.in_background(self._solve)
 
-        self._outputs = MapOutputs(self, self._report)
+        self._outputs = MapOutputs(self, self._worker, self._report)
         self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
         self._receiver = Receiver(self, self._on_handover)
         self.offer("save", self._save, self._refiner.thread)

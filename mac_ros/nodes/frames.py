@@ -148,9 +148,9 @@ class MapFrame:
     def covariance(self, key: int) -> FloatArray:
         """Along the map's axes. Of a pose that only a guess ties to the map, nothing is known."""
         first = self._tracks.lowest()
-        if first is None or self._placement is None:
+        if first is None:
             return _UNKNOWN * (len(self._given) > 1)
-        if key not in self or self.anchor(key) != self.anchor(first):
+        if not self._placement or key not in self or self.anchor(key) != self.anchor(first):
             return _UNKNOWN
         turn = np.kron(np.eye(2), poses.rotation_matrix(self._placement.offset(key)[3:]))
         return turn @ self._estimator.covariance(key) @ turn.T

@@ -1,6 +1,7 @@
 """What the back-end node publishes about its map: transforms, poses and paths."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from mac_ros.errors import InputError
 from mac_ros.graph.geodesy import Datum
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode
-from mac_ros.nodes.frames import MapFrame
+from mac_ros.nodes.frames import Correction, MapFrame
 from mac_ros.nodes.map_files import earth_T_map
 from mac_ros.nodes.map_view import MapView
 from mac_ros.nodes.messages import message_type, serialized_path
@@ -27,13 +28,12 @@ class MapOutputs:
     """The worker calls `show_poses` and `show_paths`, and the executor `tend`."""
 
     def __init__(
-        self, node: WorkerNode[BackendNodeSettings], caught_up: Callable[[], None]
+        self, node: WorkerNode[BackendNodeSettings], worker: Executor, caught_up: Callable[[], None]
     ) -> None:
         self._node, self.path = node, OnDemand(node, Path, "path", caught_up)
         self._pose = node.create_publisher(PoseStamped, "~/pose", qos.LATCHED)
-        self._uncertain = node.create_publisher(
-            PoseWithCovarianceStamped, "~/pose_with_covariance", qos.LATCHED
-        )
+        self._uncertain = OnDemand(node, PoseWithCovarianceStamped, "pose_with_covariance")
+        self._worker = worker
         self._past = PastPoses(node, self._odom_frame_of)
         self._robot_paths: dict[str, OnDemand] = {}
         self._offered: MapView | None = None  # to the robots' paths
@@ -60,16 +60,11 @@ class MapOutputs:
         self._transforms = transforms
         self._broadcast()
         if latest:
-            header = self._node.header()
-            if latest.stamp:
-                fields.fill_stamp(header.stamp, latest.stamp)
-            pose = PoseStamped(header=header)
-            fields.fill_pose(pose.pose, latest.map_T_body)
-            self._pose.publish(pose)
-            uncertain = PoseWithCovarianceStamped(header=header)
-            uncertain.pose.pose = pose.pose
-            uncertain.pose.covariance = frame.covariance(latest.key).ravel()
-            self._uncertain.publish(uncertain)
+            self._pose.publish(self._stamped(latest))
+            # Only the worker may read the estimator, and by then the pose may be a newer one.
+            self._uncertain.offer(
+                lambda: self._worker.submit(self._with_covariance, frame, latest).result()
+            )
 
     def show_paths(self, view: MapView, name: str) -> None:
         """`name` becomes `path.shown`."""
@@ -84,13 +79,26 @@ class MapOutputs:
             for robot, output in self._robot_paths.items():
                 output.offer(partial(_path, self._node.header, view, robot))
             self._offered = view
-        for output in (self.path, *self._robot_paths.values()):
+        for output in (self.path, self._uncertain, *self._robot_paths.values()):
             output.tend()
 
     def close(self) -> None:
         self._past.close()
-        for output in (self.path, *self._robot_paths.values()):
+        for output in (self.path, self._uncertain, *self._robot_paths.values()):
             output.close()
+
+    def _stamped(self, correction: Correction) -> PoseStamped:
+        pose = PoseStamped(header=self._node.header())
+        if correction.stamp:
+            fields.fill_stamp(pose.header.stamp, correction.stamp)
+        fields.fill_pose(pose.pose, correction.map_T_body)
+        return pose
+
+    def _with_covariance(self, frame: MapFrame, last: Correction) -> PoseWithCovarianceStamped:
+        pose = self._stamped(latest := frame.correction or last)
+        message = PoseWithCovarianceStamped(header=pose.header)
+        message.pose.pose, message.pose.covariance = pose.pose, frame.covariance(latest.key).ravel()
+        return message
 
     def _odom_frame_of(self, robot: str) -> str:
         pattern = self._node.settings.robot_odom_frame

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 from mac_ros.nodes import qos
@@ -57,6 +57,8 @@ class OnDemand:
     def _publish(self, name: str, build: Callable[[], Any]) -> None:
         try:
             self._publisher.publish(build())
+        except CancelledError:  # the node is stopping
+            pass
         except Exception as error:  # the node must outlive any one message
             if self._node.context.ok():
                 self._node.log_rarely(
