@@ -19,10 +19,12 @@ from support.live import ERROR, decode, pairs, pose_count
 from support.live_stacks import matrix_of, send, settle, start
 from support.spectra import dense_lambda2
 
+from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
 from mac_ros.graph.edges import arrival_order, make_edges, selection_input
 from mac_ros.graph.poses import Trajectory
+from mac_ros.skeleton.pose_graph import PoseGraph
 
 ODOMETRY = stacks.CASES["odometry"]
 
@@ -44,25 +46,20 @@ sys.exit(main())
 
 def as_learnt(edges, figures):
     """One robot's edges, restated by the noise and the bias in the sparsifier's diagnostics."""
-    edges, closure = edges.copy(), edges["closure"]
-
-    def figure(name):
-        odometry = figures[f"noise.odometry.{name}"]
-        return np.where(closure, figures[f"noise.closures.{name}"] or 0.0, odometry)
-
-    if figures["noise.odometry.rotation"]:
-        turns = Rotation.from_quat(edges["pose"][:, 3:])
-        chord = 2 - 2 * np.cos(turns.magnitude())
-        turning = chord / (chord + 0.3**2) * ~closure
-        rotation = (1 - turning) * figure("rotation") ** 2
-        rotation += turning * figure("rotation_in_turns") ** 2
-        sigmas = np.repeat(np.column_stack([figure("translation"), np.sqrt(rotation)]), 3, axis=1)
-        whitening = np.swapaxes(np.linalg.cholesky(edges["information"] + 1e-30 * np.eye(6)), 1, 2)
-        whitening /= sigmas[:, :, None]
-        edges["information"] = np.round(np.swapaxes(whitening, 1, 2) @ whitening, 12)
-        bias = figure("heading_per_metre") * np.linalg.norm(edges["pose"][:, :3], axis=1)
-        bias += figure("heading_per_radian") * turns.as_euler("ZYX")[:, 0]
-        edges["pose"][:, 3:] = (turns * Rotation.from_rotvec(np.outer(-bias, [0, 0, 1]))).as_quat()
+    if not figures["noise.odometry.rotation"]:
+        return edges
+    sensors = [
+        SensorNoise(name, **{k.split(".")[2]: v for k, v in figures.items() if f".{name}." in k})
+        for name in ("closures", "odometry")
+    ]
+    graph, edges = PoseGraph.of(edges), edges.copy()
+    noise = NoiseModel.of(sensors, graph.odometry).for_solving()
+    steps = noise.steps(graph.odometry, graph.odometry.stepped())
+    factors = steps.joined(noise.constraints(graph, slice(None)))
+    edges["source"], edges["target"] = graph.odometry.keys[[factors.i, factors.j]]
+    edges["closure"] = np.append(np.zeros(len(steps.i), bool), graph.constraints.is_closure)
+    edges["pose"], axes = graph.group.to_rows(factors.i_T_j), graph.group.axes
+    edges["information"][:, axes[:, None], axes] = factors.root.swapaxes(1, 2) @ factors.root
     return edges
 
 

@@ -5,6 +5,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+import yaml
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import runs
@@ -19,6 +20,7 @@ from mac_ros.graph.edges import no_edges
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.graph.placement import Start
 from mac_ros.nodes.frames import MapFrame
+from mac_ros.nodes.map_files import save_map
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.sources.base import Keyframe
 
@@ -138,7 +140,7 @@ def test_a_guess_for_a_second_robot_does_not_make_it_a_session_of_the_first():
     same(matrix_of(backend.frame.corrections["1"].map_T_odom), flat(7))
 
 
-def test_the_map_stays_still_while_fixes_find_its_place_on_the_earth():
+def test_the_map_stays_still_while_fixes_find_its_place_on_the_earth(tmp_path):
     backend, local_T_map = Backend(), flat(4e5, 5e6, 2.8)
     backend.take([chain(0, 3)], evidence=believed())
     assert backend.frame.local_T_map is None
@@ -148,7 +150,8 @@ def test_the_map_stays_still_while_fixes_find_its_place_on_the_earth():
         np.testing.assert_allclose(pose, along(key), atol=0.01)
         assert key > 5 or not backend.frame.located.oriented
     assert backend.frame.located.oriented
-    for found in (backend.frame.local_T_map, backend.frame.view().local_T_map()):
+    *_, place = save_map(backend.frame.view(), None, lambda ending: tmp_path / f"map{ending}")
+    for found in (backend.frame.local_T_map, yaml.safe_load(place.read_text())["earth_T_map"]):
         np.testing.assert_allclose(matrix_of(found), local_T_map, rtol=0, atol=0.01)
 
 
