@@ -81,6 +81,8 @@
     # odometry: a message's covariance is that of the step since the previous message; if false,
     # the default sigmas apply between keyframes.
     step_covariance: false
+    # With localization, the map in state_dir stays as it is, and the robot is tracked in it.
+    mode: "mapping"
     # Seconds without odometry after which to warn; 0 for never.
     silence_timeout: 10.0
     # Also publish the retained graph as pose_graph_tools_msgs/PoseGraph.

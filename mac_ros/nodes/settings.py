@@ -18,6 +18,11 @@ class OutputSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class SparsifierNodeSettings(OutputSettings, SourceSettings, SparsifierSettings):
+    mode: str = parameter(
+        "mapping",
+        "With localization, the map in state_dir stays as it is, and the robot is tracked in it.",
+        choices=("mapping", "localization"),
+    )
     period: float = parameter(
         1.0, "Seconds of real time from one cycle to the next.", above=0, live=True
     )
@@ -27,6 +32,13 @@ class SparsifierNodeSettings(OutputSettings, SourceSettings, SparsifierSettings)
     publish_pose_graph: bool = parameter(
         False, "Also publish the retained graph as pose_graph_tools_msgs/PoseGraph."
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mode == "localization" and not self.state_dir:
+            raise InputError("mode: localization needs the state_dir in which a map was made")
+        if self.mode == "localization" and self.irrevocable:
+            raise InputError("mode: localization forgets old closures, so it cannot be irrevocable")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,8 +24,11 @@ from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, from_cloud
 from mac_ros.nodes.cycle_figures import CycleFigures
+from mac_ros.nodes.initial_pose import InitialPose
 from mac_ros.nodes.inputs import RECENT, Inputs
+from mac_ros.nodes.localization import Localization
 from mac_ros.nodes.outputs import Outputs
+from mac_ros.nodes.rejections import Rejections
 from mac_ros.nodes.rest import Rest
 from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.node_sparsifier import NodeSparsifier
@@ -44,12 +47,20 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         super().__init__(node_name, SparsifierNodeSettings, **options)
         source = make_source(self.settings)
         self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
-        self._sparsifier = NodeSparsifier(**self.settings.values_of(SparsifierSettings))
-        self._sparsifier.resume(source.restore)
+        self._initial_pose, self._rejections = InitialPose(self, self._mishap), Rejections(self)
+        self._localization: Localization | None = None
+        self._sparsifier = NodeSparsifier(**self._selection_settings())
+        if self.settings.mode == "localization":
+            self._localization = Localization(self.settings, source)
+            self._localization.give_map(self._sparsifier)
+        else:
+            self._sparsifier.resume(source.restore)
+        self._initial_pose.note_saved(self._sparsifier.graph())
         self._keyframe = source.latest_keyframe  # as far as the sparsifier has been given edges
         self._handed = self._keyframe  # as far as the graph has been handed over
-        self._started = len(source.starts)  # the number of starts by then
-        self._sent = self._announced = 0  # starts handed over; and with a keyframe after them
+        self._unsent = list((self._localization or source).starts)
+        self._started = len(self._unsent)  # the number of starts so far
+        self._announced = 0  # of those, the ones that were handed over with a keyframe after them
         self._mishaps: dict[str, tuple[float, str]] = {}  # by subject: when, and what
         self._verdict: set[int] = set()
         self._cycled_at, self._rest = time.monotonic(), Rest()
@@ -71,7 +82,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self.every(1.0, self._outputs.handover.heartbeat)
 
     def reconfigured(self, changes: Mapping[str, Any]) -> None:
-        self._sparsifier.configure(**self.settings.values_of(SparsifierSettings))
+        self._sparsifier.configure(**self._selection_settings())
 
     def destroy_node(self) -> None:
         self._take()
@@ -79,6 +90,10 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._outputs.close()
         super().destroy_node()
         self._sparsifier.close()
+
+    def _selection_settings(self) -> dict[str, Any]:
+        values = self.settings.values_of(SparsifierSettings)
+        return values if self.settings.mode == "mapping" else values | {"state_dir": ""}
 
     def _tick(self) -> None:
         self._take()
@@ -89,6 +104,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         if self._started > self._announced and not self.failure:  # map → odom cannot wait
             first = self._started == 1 and self._keyframe
             self._job = self.in_background(self._announce if first else self._cycle)
+        elif not self.failure and self._initial_pose.due(self._inputs.source):
+            self._job = self.in_background(self._place)
         elif due and self._sparsifier.dirty:
             self._cycled_at, self._job = time.monotonic(), self.in_background(self._cycle)
         elif (
@@ -103,12 +120,16 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         with self._inputs.lock:
             self._inputs.poll()
             source = self._inputs.source
-            update = source.drain()
+            update, self._keyframe = source.drain(), source.latest_keyframe
+            if self._localization:
+                update = self._localization.admit(update)
+                self._keyframe = self._localization.keyframe
             added = concatenated([update.added, update.absolute])
             beyond = self._sparsifier.receive(
                 added, update.withdrawn, len(update.refusals), source.state(), update.journal
             )
-            self._keyframe, self._started = source.latest_keyframe, len(source.starts)
+            self._unsent += update.starts
+            self._started += len(update.starts)
         for refusal in (*update.refusals, *beyond):
             self._mishap(refusal.cause, f"refused {refusal}")
         for text in update.warnings:
@@ -125,6 +146,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._announced = started
         with self._inputs.lock:
             self._outputs.echo(source, cycle.added)
+            self._rejections.publish(cycle, (self._localization or source).names)
         for stretch in cycle.loosened:
             self._mishap(str(stretch), str(stretch))
         for rejection in cycle.rejections:
@@ -136,7 +158,31 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._rest.finished(time.monotonic() - begun)
         elif news:
             self._rest.cycled(time.monotonic())
+        self._cut()
         self._report()
+
+    def _cut(self) -> None:
+        if self._localization:
+            with self._inputs.lock:
+                starts = self._localization.cut(self._sparsifier)
+            if starts:
+                self._sparsifier.starts = starts
+                self._resend()
+
+    def _place(self) -> None:
+        """Have the current session start where the initial pose suggests."""
+        with self._inputs.lock:
+            self._take()
+            source = self._inputs.source
+            whereabouts = source.whereabouts()
+        self._cycle()
+        if whereabouts:
+            key, key_T_body = whereabouts
+            sketch = self._sparsifier.sketch()[0]
+            with self._inputs.lock:
+                key = self._localization.key(key) if self._localization else key
+                if start := self._initial_pose.start(sketch, source, key, key_T_body):
+                    source.place(start)
 
     def _finish(self) -> None:
         """The input rests, so there is time for a batch solve, if there is any choice."""
@@ -157,12 +203,12 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         keyframe: Keyframe | None,
         evidence: Evidence | None,
     ) -> None:
-        starts = self._inputs.source.starts[0 if kind == "whole" else self._sent :]
-        self._sent = len(starts) + (0 if kind == "whole" else self._sent)
-        if starts or kind == "whole":
-            earlier = {} if kind == "whole" else self._sparsifier.starts
-            self._sparsifier.starts = dict(earlier) | {start.key: start for start in starts}
-        datum = self._inputs.source.datum
+        with self._inputs.lock:
+            starts, self._unsent, datum = self._unsent, [], self._inputs.source.datum
+        if starts:
+            new = {start.key: start for start in starts}
+            self._sparsifier.starts = dict(self._sparsifier.starts) | new
+        starts = list(self._sparsifier.starts.values()) if kind == "whole" else starts
         self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence, datum)
         self._handed = keyframe
 
@@ -193,10 +239,13 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         return str(path)
 
     def _reset(self) -> str:
+        if self._localization:
+            raise MacRosError("with mode: localization the map stays as it is")
         with self._inputs.lock:
             self._inputs.source, self._verdict = make_source(self.settings), set()
             self._mishaps, self._keyframe, self._handed = {}, None, None
-            self._started = self._announced = 0
+            self._started, self._announced, self._unsent, self._sparsifier.starts = 0, 0, [], {}
+            self._initial_pose.note_saved(no_edges())
             self._sparsifier.reset()
         self._figures.take(self._sparsifier.status(), thorough=True)
         self._resend()

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import IndexArray, KeyArray
+from mac_ros.arrays import BoolArray, IndexArray, KeyArray
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.guess import chordal_guess
 from mac_ros.estimation.least_squares import LeastSquares
-from mac_ros.graph.edges import EDGE, Edges, concatenated
+from mac_ros.graph.edges import EDGE, Edges, concatenated, make_edges
 from mac_ros.graph.factors import Refusal
 from mac_ros.graph.placement import Start, in_map
 from mac_ros.graph.poses import Trajectory
 from mac_ros.online.published import Published
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.online.store import Records
+from mac_ros.skeleton.factors import measured
+from mac_ros.skeleton.groups import transposed
 from mac_ros.skeleton.skeleton import Skeleton
 
 
@@ -68,6 +70,27 @@ class NodeSparsifier(Sparsifier):
             if self._store:
                 self._store.close()
             raise
+
+    def has_tested(self, edges: Edges, believed: bool = False) -> BoolArray:
+        """Right after a cycle: which of these it has taken into the graph, or also believes."""
+        graph, ids = self._held.graph, edges["id"].tolist()
+        found = set(graph.constraints.ids[graph.constraints.find(ids)].tolist())
+        found -= self._held.rejected if believed else set()
+        return np.array([n in found or n in graph.odometry.archive.index_of for n in ids], bool)
+
+    def carried_to(self, closure: Edges, key: int) -> Edges:
+        """Right after a cycle: one closure, moved on along the odometry to a later target."""
+        odometry, group = self._held.odometry, self._held.graph.group
+        a, b = odometry.rows_of(np.array([closure["target"][0], key], np.uint64))[:, None]
+        if not odometry.on_one_segment(a, b) or odometry.place[a] > odometry.place[b]:
+            return closure[:0]
+        a_T_b, drift = self._held.detector.estimate.reckoning.between(a, b)
+        source_T_a, root = measured(group, self.settings, closure)
+        covariance = np.linalg.inv(transposed(root) @ root) + drift
+        information = np.linalg.inv(group.carry(group.inverse(a_T_b), covariance))
+        information = (information + transposed(information)) / 2
+        pose = group.to_rows(group.normalised(source_T_a @ a_T_b))
+        return make_edges(closure["source"], [key], pose, information, True)
 
     def sketch(self) -> tuple[Sketch, Trajectory]:
         """Right after a cycle. Also the poses of the retained closures' ends."""

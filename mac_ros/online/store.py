@@ -4,11 +4,13 @@ import fcntl
 import json
 import logging
 import os
+import shutil
 import sqlite3
+import tempfile
 import threading
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,6 +25,7 @@ from mac_ros.online.states import State
 
 FORMAT_VERSION = 2  # format 1 is the same, less the state EVIDENCE and absolute measurements
 _APPLICATION_ID = 0x4D414352  # "MACR"
+_FILE = "state.sqlite3"
 _RETRY = 1.0  # seconds between attempts to write a backlog
 _UPGRADE = f"PRAGMA user_version = {FORMAT_VERSION}"
 _SCHEMA = f"""
@@ -68,7 +71,7 @@ class Store:
         self.error = ""  # why the last flush failed
         self._guard, self._open = guard, True
         self._retry: threading.Timer | None = None
-        self._path = Path(folder).expanduser() / "state.sqlite3"
+        self._path = Path(folder).expanduser() / _FILE
         self._queue: list[tuple[str, list[Sequence[Any]]]] = []
         self._notes: dict[str, str] = {}
         self._has_journal = self._needs_journal = False
@@ -259,6 +262,34 @@ class Store:
             {name: read_note(name, text) for name, text in self._notes.items()},
             self._journal(memory=True).get(MEMORY),
         )
+
+
+@contextmanager
+def copy_of(folder: str) -> Iterator[str]:
+    """A temporary state_dir with the same content. The original is only opened for reading.
+
+    SQLite itself would have to write there, to undo a transaction that a crash broke off.
+    """
+    original = Path(folder).expanduser()
+    with tempfile.TemporaryDirectory(prefix="mac_ros_") as copy:
+        try:
+            with ExitStack() as held:
+                with suppress(FileNotFoundError):
+                    lock = held.enter_context(open(original / "lock"))
+                    fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                shutil.copyfile(original / _FILE, Path(copy, _FILE))
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(original / f"{_FILE}-journal", Path(copy, f"{_FILE}-journal"))
+        except BlockingIOError as error:
+            raise StoreError(f"state_dir {folder} is in use by a sparsifier that maps") from error
+        except FileNotFoundError as error:
+            raise StoreError(f"state_dir {folder} holds no map: it has no {_FILE}") from error
+        except OSError as error:
+            raise StoreError(f"cannot read state_dir {folder}: {error}") from error
+        try:
+            yield copy
+        except StoreError as error:
+            raise StoreError(str(error).replace(copy, str(original))) from error
 
 
 def _signed(ids: KeyArray) -> list[int]:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.graph import poses
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.factors import Refusal, check_factors
 from mac_ros.graph.geodesy import Datum
@@ -98,6 +99,7 @@ class Source(ABC):
         self._gps = Gps(settings, self._refuse, self._warn)
         self._positions: list[tuple[int, Edges]] = []  # by time of arrival, since the last drain
         self._drained_at = 0
+        self._newest: int | None = None  # the pose that odometry has last led to in this run
 
     @property
     def datum(self) -> Datum | None:
@@ -121,7 +123,10 @@ class Source(ABC):
         if topic.role == "gps":
             self._gps.take(topic.robot, message, time)
             return
+        before = self.latest_keyframe
         self._read(topic, message)
+        if self.latest_keyframe and self.latest_keyframe is not before:
+            self._newest = self.latest_keyframe.key
         if not self.starts and (first := self.latest_keyframe):  # the map is the odometry frame
             self._begin(Start(first.key, first.stamp, np.array(first.odom_T_body, float)))
 
@@ -148,6 +153,9 @@ class Source(ABC):
         self._notes += [(int(unsound[0]), refusal) for refusal in refusals]
         changes, notes, fixes = self._changes(edges, rows), defaultdict(list), defaultdict(list)
         self._follow([changes[time][0] for time in sorted(changes)])
+        for added, _ in changes.values() if not self.latest_keyframe else ():
+            for ends in added[~added["closure"]][["source", "target"]][-1:].tolist():
+                self._newest = max(ends)
         for time, position in self._positions:
             fixes[max(time, self._drained_at)].append(position)
         self._positions, self._drained_at = [], self._now
@@ -191,6 +199,26 @@ class Source(ABC):
     def pending(self) -> int:
         """The number of closures that wait here for their odometry."""
         return 0
+
+    def whereabouts(self) -> tuple[int, FloatArray] | None:
+        """The newest pose's key, and key_T_body. None until there has been odometry in this run."""
+        return None if self._newest is None else (self._newest, poses.IDENTITY)
+
+    def place(self, start: Start) -> None:
+        """Replace the guess of where a session began."""
+        self._begin(start)
+
+    def break_off(self) -> bool:
+        """Have the next odometry begin a new session. False if only the front end can do that."""
+        return False
+
+    def fix_map(self) -> None:
+        """What was restored is a map that stays as it is, and that closures may name for ever."""
+        return
+
+    def forget(self, steps: Edges) -> None:
+        """This odometry has left the graph for good, so what is remembered of it may go too."""
+        return
 
     def state(self) -> dict[str, Any]:
         """A few JSON values that, with the journal and the edges, let a restarted node carry on."""

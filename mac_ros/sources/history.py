@@ -32,6 +32,7 @@ class History:
         self.stamps = array("q")
         self.thinned_to = 0  # the sample at which the next thinning begins
         self.rebuilt = 0  # how many of the first samples have poses in a frame that is guessed
+        self.fixed = 0  # how many of the first samples are never thinned or forgotten
         self._poses = array("d")  # seven numbers a sample
         self._keys = array("Q")  # each sample's keyframe
         self._numbers = array("q")  # each sample's place in the journal
@@ -45,7 +46,7 @@ class History:
         number = self._numbers[-1] + 1 if self._numbers else 0
         self._hold(number, stamp, key, *pose)
         self._journal["sample", number] = _SAMPLE.pack(stamp, key, *pose)
-        if len(self.stamps) - self._keyframes > MAX_SAMPLES:
+        if len(self.stamps) - max(self._keyframes, self.fixed) > MAX_SAMPLES:
             self._thin()
 
     def promote(self, key: int) -> None:
@@ -58,6 +59,15 @@ class History:
         self._journal.update({("sample", number): None for number in self._numbers})
         del self.stamps[:], self._poses[:], self._keys[:], self._numbers[:], self._epochs[:]
         self._keyframes = 0
+
+    def forget(self, key: int) -> None:
+        """Drop the samples before this keyframe, but for those that are `fixed`."""
+        begin, end = self.fixed, bisect_left(self._keys, key)
+        self._keyframes -= len(set(self._keys[begin:end]))
+        del self.stamps[begin:end], self._keys[begin:end], self._numbers[begin:end]
+        del self._poses[7 * begin : 7 * end]
+        spans = zip(self._epochs[::-1], self._spans(), strict=True)
+        self._epochs = [key for key, (a, b) in spans if a < b][::-1]
 
     def restore(self, records: Mapping[int, bytes], thinned_to: int, rebuilt: int) -> None:
         self.thinned_to, self.rebuilt = thinned_to, rebuilt
@@ -164,7 +174,8 @@ class History:
 
         Keyframes stay, and so does the end of a session.
         """
-        first = self.thinned_to if 4 * self.thinned_to < 3 * len(self.stamps) else 0
+        swept, held = self.thinned_to - self.fixed, len(self.stamps) - self.fixed
+        first = self.thinned_to if 0 <= 4 * swept < 3 * held else self.fixed
         end = first + MAX_SAMPLES // _WINDOWS + 2
         keys = np.array(self._keys[first : end + 1])
         goes_on = np.diff(keys >> np.uint64(TRACK_SHIFT))[1:] == 0

@@ -39,6 +39,9 @@ class NativeSource(Source):
     def _sent_as(self, key: int) -> int:
         return self._recounts.sent_as(key)
 
+    def forget(self, steps: Edges) -> None:
+        self._recounts.forget(steps)
+
     def topics(self) -> list[Topic]:
         odometry, closures = self.settings.odometry_topic, self.settings.loop_closure_topic
         return [

@@ -47,6 +47,7 @@ class OdometrySource(Source):
         self._previous: Pose = poses.IDENTITY.tolist()
         self._floor: float | None = None  # the height of the first message
         self._keyframe_due = False  # however little the robot has moved
+        self._break_due = self._moving = False  # the latter: the stream has gone on in this run
         self._frames: dict[int, Sequence[str]] = {}  # of closures, by row until the next drain
         self._frames_by_id: dict[int, Sequence[str]] = {}
 
@@ -90,6 +91,23 @@ class OdometrySource(Source):
             self._await_pose(
                 held[held["closure"] & ~is_absolute(held)][["source", "target"]].tolist()
             )
+
+    def whereabouts(self) -> tuple[int, FloatArray] | None:
+        if not (self._moving and (last := self.latest_keyframe)):
+            return None
+        return last.key, poses.between(np.array(last.odom_T_body), np.array(self._previous))
+
+    def break_off(self) -> bool:
+        self._break_due, self._moving = True, False
+        return True
+
+    def fix_map(self) -> None:
+        self._history.fixed = len(self._history.stamps)
+        self.break_off()
+
+    def forget(self, steps: Edges) -> None:
+        if len(steps):
+            self._history.forget(int(steps["target"].max()))
 
     def finish(self) -> None:
         self._go_on(self._follower.finish())
@@ -170,6 +188,9 @@ class OdometrySource(Source):
     def _go_on(self, steps: list[Step]) -> None:
         for step in steps:
             sample, last = step.sample, self.latest_keyframe
+            if self._break_due and not step.broke:
+                step = Step(sample, "on request", sample.pose)
+            self._break_due, self._moving = False, True
             if last is None or step.broke:
                 last = self._start_session(step, last)
             else:

@@ -129,14 +129,19 @@ class Recounts:
 
     def restore(self, starts: list[Start], held: Edges) -> None:
         for start in starts:
-            if start.parent is not None and start.key >> TRACK_SHIFT >= _SPARE_TRACKS:
-                self._recount(self._sent(start.parent), start.key >> TRACK_SHIFT)
+            spare = start.key >> TRACK_SHIFT
+            if start.parent is not None and spare >= _SPARE_TRACKS and spare not in self._sent_as:
+                self._recount(self._sent(start.parent), spare)
         for step in steps_of(held[~held["closure"]]):
             track = step.high >> TRACK_SHIFT
             if step.low >> TRACK_SHIFT == track:
                 self._record.add(step)
                 counts = self._counts_of(self._sent(step.high))
                 next(count for count in counts if count.track == track).cover(step)
+
+    def forget(self, edges: Edges) -> None:
+        for step in steps_of(edges):
+            self._record.forget(step.low, step.high)
 
     def sent_as(self, key: int) -> int:
         """As the front end knows it."""

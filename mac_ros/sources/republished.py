@@ -69,6 +69,10 @@ class RepublishedSource(Source):
             mark = Mark(min(source, target), max(source, target), closure, edge_id)
             self._known[mark] = [edge_id]
 
+    def forget(self, steps: Edges) -> None:
+        for step in steps_of(steps):
+            self._odometry.forget(step.low, step.high)
+
     def _offer(self, factors: dict[Mark, Factor]) -> None:
         """Add those that are new."""
         for mark, factor in factors.items():

@@ -1,0 +1,38 @@
+"""Solve a saved graph once, for the map that the back end gave while it was made."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mac_ros.backend.estimator import Estimator
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.graph import poses
+from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.edges import Edges, concatenated, is_planar
+from mac_ros.graph.noise import NoiseSettings
+from mac_ros.graph.placement import Start, in_map, stamps_of
+from mac_ros.graph.stamps import pose_stamps
+from mac_ros.online.fixed_map import FixedMap
+
+_KNOWN_HEADING = 0.2  # radians of standard deviation
+
+
+def solve_map(
+    graph: Edges, evidence: Evidence, starts: Mapping[int, Start], noise: NoiseSettings
+) -> FixedMap:
+    estimator, absolute = Estimator(noise=noise), is_absolute(evidence.added)
+    estimator.take_whole(graph, evidence)
+    solved = estimator.trajectory()
+    measured = {estimator.anchor(key): key for key in evidence.added["target"][absolute].tolist()}
+    oriented = sorted(
+        key for key in measured.values() if estimator.covariance(key)[5, 5] < _KNOWN_HEADING**2
+    )
+    edges = concatenated([graph, evidence.added[~absolute]])
+    trajectory, local_T_root = in_map(solved, edges, starts, oriented), None
+    if oriented:
+        key = np.array(oriented[:1], np.uint64)
+        key_T_root = poses.between(trajectory.at(key)[0], trajectory.poses[0])
+        local_T_root = poses.compose(solved.at(key)[0], key_T_root)
+    stamps = pose_stamps(graph, trajectory.keys, stamps_of(starts))
+    planar = bool(is_planar(edges).all())
+    return FixedMap(trajectory, stamps, planar, local_T_root, noise)

@@ -1,0 +1,144 @@
+"""`mode: localization`: what stands between the source and the sparsifier, whose map is fixed."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.graph import poses
+from mac_ros.graph.edges import Edges, concatenated, no_edges
+from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.graph.placement import Start
+from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.online.fixed_map import FixedMap
+from mac_ros.online.initial_pose import pose_in, session_of
+from mac_ros.online.node_sparsifier import NodeSparsifier
+from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.store import copy_of
+from mac_ros.online.window import Window
+from mac_ros.sources.base import Keyframe, Source, Update
+from mac_ros.sources.recounts import steps_of
+
+
+class Localization:
+    """Hold the inputs' lock to use it."""
+
+    def __init__(self, settings: SparsifierNodeSettings, source: Source) -> None:
+        self._map = _load(settings, source)
+        self._window, self._source = Window(self._map), source
+        self._reckoned: dict[int, Keyframe] = {}  # by track, where the source has no keyframes
+        self.starts = list(source.starts)  # the map's
+        if not any(start.parent is None for start in self.starts):
+            self.starts.insert(0, Start(self._map.root, 0, self._map.trajectory.poses[0]))
+        source.fix_map()
+
+    def give_map(self, sparsifier: NodeSparsifier) -> None:
+        if refusals := sparsifier.add(self._map.edges()):
+            raise InputError(f"the map cannot be used: {refusals[0]}")
+        sparsifier.cycle()
+
+    def key(self, key: int) -> int:
+        return self._window.key(key)
+
+    def admit(self, update: Update) -> Update:
+        """As the sparsifier and the back end are to have it."""
+        window, edges = self._window, concatenated([update.added, update.absolute])
+        added, withdrawn, refusals = window.admit(edges, update.withdrawn)
+        starts = [
+            start._replace(
+                key=window.key(start.key), parent=start.parent and window.key(start.parent)
+            )
+            for start in update.starts
+        ]
+        starts = [*self._follow(added, starts), *starts]
+        return replace(
+            update,
+            added=added,
+            absolute=no_edges(),
+            withdrawn=withdrawn,
+            refusals=update.refusals + refusals,
+            starts=starts,
+        )
+
+    @property
+    def keyframe(self) -> Keyframe | None:
+        """The back end cannot reckon one itself, once a session's first poses have left."""
+        if keyframe := self._source.latest_keyframe:
+            return keyframe._replace(key=self.key(keyframe.key))
+        return next(reversed(self._reckoned.values()), None)
+
+    def names(self, edge_id: int, *_: int) -> tuple[str, str] | None:
+        ends = self._window.sent_as(edge_id)
+        return ends and self._source.names(edge_id, *ends)
+
+    def cut(self, sparsifier: NodeSparsifier) -> dict[int, Start] | None:
+        """After a cycle: forget the oldest poses. Gives all starts anew if they have changed."""
+        self._window.settle(sparsifier)
+        if not (cut := self._window.cut(sparsifier)):
+            return None
+        self._source.forget(cut.steps)
+        starts, root = {start.key: start for start in self.starts}, self._map.root
+        own = {key >> TRACK_SHIFT: s for key, s in sparsifier.starts.items() if key not in starts}
+        sketch, changed = sparsifier.sketch()[0], False
+        trajectory, last = sketch.trajectory(), cut.firsts[-1] >> TRACK_SHIFT
+        for first in cut.firsts:
+            start, map_T_first = own.pop(first >> TRACK_SHIFT, None), pose_in(trajectory, first)
+            try:
+                session_of(sketch, trajectory, first)
+            except InputError:  # its start has no say, but tells whose session it is
+                if start and start.parent is not None and not self._holds(start.parent):
+                    start, changed = start._replace(parent=root), True
+            else:
+                assert map_T_first is not None
+                root_T_first = poses.between(trajectory.poses[0], map_T_first)
+                start, changed = Start(first, 0, root_T_first, root), True
+            starts.update({start.key: start} if start else {})
+        starts.update((start.key, start) for track, start in own.items() if track > last)
+        changed |= any(track < last for track in own)
+        live = {first >> TRACK_SHIFT for first in cut.firsts}
+        self._reckoned = {t: k for t, k in self._reckoned.items() if t in live or t > last}
+        return starts if changed else None
+
+    def _holds(self, key: int) -> bool:
+        return bool(self._map.holds(np.array([key], np.uint64))[0])
+
+    def _follow(self, added: Edges, starts: list[Start]) -> list[Start]:
+        """Reckon each track. Gives a start for each that begins without one, at the map's end."""
+        more, given = [], {start.key >> TRACK_SHIFT: start for start in starts}
+        for step in sorted(steps_of(added[~added["closure"]])):
+            track = step.high >> TRACK_SHIFT
+            last, start = self._reckoned.get(track), given.get(track)
+            if last and step.high <= last.key:
+                continue
+            if not last and not any(s.key >> TRACK_SHIFT == track for s in self._source.starts):
+                more.append(Start(step.low, 0, poses.IDENTITY, int(self._map.trajectory.keys[-1])))
+            origin = start.pose if start and start.parent is None else poses.IDENTITY
+            pose = poses.compose(
+                np.array(last.odom_T_body) if last else origin, np.array(step.numbers[:7])
+            )
+            pose[3:] /= np.linalg.norm(pose[3:])
+            self._reckoned.pop(track, None)
+            self._reckoned[track] = Keyframe(step.high, pose, step.stamp, "")
+        return more
+
+
+def _load(settings: SparsifierNodeSettings, source: Source) -> FixedMap:
+    """Also gives the source its saved state, so that closures can name the map's times."""
+    try:
+        from mac_ros.backend.saved_map import solve_map
+    except ImportError as error:
+        raise MacRosError(f"mode: localization needs GTSAM to solve the map ({error})") from error
+
+    with copy_of(settings.state_dir) as folder:
+        values = settings.values_of(SparsifierSettings) | {"state_dir": folder}
+        with closing(NodeSparsifier(**values)) as saved:
+            saved.resume(source.restore)
+            whole = saved.cycle().whole
+    source.drain()
+    graph, evidence = whole() if whole else (no_edges(), None)
+    if not (len(graph) and evidence):
+        raise InputError(
+            f"state_dir {settings.state_dir} holds no map: make one with mode: mapping"
+        )
+    return solve_map(graph, evidence, {start.key: start for start in source.starts}, settings)

@@ -1,0 +1,88 @@
+"""Localisation from native factors, through all that the node does but its topics."""
+
+import numpy as np
+import pytest
+from support import stacks
+from support.bags import feed
+from support.drives import circle, flat, matrix_of, stamp_of
+
+from mac_ros import Sparsifier
+from mac_ros.backend.estimator import Estimator
+from mac_ros.errors import MacRosError
+from mac_ros.formats.bags.definitions import blank_message
+from mac_ros.nodes.localization import Localization
+from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.online import window
+from mac_ros.online.node_sparsifier import NodeSparsifier
+from mac_ros.sources import make_source
+
+MAPPED = 50
+
+
+def truth(key, climb):
+    pose = circle(4 * key, 10)
+    pose[2, 3] = climb * np.sin(key * 2 * np.pi / MAPPED)
+    return pose
+
+
+def settings_of(folder):
+    return SparsifierNodeSettings(mode="localization", state_dir=str(folder))
+
+
+@pytest.mark.parametrize("climb", [0, 1])
+def test_a_front_end_that_goes_on_counting_is_tracked_in_a_window(tmp_path, monkeypatch, climb):
+    def between(a, b):
+        return np.linalg.inv(truth(a, climb)) @ truth(b, climb)
+
+    def factor(a, b, topic="loop_closure_factors", turn=0.0):
+        motion = between(a, b) @ flat(*rng.normal([0, 0, turn], [0.01, 0.01, 0.002]))
+        stated = np.diag([1e-4] * 3 + [4e-6] * 3) * [1, 1, climb, climb, climb, 1]
+        message = stacks.odometry_message(
+            blank_message, str(a), str(b), stamp_of(b), motion, stated
+        )
+        return topic, None, 0, message
+
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(window, "STEPS", 20)
+    with Sparsifier(state_dir=str(tmp_path)) as mapper:
+        for key in range(MAPPED - 1):
+            mapper.add_odometry(key, key + 1, between(key, key + 1))
+    source, sparsifier, estimator = (
+        make_source(settings_of(tmp_path)),
+        NodeSparsifier(),
+        Estimator(),
+    )
+    localization, spreads = Localization(settings_of(tmp_path), source), []
+    localization.give_map(sparsifier)
+    for key in range(MAPPED + 9, 260, 10):  # with closures either way round, and at last none
+        turn = 0.003 * (key < 160)
+        messages = [factor(k, k + 1, "odometry_factors", turn) for k in range(key - 10, key)]
+        messages += [factor(key % MAPPED, key), factor(key - 5, (key - 5) % MAPPED)] * (key < 160)
+        update = localization.admit(feed(source, messages))
+        assert not sparsifier.add(update.added) and not update.refusals
+        estimator.follow(sparsifier.cycle())
+        localization.cut(sparsifier)
+        newest = localization.keyframe.key
+        assert estimator.anchor(newest) == 0 and estimator.report.poses <= MAPPED + 41
+        if key < 160:
+            assert matrix_of(estimator.pose(newest)) == pytest.approx(truth(key, climb), abs=0.1)
+        spreads.append(np.trace(estimator.covariance(newest)[3:, 3:]))
+    assert np.all(np.diff(spreads[-7:]) > 0)  # only a closure that was carried along is left
+    for key, pose in enumerate(estimator.trajectory().poses[:MAPPED]):
+        assert matrix_of(pose) == pytest.approx(truth(key, climb), abs=1e-6)
+    [refusal] = localization.admit(feed(source, [factor(3, 103)])).refusals
+    assert "has left the latest" in refusal.cause
+
+
+def test_a_folder_without_a_map_or_with_a_running_mapper_is_refused(tmp_path):
+    def refusal():
+        with pytest.raises(MacRosError) as error:
+            Localization(settings_of(tmp_path), make_source(settings_of(tmp_path)))
+        return str(error.value)
+
+    assert "holds no map" in refusal() and not list(tmp_path.iterdir())
+    with Sparsifier(state_dir=str(tmp_path)):
+        assert "in use" in refusal()
+    assert "holds no map" in refusal()
+    (tmp_path / "state.sqlite3").write_bytes(b"x" * 5000)
+    assert f"{tmp_path}/state.sqlite3 is damaged" in refusal()
