@@ -88,6 +88,8 @@ class MapFrame:
             self._restarted = True
         self._keyframe, self._whole = keyframe, self._whole or whole
         self._new_starts = [*(() if whole else self._new_starts), *starts]
+        if whole and self._evidence and not evidence:  # another publisher: forget the learnt noise
+            evidence = Evidence(added[added["closure"]], removed[:0], ())
         earlier = None if whole else self._evidence
         self._evidence = _followed_by(earlier, evidence) if earlier and evidence else evidence
 
