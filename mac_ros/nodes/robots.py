@@ -22,15 +22,18 @@ class Robots:
         return set(self._follows.values())
 
     def note(self, starts: Iterable[Start], keyframe: Keyframe | None, tracks: Tracks) -> None:
-        """A start that hangs on a track's first pose is a user's guess, and follows no session."""
+        """A start that hangs on the map's first pose is a guess, and may be another robot's.
+
+        It is one if the track had a place of its own before, or if the source names no keyframes.
+        """
         for start in starts:
             track, parent = start.key >> TRACK_SHIFT, start.parent
             if parent is None:
                 self.odometry.setdefault(track, (start.key, start.pose))
-            elif parent >> TRACK_SHIFT < track and not (
-                parent in tracks and parent == tracks.first(parent)
-            ):
-                self._follows.setdefault(track, parent >> TRACK_SHIFT)
+            elif parent >> TRACK_SHIFT < track:
+                guess = parent in tracks and parent == tracks.lowest()
+                if not (guess and (track in self.odometry or not keyframe)):
+                    self._follows.setdefault(track, parent >> TRACK_SHIFT)
         if keyframe:
             pose = np.array(keyframe.odom_T_body, float)
             self.odometry[keyframe.key >> TRACK_SHIFT] = keyframe.key, pose

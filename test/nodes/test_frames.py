@@ -138,6 +138,9 @@ def test_a_guess_for_a_second_robot_does_not_make_it_a_session_of_the_first():
     backend = Backend()
     backend.take([chain(0, 3), chain(B, B + 2)], starts=[Start(B, 0, runs.row(flat(7)), 0)])
     same(matrix_of(backend.frame.corrections["1"].map_T_odom), flat(7))
+    alone, keyframe = Backend(), Keyframe(B + 2, runs.row(along(2)), 3, "odom")
+    alone.take([chain(0, 3), chain(B, B + 2)], [], keyframe, [Start(B, 0, runs.row(flat(7)), 0)])
+    assert not alone.frame.corrections  # as in localization, where no other start is kept
 
 
 def test_the_map_stays_still_while_fixes_find_its_place_on_the_earth(tmp_path):
