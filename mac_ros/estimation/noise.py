@@ -86,7 +86,11 @@ class NoiseModel(NamedTuple):
         motion: FloatArray = odometry.step[rows]
         if self.bias.any():
             error = (bias_features(odometry.group, motion) * self.bias[sensor]).sum(axis=1)
-            motion = odometry.group.yawed(motion, -error)
+            if odometry.group.planar:
+                motion = odometry.group.yawed(motion, -error)
+            else:
+                turn = -error[:, None] * heading_axes(odometry.group, motion)
+                motion = motion @ odometry.group.exp(turn)
         steps = Factors.relative(odometry.previous[rows], rows, motion, odometry.root[rows])
         if (self.variances[FIRST_ROBOT:] == 1).all():
             return steps
@@ -111,6 +115,23 @@ def turning(motions: FloatArray) -> FloatArray:
     """How far each step counts as a turn, from 0 to 1. Wheels and gyros err most in turns."""
     chord = np.abs(motions.shape[1] - np.einsum("nii->n", motions))  # about the angle squared
     return ((chord - _TURN[0] ** 2) / (_TURN[1] ** 2 - _TURN[0] ** 2)).clip(0, 1)
+
+
+def heading_axes(group: Group, motions: FloatArray) -> FloatArray:
+    """(n, dof): the turn that a bias makes in each step, which is about the body's z axis.
+
+    Wheels that carry a tilted body frame move exactly in a plane. They err about its normal.
+    """
+    axes = np.zeros((len(motions), group.dof))
+    axes[:, -1] = 1
+    if not group.planar:
+        normal = motions[:, [2, 0, 1], [1, 2, 0]] - motions[:, [1, 2, 0], [2, 0, 1]]
+        normal /= np.copysign(np.linalg.norm(normal, axis=1) + 1e-300, normal[:, 2])[:, None]
+        travel = motions[:, :3, 3]
+        level = np.abs((normal * travel).sum(axis=1)) <= 1e-6 * np.linalg.norm(travel, axis=1)
+        level &= normal[:, 2] > 0.5
+        axes[level, 3:] = normal[level]
+    return axes
 
 
 def bias_features(group: Group, motions: FloatArray) -> FloatArray:

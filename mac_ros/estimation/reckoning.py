@@ -11,7 +11,7 @@ import copy
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel, bias_features, turning
+from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel, bias_features, heading_axes, turning
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import diagonals, sandwich, transposed
 from mac_ros.skeleton.links import with_room
@@ -117,7 +117,8 @@ class Reckoning:
             spread[:, k] = columns @ transposed(columns)
         spread[:, 2] = spread[:, 1] * turning(odometry.step[rows])[:, None, None]
         spread[:, 1] -= spread[:, 2]
-        drift = carry[:, :, -1:] * bias_features(group, odometry.step[rows])[:, None]
+        axes = heading_axes(group, odometry.step[rows])[..., None]
+        drift = carry @ axes * bias_features(group, odometry.step[rows])[:, None]
         # Summing on from the last row gives the same digits however the rows were batched.
         spread[0] += self._spread[before]
         drift[0] += self._drift[before]
