@@ -13,18 +13,19 @@ from mac_ros.graph import poses
 from mac_ros.graph.edges import PLANE, Edges, make_edges
 from mac_ros.graph.poses import Trajectory
 
-BLOCKS, EVERY = 12, 100
+BLOCKS, EVERY, PER_POSE = 12, 100, 3
 
 
 def drive(count: int) -> tuple[Trajectory, np.ndarray]:
-    """The true poses, and for each a random earlier one at the same place, or itself."""
+    """The true poses, and for each a few random earlier ones at the same place, or itself."""
     rng = np.random.default_rng(0)
     truth = worlds.street_walk(count, BLOCKS, rng)
     place = np.rint(truth[:, :2]) @ [1000, 1]
     order = np.argsort(place, kind="stable")
-    first, earlier = np.searchsorted(place[order], place[order]), np.empty(count, int)
-    earlier[order] = order[first + (rng.random(count) * (np.arange(count) - first)).astype(int)]
-    return Trajectory(np.arange(count, dtype=np.uint64), truth), earlier
+    first, earlier = np.searchsorted(place[order], place[order]), np.empty((PER_POSE, count), int)
+    back = rng.random(earlier.shape) * (np.arange(count) - first)
+    earlier[:, order] = order[first + back.astype(int)]
+    return Trajectory(np.arange(count, dtype=np.uint64), truth), earlier.T
 
 
 def cycles(truth: Trajectory, earlier: np.ndarray) -> Iterator[tuple[int, Edges]]:
@@ -32,8 +33,8 @@ def cycles(truth: Trajectory, earlier: np.ndarray) -> Iterator[tuple[int, Edges]
     rng, sigmas = np.random.default_rng(1), worlds.SIGMAS[PLANE]
     for start in range(0, len(earlier), EVERY):
         new = np.arange(max(start, 1), min(start + EVERY, len(earlier)))
-        back = new[earlier[new] < new - 10]
-        i, j = np.concatenate([new - 1, earlier[back]]), np.concatenate([new, back])
+        pairs = np.unique([earlier[new].ravel(), new.repeat(PER_POSE)], axis=1)
+        i, j = np.hstack([[new - 1, new], pairs[:, pairs[0] < pairs[1] - 10]])
         noise = poses.from_planar(sigmas * rng.normal(size=(len(i), 3)))
         motion = poses.compose(poses.between(truth.poses[i], truth.poses[j]), noise)
         information = np.tile(np.diag(sigmas**-2), (len(i), 1, 1))
@@ -45,26 +46,21 @@ def main() -> None:
     parser.add_argument("--poses", type=int, default=200_000)
     parser.add_argument("--budget", type=int, default=1000)
     args = parser.parse_args()
-    (truth, earlier), memory = drive(args.poses), []
-
-    def watched() -> Iterator[tuple[int, Edges]]:
-        for cycle in cycles(truth, earlier):
-            yield cycle
-            memory.append(resident_bytes())
-
-    run = ours(watched(), budget=args.budget)
+    truth, earlier = drive(args.poses)
+    before = resident_bytes(reset_peak=True)
+    run = ours(cycles(truth, earlier), budget=args.budget)
+    memory = resident_bytes(peak=True) - before
+    first, second = (part.sum() for part in np.array_split(run.seconds, 2))
     tenths = [part.mean() for part in np.array_split(run.seconds, 10)]
-    early = len(memory) // 10
     print(
         f"{args.poses:,} poses, {run.status.loop_closures_seen:,} closures, budget {args.budget:,}"
     )
     rows = [
-        ("a cycle in the last tenth over one in the second", tenths[-1] / tenths[1]),
-        (
-            "memory added from the second tenth on (bytes a pose)",
-            (memory[-1] - memory[early]) / (len(memory) - early) / EVERY,
-        ),
+        ("CPU of the second half over the first", second / first),
+        ("… with the final trajectory in the second", (second + run.finishing) / first),
+        ("peak memory added (bytes a pose)", memory / args.poses),
         ("error against the truth (m)", trajectory_errors(run.trajectory, truth).ate_rmse),
+        ("error of the newest pose, second half (m)", run.late_error(truth)),
         ("closures rejected (%)", 100 * run.status.rejected / run.status.loop_closures_seen),
         ("CPU of a cycle in each tenth (ms)", " ".join(f"{1e3 * each:.0f}" for each in tenths)),
     ]

@@ -1,4 +1,4 @@
-"""Against iSAM2 with every closure: python -m benchmarks.payoff --graphs FOLDER."""
+"""Against keeping every closure: python -m benchmarks.payoff --graphs FOLDER [--towns N ...]."""
 
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -7,73 +7,90 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import geometric_mean, parser_for
-from benchmarks.streams import Streamed, cycles_of, keep_all, ours, resident_bytes
+from benchmarks.streams import cycles_of, keep_all, ours, periodic_batch, resident_bytes
+from mac_ros.backend.batch import solve
+from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
+from mac_ros.evaluation.folding import folded
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.formats.reading import read_recording
 
-# Poses a cycle; then the error and the λ₂ that selecting on every pose in every cycle gives.
+# Poses a cycle, and the λ₂ that selecting on every pose in every cycle gives.
 STREAMS = {
-    "intel": (10, 0.036, 0.0495),
-    "kitti_05": (10, 0.058, 18.8),
-    "sphere2500": (25, 0.57, 0.0353),
-    "torus3D": (50, 0.35, 0.145),
-    "city10000": (100, 0.063, 0.0441),
+    "intel": (10, 0.0495),
+    "kitti_05": (10, 18.8),
+    "sphere2500": (25, 0.0353),
+    "torus3D": (50, 0.145),
+    "city10000": (100, 0.0441),
 }
-TOWNS = (500, 1000, 2000, 5000, 10_000, 20_000)
-SEEDS = 3
+TENTH = {"policy": "fraction", "fraction": 0.1}
+GROWTH = {"policy": "growth", "growth_rate": 0.05}
+PLAIN = BackendSettings(kernel="none")
+
+
+def distances(edges: np.ndarray, every: int) -> tuple[list[float], object]:
+    """To the plain solution of all closures: the sparse graph's; ours and the folded over it."""
+    run, full = ours(cycles_of(edges, every), with_graph=True, **TENTH), solve(edges, PLAIN)
+    restated = folded(run.graph, run.trajectory, run.status.noise, BackendSettings())
+    paths = solve(run.graph, PLAIN).trajectory, run.trajectory, solve(restated, PLAIN).trajectory
+    sparse, *others = (trajectory_errors(each, full.trajectory).ate_rmse for each in paths)
+    return [sparse, *np.divide(others, sparse)], run
 
 
 def stream(name: str, path: Path) -> list[float]:
-    every, error, lambda2 = STREAMS[name]
-    cycles, rivals, runs = cycles_of(read_recording(path).edges, every), [], []
-    for seed in range(SEEDS):
-        rivals.append(keep_all(cycles))
-        runs.append(ours(cycles, policy="fraction", fraction=0.1, seed=seed))
-    errors = (trajectory_errors(run.trajectory, rivals[0].trajectory).ate_rmse for run in runs)
-    return [
-        np.median(
-            [
-                run.seconds.sum() / rival.seconds.sum()
-                for run, rival in zip(runs, rivals, strict=True)
-            ]
-        ),
-        geometric_mean(errors) / error,
-        geometric_mean(run.status.lambda2 for run in runs) / lambda2,
-    ]
+    (every, lambda2), edges = STREAMS[name], read_recording(path).edges
+    cycles, (errors, run) = cycles_of(edges, every), distances(edges, every)
+    costs = [run.cpu / rival(cycles).cpu for rival in (keep_all, periodic_batch)]
+    return [*costs, *errors, run.status.lambda2 / lambda2]
 
 
-def town(poses: int, sparse: bool) -> list[float]:
+def town(poses: int, contender: str) -> list[float]:
     """CPU, slowest cycle, added peak memory, final error, and error of the newest pose."""
     world = worlds.manhattan(poses, 3 * poses)
+    world = worlds.fooled(world, 0.05) if contender == "5% false" else world
     cycles, before = cycles_of(world.edges, 100), resident_bytes(reset_peak=True)
-    run: Streamed = ours(cycles, policy="growth", growth_rate=0.05) if sparse else keep_all(cycles)
-    errors = [
-        trajectory_errors(each, world.truth).ate_rmse for each in (run.trajectory, run.newest)
-    ]
-    return [run.seconds.sum(), run.seconds.max(), resident_bytes(peak=True) - before, *errors]
+    rivals = {"keep-all": keep_all, "periodic batch": periodic_batch}
+    run = rivals[contender](cycles) if contender in rivals else ours(cycles, **GROWTH)
+    memory = resident_bytes(peak=True) - before
+    error = trajectory_errors(run.trajectory, world.truth).ate_rmse
+    return [run.cpu, run.seconds.max(), memory, error, run.late_error(world.truth)]
+
+
+def public_graphs(folder: Path) -> None:
+    rows = {name: stream(name, folder / f"{name}.g2o") for name in STREAMS}
+    rows["geometric mean"] = [geometric_mean(column) for column in zip(*rows.values(), strict=True)]
+    weak = distances(read_recording(folder / "ais2klinik.g2o").edges, 100)[0]
+    rows["ais2klinik"] = [np.nan, np.nan, *weak, np.nan]
+    header = "CPU / keep-all", "CPU / batch", "sparse (m)", "ours / sparse", "folded / sparse"
+    table = [[name, *row] for name, row in rows.items()]
+    print_table(table, ["a tenth of the closures", *header, "λ₂ / listed"])
+
+    names = "intel", "kitti_05"
+    graphs = {name: read_recording(folder / f"{name}.g2o").edges for name in names}
+    graphs["town of 2,000"] = worlds.manhattan(2000).edges
+    small = {name: cycles_of(edges, 2) for name, edges in graphs.items()}
+    table = [[name, ours(each, **TENTH).cpu / keep_all(each).cpu] for name, each in small.items()]
+    print_table(table, ["two poses a cycle", "CPU / keep-all"])
 
 
 def main() -> None:
-    folder = parser_for(__doc__).parse_args().graphs
-    rows = {name: stream(name, folder / f"{name}.g2o") for name in STREAMS}
-    rows["geometric mean"] = [geometric_mean(column) for column in zip(*rows.values(), strict=True)]
-    header = "a tenth of the closures", "CPU / keep-all", "error / listed", "λ₂ / listed"
-    print_table([[name, *row] for name, row in rows.items()], header)
-
-    print("\nTowns with three closures a pose, under a growth rate of 0.05.")
-    table = []
-    for poses in TOWNS:
-        figures = []
-        for sparse in (True, False):  # each in a process of its own, for its memory
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                figures.append(np.array(pool.submit(town, poses, sparse).result()))
-        table.append([poses, *(figures[0] / figures[1])[:3], *figures[0][3:], *figures[1][3:]])
-    ratios = [f"{name} / keep-all" for name in ("CPU", "slowest cycle", "memory")]
-    print_table(
-        table, ["poses", *ratios, "error (m)", "newest pose (m)", "keep-all: error", "newest pose"]
-    )
+    parser = parser_for(__doc__)
+    parser.add_argument("--towns", type=int, nargs="*", default=[500, 2000, 5000, 20_000])
+    parser.add_argument("--only-towns", action="store_true")
+    args = parser.parse_args()
+    if not args.only_towns:
+        public_graphs(args.graphs)
+    print("\nTowns with three closures a pose, under a growth rate of 0.05, over keep-all's.")
+    for poses in args.towns:
+        figures = {}
+        for contender in ("keep-all", "ours", "5% false", "periodic batch"):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # for its own memory
+                figures[contender] = np.array(pool.submit(town, poses, contender).result())
+        rival = figures.pop("keep-all")
+        table = [[name, *(row / rival), *row[3:]] for name, row in figures.items()]
+        header = "CPU", "slowest cycle", "memory", "error", "newest pose", "error (m)", "newest (m)"
+        print_table(table, [f"{poses:,} poses", *header])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""A graph fed cycle by cycle to the loop of docs/backend.md, or to iSAM2 with every closure."""
+"""A graph fed cycle by cycle to the loop of docs/backend.md, or to one of its rivals."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +10,11 @@ import numpy as np
 from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.keep_all import KeepAll
+from mac_ros.estimation.least_squares import LeastSquares, linearised
+from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.graph.edges import Edges, arrival_order, index_poses, is_planar
 from mac_ros.graph.poses import Trajectory
+from mac_ros.skeleton.groups import SE2, SE3
 from mac_ros.spectral.threads import one_blas_thread
 
 
@@ -19,7 +22,19 @@ class Streamed(NamedTuple):
     seconds: np.ndarray  # of CPU, for each cycle
     newest: Trajectory  # the newest pose, as it was known at each cycle
     trajectory: Trajectory
+    finishing: float  # CPU seconds of the final trajectory
     status: Any = None
+    graph: Edges | None = None  # that was retained
+
+    @property
+    def cpu(self) -> float:
+        return float(self.seconds.sum()) + self.finishing
+
+    def late_error(self, truth: Trajectory) -> float:
+        """The ATE of the newest pose over the second half of the run."""
+        late = slice(len(self.newest.keys) // 2, None)
+        newest = Trajectory(self.newest.keys[late], self.newest.poses[late])
+        return trajectory_errors(newest, truth).ate_rmse
 
 
 def cycles_of(edges: Edges, every: int) -> list[tuple[int, Edges]]:
@@ -30,18 +45,24 @@ def cycles_of(edges: Edges, every: int) -> list[tuple[int, Edges]]:
     return [(int(max(part["source"].max(), part["target"].max())), part) for part in parts]
 
 
-def ours(cycles: Iterable[tuple[int, Edges]], **settings: Any) -> Streamed:
+def ours(
+    cycles: Iterable[tuple[int, Edges]], with_graph: bool = False, **settings: Any
+) -> Streamed:
     sparsifier, estimator, seconds, newest = Sparsifier(**settings), Estimator(), [], {}
     for key, edges in cycles:
         started = time.process_time()
         sparsifier.add(edges)
         cycle = sparsifier.cycle()
         estimator.follow(cycle)
-        sparsifier.reject(estimator.false_closures(), "contradicted by the graph")
         newest[key] = estimator.pose(key)
         seconds.append(time.process_time() - started)
+    final = _timed(estimator.trajectory)
     return Streamed(
-        np.array(seconds), _trajectory(newest), estimator.trajectory(), sparsifier.status()
+        np.array(seconds),
+        _trajectory(newest),
+        *final,
+        sparsifier.status(),
+        sparsifier.graph() if with_graph else None,
     )
 
 
@@ -54,7 +75,46 @@ def keep_all(cycles: list[tuple[int, Edges]]) -> Streamed:
         newest[key] = rival.pose(key)
         seconds.append(time.process_time() - started)
     rows = {key: _row(pose) for key, pose in newest.items()}
-    return Streamed(np.array(seconds), _trajectory(rows), rival.trajectory())
+    return Streamed(np.array(seconds), _trajectory(rows), *_timed(rival.trajectory))
+
+
+@one_blas_thread()
+def periodic_batch(cycles: list[tuple[int, Edges]]) -> Streamed:
+    """All closures, by Gauss-Newton and CHOLMOD whenever the graph has grown by a tenth.
+
+    In between it dead-reckons. It has no kernel, and takes one unbroken run.
+    """
+    group = SE2 if is_planar(cycles[0][1]).all() else SE3
+    nodes, held, seconds, newest, solved = group.identity[None], [], [], {}, 0
+
+    def solve() -> Trajectory:
+        nonlocal nodes
+        problem = LeastSquares.of(np.concatenate(held))
+        for _ in range(20):
+            linear = linearised(group, problem.factors, nodes)
+            equations = problem.factored(linear)
+            step = equations.solve(equations.pulled(linear.residual[..., None]))[..., 0]
+            nodes = nodes @ group.exp(-step)
+            if group.angle(step).max() < 0.05:
+                break
+        return Trajectory(problem.keys, group.to_rows(nodes))
+
+    for key, edges in cycles:
+        started = time.process_time()
+        held.append(edges)
+        steps = group.from_rows(edges["pose"][~edges["closure"]])
+        nodes = np.concatenate([nodes, group.accumulated(nodes[-1], steps)])
+        if (size := sum(map(len, held))) > 1.1 * solved:
+            solve()
+            solved = size
+        newest[key] = group.to_rows(nodes[-1:])[0]
+        seconds.append(time.process_time() - started)
+    return Streamed(np.array(seconds), _trajectory(newest), *_timed(solve))
+
+
+def _timed(finish: Callable[[], Trajectory]) -> tuple[Trajectory, float]:
+    started = time.process_time()
+    return finish(), time.process_time() - started
 
 
 def _row(pose: Any) -> list[float]:
