@@ -141,7 +141,13 @@ class Estimator:
             counted = self._graph.constraints.ids[self._graph.constraints.find(closures["id"])]
             new = closures[~np.isin(closures["id"], np.setdiff1d(counted, removed))]
             evidence = Evidence(new, removed, self._learnt)
+        steps = len(self._graph.odometry.archive.index_of)
         lost = self._remove(gone, evidence.retracted)
+        # MAC retains the closures that the map rests on.
+        shaken = lost and (
+            steps > len(self._graph.odometry.archive.index_of)
+            or bool(np.isin(evidence.retracted, removed).any())
+        )
         changed = lost or len(slots) or len(added) or len(evidence.added)
         if not (changed or self._failed or evidence.noise != self._learnt):
             return self.report
@@ -156,7 +162,7 @@ class Estimator:
             self._learnt = evidence.noise
             self._tracker.learn(NoiseModel.of(self._learnt, self._graph.odometry))
         before, few = self.report, len(closures) <= max(10, len(self._retained) / 2)
-        self._solve(lost)
+        self._solve(lost, shaken)
         self._report(started, few and not self._tracker.afresh and before.poses > 0)
         self._screen.note_solved(before.cost, self.report.cost, before.closures, len(closures))
         if (
@@ -283,11 +289,13 @@ class Estimator:
         graph.odometry.prune(rows[rows >= 0], constraints.i, constraints.j)
         return True
 
-    def _solve(self, lost: bool) -> None:
+    def _solve(self, lost: bool, shaken: bool) -> None:
         exact = len(self._graph.constraints) < _FEW and not self._following
         recovering, self._failed = self._failed, True
         try:
-            self._tracker.update(self._retained_ids, lost or recovering, exact or recovering)
+            self._tracker.update(
+                self._retained_ids, lost, shaken or recovering, exact or recovering
+            )
             self._failed = False
             if self.refines and not exact and (job := self.refinement()):
                 self.adopt(job, job.run())

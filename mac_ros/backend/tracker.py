@@ -100,13 +100,18 @@ class Tracker:
     def anchor_row(self, row: IndexArray) -> int:
         return int(self._pieces.rows[self.gauge.anchors[self.gauge.labels[self.piece_of(row)]]])
 
-    def update(self, retained: Callable[[], KeyArray], removed: bool, exact: bool) -> None:
-        """Take in what the graph has gained or lost. If `exact`, always by solving the skeleton."""
+    def update(
+        self, retained: Callable[[], KeyArray], removed: bool, shaken: bool, exact: bool
+    ) -> None:
+        """Take in what the graph has gained or lost. If `exact`, always by solving the skeleton.
+
+        `shaken` says that the map may have rested on what was removed.
+        """
         graph, self.afresh = self._graph, False
         fresh, self._serial = graph.constraints.since(self._serial), graph.constraints.added
         regauged = self._regauge(fresh, removed)
-        self._stale |= removed or regauged
-        self.optimal &= not (self._stale or len(fresh))
+        self._stale |= shaken or regauged
+        self.optimal &= not (self._stale or removed or len(fresh))
         if not self._solved:
             self._extend()
         if regauged or len(fresh) > _BURST or (exact and (self._stale or len(fresh))):
@@ -215,6 +220,7 @@ class Tracker:
         if self._solved:
             self._poses = self._solved.at(np.arange(self._graph.odometry.length))
             self._solved, self._placed = None, len(self._poses)
+            self._reckoning = Reckoning(self._graph.odometry, self.noise)  # frees its sums
         return self._poses[: self._placed]
 
     def _track(self, retained: Callable[[], KeyArray], fresh: IndexArray) -> None:

@@ -17,7 +17,7 @@ from mac_ros.skeleton.groups import diagonals, sandwich, transposed
 from mac_ros.skeleton.links import with_room
 from mac_ros.skeleton.odometry import Odometry
 
-AT_ONCE = 16_384  # rows or factors, to bound the memory that work on all of them takes
+AT_ONCE = 8192  # rows or factors, to bound the memory that work on all of them takes
 _ROUNDING = 1e-14  # share of a sum that its difference from another cannot be trusted below
 
 

@@ -234,7 +234,8 @@ class Detector:
         overturned = best is not incumbent or (hypothesis.outlier != start.outlier).any()
         if not (grown or best is not incumbent):
             fresh_or_out = np.delete(outlier, chosen)
-            fresh_or_out[max(len(others) - progress.tested + progress.searched_at, 0) :] = True
+            unseen = (progress.tested - progress.searched_at) * rivals
+            fresh_or_out[max(len(others) - unseen, 0) :] = True
             others = others[fresh_or_out]
         for first in range(0, len(others), AT_ONCE // 8):
             part = others[first : first + AT_ONCE // 8]

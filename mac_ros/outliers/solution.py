@@ -69,7 +69,7 @@ class Solution:
         for _ in range(steps):
             self.work += len(self.problem.factors.i) * group.dof**2 + _OVERHEAD
             unapplied = (self.bias - self._reckoning.noise.bias)[FIRST_ROBOT:].ravel()
-            if np.abs(self._drift[:, -1] @ unapplied).max(initial=0) > _LINEAR:
+            if self._bends(unapplied):
                 self._reckoning = self._reckoning.under(
                     self._reckoning.noise._replace(bias=self.bias)
                 )
@@ -98,11 +98,7 @@ class Solution:
             step, bias_step, residual = self._with_bias(step, left, offset)
             self.nodes, self.residual = self.nodes @ group.exp(-step[..., 0]), residual[..., 0]
             self.bias = self.bias - self._by_sensor(bias_step)[..., 0]
-            turns = (
-                group.angle(step[..., 0]).max(),
-                np.abs(self._drift[:, -1] @ bias_step).max(initial=0),
-            )
-            if max(turns) < _LINEAR:
+            if group.angle(step[..., 0]).max() < _LINEAR and not self._bends(bias_step[:, 0]):
                 self.converged = True
                 break
         self.nodes = group.normalised(self.nodes)
@@ -205,6 +201,14 @@ class Solution:
         flat, left = columns.reshape(-1, 3 * count), self._fit(columns)[2].reshape(-1, 3 * count)
         redundancy = sums(sensors, redundancy[..., None], count).ravel()
         return self.residual.ravel() @ flat, redundancy, flat.T @ left
+
+    def _bends(self, bias: FloatArray) -> bool:
+        """Whether so much bias turns a chain beyond first order, and beyond its own noise."""
+        turn = np.abs(self._drift[:, -1] @ bias)
+        if turn.max(initial=0) < _LINEAR:
+            return False
+        sigma = np.linalg.norm(np.linalg.inv(self.problem.factors.root[: len(turn)])[:, -1], axis=1)
+        return bool((turn > np.maximum(_LINEAR, sigma / 2)).any())
 
     def _shrinking(self, residual: FloatArray) -> FloatArray:
         """For each bias, the gain in log likelihood that comes merely from its shrinking the noise.

@@ -9,13 +9,14 @@ from mac_ros.skeleton.links import with_room
 
 
 class Packing:
-    """An edge as plain words: all its fields, and the upper triangle of its information."""
+    """An edge as plain words: the upper triangle of its information, and its other fields."""
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: Group, without: tuple[str, ...] = ()) -> None:
         row, column = (group.axes[each] for each in np.triu_indices(group.dof))
-        start = EDGE.fields["information"][1] // 8  # type: ignore[index]
+        word = {name: EDGE.fields[name][1] // 8 for name in EDGE.names}  # type: ignore
+        start, left_out = word["information"], [word[name] for name in without]
         self._mirrored = start + 6 * column + row
-        plain = np.delete(np.arange(EDGE.itemsize // 8), np.arange(start, start + 36))
+        plain = np.delete(np.arange(EDGE.itemsize // 8), [*range(start, start + 36), *left_out])
         self._words = np.concatenate([start + 6 * row + column, plain])
         self.nothing = np.zeros((0, len(self._words)), np.uint64)
 
@@ -34,7 +35,7 @@ class Archive:
     """Rows are only ever appended, so a shallow copy keeps showing the edges of its moment."""
 
     def __init__(self, group: Group) -> None:
-        self._packing = Packing(group)
+        self._packing = Packing(group, without=("closure",))
         self._table = self._packing.nothing
         self._length, self._removed = 0, np.zeros(0, np.intp)
         self.index_of: dict[int, int] = {}  # by id

@@ -6,17 +6,18 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray, KeyArray
 from mac_ros.graph.edges import Edges
+from mac_ros.graph.keys import EARTH
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.skeleton.archive import Packing
 from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import Group
 from mac_ros.skeleton.links import with_room
+from mac_ros.skeleton.odometry import Odometry
 
 _COLUMNS = ("ids", "i", "j", "is_closure", "serial", "_packed")
 
 
 class Constraints:
-    """In order of arrival, at about 170 bytes each in the plane. A look-up by id reads them all.
+    """In order of arrival, at about 150 bytes each in the plane. A look-up by id reads them all.
 
     Adding appends and removing copies, so a shallow copy keeps showing those of its moment.
     """
@@ -28,8 +29,9 @@ class Constraints:
     serial: IndexArray  # how many had been added before it
     _packed: np.ndarray
 
-    def __init__(self, group: Group, noise: NoiseSettings) -> None:
-        self._group, self._noise, self._packing = group, noise, Packing(group)
+    def __init__(self, odometry: Odometry, noise: NoiseSettings) -> None:
+        self._odometry, self._noise = odometry, noise
+        self._packing = Packing(odometry.group, without=("id", "source", "target", "closure"))
         self.added = self.ties = self.absolute = 0  # so far; and of these two kinds now
         kinds = np.uint64, np.int32, np.int32, bool, np.int64
         self._hold([*(np.zeros(0, kind) for kind in kinds), self._packing.nothing], 0)
@@ -68,12 +70,18 @@ class Constraints:
         return np.flatnonzero(np.isin(self.i, rows) | np.isin(self.j, rows)) if len(rows) else rows
 
     def edges(self, indices: IndexArray | slice = slice(None)) -> Edges:
-        return self._packing.unpacked(self._packed[indices])
+        edges, keys = self._packing.unpacked(self._packed[indices]), self._odometry.keys
+        edges["id"], edges["closure"] = self.ids[indices], self.is_closure[indices]
+        edges["source"] = np.where(self.i[indices] < 0, np.uint64(EARTH), keys[self.i[indices]])
+        edges["target"] = keys[self.j[indices]]
+        return edges
 
     def factors(self, indices: IndexArray | slice) -> Factors:
         """With the noise that they state."""
         i, j = self.i[indices].astype(np.intp), self.j[indices].astype(np.intp)
-        return Factors.of(self._group, self._noise, self.edges(indices), i, j)
+        return Factors.of(
+            self._odometry.group, self._noise, self._packing.unpacked(self._packed[indices]), i, j
+        )
 
     def frozen(self) -> "Constraints":
         return copy.copy(self)

@@ -22,7 +22,8 @@ class PoseGraph:
 
     def __init__(self, noise: NoiseSettings, group: Group = SE2) -> None:
         self.noise, self.group = noise, group
-        self.odometry, self.constraints = Odometry(group, noise), Constraints(group, noise)
+        self.odometry = Odometry(group, noise)
+        self.constraints = Constraints(self.odometry, noise)
         self._spatial: set[int] = set()  # ids of the spatial edges, while some may be planar
         self._changes_at_start = 0
 

@@ -1,0 +1,202 @@
+"""Solve the normal equations of every pose, directly or by conjugate gradients.
+
+With poses perturbed in the world's frame, the normal matrix is a block Laplacian, with one block W
+for each factor. Where the same places are visited again and again, its Cholesky factor turns
+dense. Conjugate gradients then take a two-level preconditioner. The fine level solves along the
+odometry, with each closure reduced to its two diagonal blocks. The coarse level moves the poses in
+each cell of space as one rigid body. Its blocks are sums of W, and it is as sparse as a map.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse import bsr_matrix, csc_matrix, csr_matrix
+
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.estimation.least_squares import Gauge
+from mac_ros.estimation.normal_equations import NormalEquations, sums
+from mac_ros.skeleton.groups import sandwich, transposed
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.spectral import factorization
+from mac_ros.spectral.components import Components
+from mac_ros.spectral.fill import fills_densely
+
+_FEW_LOOPS = 1500  # unknowns in loops, up to which even a dense factor is cheap
+_SPARSE = 1 / 8  # closures for each pose, below which the factor is likely to stay sparse
+_CELLS = 500, 4000  # at most, in 3D and in 2D
+_ITERATIONS = 60, 300  # of conjugate gradients: before a direct solve is considered, and at most
+_SOLVED = 1e-4  # share of a step's gain in cost that conjugate gradients may leave
+
+_Solver: TypeAlias = Callable[[FloatArray], FloatArray]
+
+
+class BlockLaplacian:
+    """The pattern of a graph's factors: its steps, and then its constraints."""
+
+    def __init__(self, graph: PoseGraph) -> None:
+        odometry, constraints = graph.odometry, graph.constraints
+        self._odometry, self.steps = odometry, odometry.stepped()
+        self._i = np.concatenate([odometry.previous[self.steps], constraints.i])
+        self._j = np.concatenate([self.steps.astype(np.int32), constraints.j])
+        self.size, self.gauge = (
+            len(self._i),
+            Gauge(odometry.keys[: odometry.length], self._i, self._j),
+        )
+        loops = len(constraints) - constraints.absolute
+        few, share = loops * graph.group.dof / _FEW_LOOPS, loops / max(odometry.length, 1)
+        sparse = share < _SPARSE * (4 if few < 4 else 1)
+        self._direct = few <= 1 or (sparse and not self._fills_densely)
+
+    def step(self, blocks: FloatArray, gradient: FloatArray, centred: FloatArray) -> FloatArray:
+        """The Gauss-Newton step in each pose's own frame. The world's origin is as in `centred`."""
+        group, gauge = self._odometry.group, self.gauge
+        to_world, free = group.adjoint(centred), np.ones((len(centred), 1))
+        free[gauge.held] = 0
+        right = -free * _each_transposed(to_world, gradient)
+        if self._direct:
+            return self._factored(blocks, to_world)(right)
+        coarse, fine = self._coarse(blocks, centred), self._fine(blocks, to_world)
+        incidence, damping, each = self._incidence(), gauge.damping(group), np.arange(self.size + 1)
+        laplacian = bsr_matrix((blocks, each[:-1], each))
+
+        def times(x: FloatArray) -> FloatArray:
+            forces = (laplacian @ (incidence @ _each(to_world, x)).ravel()).reshape(self.size, -1)
+            return free * _each_transposed(to_world, incidence.T @ forces) + damping * x
+
+        for iterations in _ITERATIONS:
+            step, solved = _conjugate_gradients(
+                times, lambda r: fine(r) + free * coarse(r), right, iterations
+            )
+            if solved:
+                break
+            if not self._fills_densely:  # as where closures are far stiffer than the odometry
+                self._direct = True
+                return self._factored(blocks, to_world)(right)
+        return step
+
+    @cached_property
+    def _fills_densely(self) -> bool:
+        i, j, count = self._i[self._i >= 0], self._j[self._i >= 0], self._odometry.length
+        lower = csc_matrix((np.ones(len(i)), (np.maximum(i, j), np.minimum(i, j))), (count, count))
+        components = Components(count, i, j)
+        return fills_densely(components, i, j, lambda: factorization.Factorization(lower).order())
+
+    def _incidence(self) -> csr_matrix:
+        """It takes the motion of each factor's pose i from that of its pose j."""
+        signs = np.column_stack([-1.0 * (self._i >= 0), np.ones(self.size)]).ravel()
+        columns = np.column_stack([np.maximum(self._i, 0), self._j]).ravel()
+        starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
+        return csr_matrix((signs, columns, starts), shape=(self.size, self._odometry.length))
+
+    def _diagonal(self, blocks: FloatArray, to_world: FloatArray) -> FloatArray:
+        """In the poses' own frames, which are far better conditioned."""
+        count = self._odometry.length
+        total = sums(self._i % (count + 1), blocks, count + 1)[:-1] + sums(self._j, blocks, count)
+        diagonal = sandwich(transposed(to_world), total)
+        np.einsum("nii->ni", diagonal)[:] += self.gauge.damping(self._odometry.group)
+        return diagonal
+
+    def _factored(self, blocks: FloatArray, to_world: FloatArray) -> _Solver:
+        i, j = self.gauge.free(self._i), self.gauge.free(self._j)
+        both, equations = (i >= 0) & (j >= 0), NormalEquations(len(to_world), i, j)
+        coupling = -transposed(to_world[i[both]]) @ blocks[both] @ to_world[j[both]]
+        equations.factor_blocks(self._diagonal(blocks, to_world), coupling)
+        return lambda right: equations.solve(right[..., None])[..., 0]
+
+    def _fine(self, blocks: FloatArray, to_world: FloatArray) -> _Solver:
+        """Along the segments the matrix is block tridiagonal, and so banded."""
+        count, dof, steps = *to_world.shape[:2], self.steps
+        order = self._odometry.place[:count].argsort(kind="stable")
+        position, i = order.argsort(), self._i[: len(steps)]
+        diagonal = self._diagonal(blocks, to_world)
+        np.einsum("nii->ni", diagonal)[:] *= 1 + 1e-10
+        diagonal[np.einsum("nii->n", diagonal) == 0] = np.eye(dof)
+        below = -transposed(to_world[steps]) @ blocks[: len(steps)] @ to_world[i]
+        below[(self.gauge.free(i) < 0) | (self.gauge.free(steps) < 0)] = 0
+        band = np.zeros((2 * dof, count, dof))
+        for row, column in np.ndindex(dof, dof):
+            band[dof + row - column, position[i], column] = below[:, row, column]
+            if row >= column:
+                band[row - column, position, column] = diagonal[:, row, column]
+        factor = cholesky_banded(band.reshape(2 * dof, -1), lower=True, check_finite=False), True
+
+        def solve(right: FloatArray) -> FloatArray:
+            solved = cho_solve_banded(factor, right[order].ravel(), check_finite=False)
+            return solved.reshape(right.shape)[position]
+
+        return solve
+
+    def _coarse(self, blocks: FloatArray, centred: FloatArray) -> _Solver:
+        """A solver for one world-frame motion in each cell. Held poses belong to none."""
+        group, gauge, cell = self._odometry.group, self.gauge, self._cells(centred)
+        count = int(cell.max()) + 1
+        cell = np.append(cell, count)
+        cell[gauge.held] = count
+        a, b = cell[self._i], cell[self._j]
+        a = np.minimum(a, b) * (count + 1) + np.maximum(a, b)
+        pairs = np.unique(a)
+        total, (a, b) = sums(pairs.searchsorted(a), blocks, len(pairs)), np.divmod(pairs, count + 1)
+        total, a, b = total[a != b], a[a != b], b[a != b]
+        to_body = group.adjoint(group.inverse(centred))
+        diagonal = (sums(a, total, count + 1) + sums(b, total, count + 1))[:-1]
+        for anchor in gauge.anchors[gauge.located]:
+            diagonal[cell[anchor]] += sandwich(
+                to_body[anchor].T, np.diag(gauge.damping(group)[anchor])
+            )
+        equations = NormalEquations(count, a[b < count], b[b < count])
+        equations.factor_blocks(diagonal, -total[b < count])
+        ones = np.ones(len(centred)), cell[:-1], np.arange(len(centred) + 1)
+        spread = csr_matrix(ones, shape=(len(centred), count + 1))[:, :count]
+
+        def solve(right: FloatArray) -> FloatArray:
+            gathered = spread.T @ _each_transposed(to_body, right)
+            return _each(to_body, spread @ equations.solve(gathered[..., None])[..., 0])
+
+        return solve
+
+    def _cells(self, poses: FloatArray) -> IndexArray:
+        """Each pose's cell, on the finest grid that is cheap. No cell spans two components."""
+        odometry, position = self._odometry, poses[:, :-1, -1] - poses[:, :-1, -1].min(axis=0)
+        size = max(np.abs(odometry.step[self.steps, :-1, -1]).sum() / len(poses), 1e-3)
+        most = min(_CELLS[odometry.group.planar], len(poses) // 3) + len(self.gauge.anchors)
+        while True:
+            code = self.gauge.labels.astype(np.int64)
+            for index in (position // size).astype(np.int64).T:
+                code = np.unique(code * (index.max() + 1) + index, return_inverse=True)[1]
+            if code.max() < most:
+                return code
+            size *= 1.5
+
+
+def _each(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+def _each_transposed(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    return np.einsum("nji,nj->ni", matrices, vectors)
+
+
+def _conjugate_gradients(
+    times: _Solver,
+    precondition: _Solver,
+    right: FloatArray,
+    iterations: int,
+) -> tuple[FloatArray, bool]:
+    """And whether it converged. It stops by the cost still being gained, which SciPy's cannot."""
+    x, residual, direction, earlier = np.zeros_like(right), right, np.zeros_like(right), 1.0
+    gains: list[float] = []
+    for _ in range(iterations):
+        preconditioned = precondition(residual)
+        if (product := float(np.vdot(residual, preconditioned))) <= 0:
+            return x, True
+        direction, earlier = preconditioned + product / earlier * direction, product
+        pushed = times(direction)
+        length = product / float(np.vdot(direction, pushed))
+        x, residual = x + length * direction, residual - length * pushed
+        gains.append(length * product)
+        if sum(gains[-3:]) < _SOLVED * sum(gains):
+            return x, True
+    return x, False
