@@ -10,7 +10,7 @@ from mac_ros.skeleton.groups import transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.skeleton.skeleton import Skeleton
 
-_MOST = 1500  # constraints beyond the retained. Leaving the others out only widens a covariance
+_MOST = 500  # constraints beyond the retained. Leaving the others out only widens a covariance
 _AROUND = 100  # constraints next to the first pose, on whose heading every position depends
 _LATEST = 12  # constraints that came since, which a Kalman filter takes in
 

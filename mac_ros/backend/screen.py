@@ -53,12 +53,12 @@ class Screen:
         self._verdict = verdict = find_outliers(edges, _SIGMAS, earlier=self._verdict)
         assert verdict.findings
         # Under learnt noise that is below the stated, a closure has to be that much further off.
-        least = min(1.0, *(max(each.translation, each.rotation) for each in verdict.noise), 1.0)
+        least = min((max(each.translation, each.rotation) for each in verdict.noise), default=1.0)
         self.false = np.array(
             [
                 id_
                 for id_, outlier in verdict.findings.outliers.items()
-                if outlier.sigmas * max(least, 1 / 3) > _BEYOND_DOUBT
+                if outlier.sigmas * np.clip(least, 1 / 3, 1) > _BEYOND_DOUBT
                 and id_ not in verdict.marginal
             ],
             np.uint64,

@@ -58,8 +58,12 @@ class BlockLaplacian:
         right = -free * _each_transposed(to_world, gradient)
         if self._direct:
             return self._factored(blocks, to_world)(right)
-        coarse, fine = self._coarse(blocks, centred), self._fine(blocks, to_world)
-        incidence, damping, each = self._incidence(), gauge.damping(group), np.arange(self.size + 1)
+        fine, coarse = self._fine(blocks, to_world), self._coarse(blocks, centred)
+        incidence, damping, each = (
+            self._incidence(),
+            gauge.damping(group),
+            np.arange(self.size + 1, dtype=np.int32),
+        )
         laplacian = bsr_matrix((blocks, each[:-1], each))
 
         def times(x: FloatArray) -> FloatArray:
@@ -116,12 +120,17 @@ class BlockLaplacian:
         diagonal[np.einsum("nii->n", diagonal) == 0] = np.eye(dof)
         below = -transposed(to_world[steps]) @ blocks[: len(steps)] @ to_world[i]
         below[(self.gauge.free(i) < 0) | (self.gauge.free(steps) < 0)] = 0
-        band = np.zeros((2 * dof, count, dof))
+        band = np.zeros((count, dof, 2 * dof))  # as LAPACK wants it, so that it makes no copy
         for row, column in np.ndindex(dof, dof):
-            band[dof + row - column, position[i], column] = below[:, row, column]
+            band[position[i], column, dof + row - column] = below[:, row, column]
             if row >= column:
-                band[row - column, position, column] = diagonal[:, row, column]
-        factor = cholesky_banded(band.reshape(2 * dof, -1), lower=True, check_finite=False), True
+                band[position, column, row - column] = diagonal[:, row, column]
+        factor = (
+            cholesky_banded(
+                band.reshape(-1, 2 * dof).T, overwrite_ab=True, lower=True, check_finite=False
+            ),
+            True,
+        )
 
         def solve(right: FloatArray) -> FloatArray:
             solved = cho_solve_banded(factor, right[order].ravel(), check_finite=False)
@@ -133,7 +142,7 @@ class BlockLaplacian:
         """A solver for one world-frame motion in each cell. Held poses belong to none."""
         group, gauge, cell = self._odometry.group, self.gauge, self._cells(centred)
         count = int(cell.max()) + 1
-        cell = np.append(cell, count)
+        cell = np.append(cell, count).astype(np.int32 if count < 1 << 15 else np.int64)
         cell[gauge.held] = count
         a, b = cell[self._i], cell[self._j]
         a = np.minimum(a, b) * (count + 1) + np.maximum(a, b)

@@ -102,6 +102,10 @@ def sums(index: IndexArray, values: FloatArray, count: int) -> FloatArray:
         places = (index[:, None] * width + np.arange(width)).ravel()
         total = np.bincount(places, values.ravel(), count * width).astype(float, copy=False)
     else:
-        ones = np.ones(len(index)), index, np.arange(len(index) + 1)
+        ones = (
+            np.ones(len(index)),
+            index.astype(np.int32, copy=False),
+            np.arange(len(index) + 1, dtype=np.int32),
+        )
         total = csc_matrix(ones, shape=(count, len(index))) @ values.reshape(-1, width)
     return total.reshape(count, *values.shape[1:])

@@ -39,13 +39,16 @@ class Refinement:
     def run(self, starts: list[FloatArray], iterations: int, rough: bool = False) -> Refined:
         """Descend from the best of the starts, each of which has a pose for each row.
 
-        If `rough`, the first step that turns no pose much is the last.
+        It empties that list. If `rough`, the first step that turns no pose much is the last.
         """
         group, gauge = self._graph.group, self._laplacian.gauge
+        if not self._laplacian.size:
+            return Refined(gauge.anchored(group, starts[0]), 0.0, True)
         if len(absolute := np.flatnonzero(self._graph.constraints.i < 0)):
             fixes = self._noise.constraints(self._graph, absolute)
-            starts = [*starts, aligned(group, starts[-1], gauge.labels, fixes)]
+            starts.append(aligned(group, starts[-1], gauge.labels, fixes))
         poses = min(starts, key=self._cost) if len(starts) > 1 else starts[0]
+        starts.clear()  # their memory is needed
         poses, cost = group.normalised(gauge.anchored(group, poses)), 0.0
         for _ in range(iterations):
             step, cost, gain = self._step(poses)

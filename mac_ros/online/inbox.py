@@ -10,6 +10,7 @@ from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.factors import Refusal, name_factor
 from mac_ros.graph.keys import EARTH
 from mac_ros.graph.rows import check_rows
+from mac_ros.online.id_set import IdSet
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
 from mac_ros.online.store import Saved, Store
@@ -32,13 +33,13 @@ class Inbox:
 
     def __init__(self, store: Store | None) -> None:
         self.changes: list[Change] = []
-        self.poses: set[int] = set()
+        self.poses = IdSet()
         self.pending = 0
         self.counts: Counter[str] = Counter()
         self.pins: set[tuple[int, int]] = set()  # (lower key, higher key)
         self.notes: dict[str, Any] = {}
         self._store = store
-        self._held: set[int] = set()
+        self._held = IdSet()
         self._dropped: set[int] = set()
         self._history: dict[bool, deque[int]] = {False: deque(), True: deque()}  # by `rejected`
 
@@ -54,9 +55,9 @@ class Inbox:
             False: deque(saved.forgotten.tolist()),
             True: deque(saved.rejected.tolist()),
         }
-        self._held = set(saved.edges["id"].tolist())
+        self._held = IdSet(saved.edges["id"].tolist())
         self._dropped = set().union(*self._history.values())
-        self.poses = pose_keys(saved.edges)
+        self.poses = IdSet(pose_keys(saved.edges))
 
     def accept(self, edges: Edges, limits: SparsifierSettings, checked: bool) -> list[Refusal]:
         """Take the sound edges not seen before, as far as the limits allow."""
@@ -75,8 +76,9 @@ class Inbox:
             if not closure[k]:
                 if missing and len(poses) + missing > limits.max_poses:
                     cause = f"the graph has reached max_poses ({limits.max_poses})"
-                else:
-                    poses.update((a, b))
+                elif missing:
+                    poses.add(a)
+                    poses.add(b)
             elif missing and self.pending >= limits.max_pending:
                 cause = f"max_pending ({limits.max_pending}) closures wait for their poses"
             else:
@@ -117,7 +119,8 @@ class Inbox:
 
     def forget_poses(self, keys: set[int]) -> None:
         """After a withdrawal; but not those that odometry has mentioned again since."""
-        self.poses -= keys.difference(*(pose_keys(change.added) for change in self.changes))
+        again = (pose_keys(change.added) for change in self.changes)
+        self.poses.difference_update(keys.difference(*again))
 
     def pinned(self, edges: Edges) -> BoolArray:
         mask = np.zeros(len(edges), bool)

@@ -8,7 +8,8 @@ from mac_ros.graph.noise import NoiseSettings
 from mac_ros.skeleton.groups import diagonals, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
 
-_FAR = 3.0  # factor on a standard deviation, either way, that is worth a warning
+_NEAR = 1 / 8, 3.0  # factors on a standard deviation; a margin of safety does less harm
+_EXACT = 0.002  # factor below which measurements have no noise, and so are made up
 _SOME = 200  # edges from which a sensor's usual stated noise is read
 _NOTABLE_BIAS = 1e-3, 0.02  # radians a metre, and the share of a turn
 
@@ -25,7 +26,7 @@ def advice(
         if number >= FIRST_ROBOT and len(noise) > FIRST_ROBOT + 1:
             name += f" from {format_key(each.first_key)} on"
         factors = each.translation, each.rotation, each.rotation_in_turns
-        if np.abs(np.log(factors)).max() > np.log(_FAR):
+        if not all(map(_is_near, factors)) and each.translation > _EXACT:
             texts += _on_noise(graph, number, each, name, settings)
         if (
             abs(each.heading_per_metre) > _NOTABLE_BIAS[0]
@@ -37,6 +38,10 @@ def advice(
                 "calibrate the gyro or the wheels"
             )
     return tuple(texts)
+
+
+def _is_near(factor: float) -> bool:
+    return _NEAR[0] < factor < _NEAR[1]
 
 
 def _on_noise(
@@ -59,14 +64,16 @@ def _on_noise(
         ("translation", "m", noise.translation, slice(2)),
         ("rotation", "rad", rotation, slice(graph.group.space, None)),
     ):
-        if not 1 / _FAR < factor < _FAR:
+        if not _is_near(factor):
             stated, setting = np.sqrt(np.median(variances[:, axes])), f"default_sigma_{kind}"
             real = f"{factor * stated:.2g}"
             remedy = (
                 f"have the front end state {real} {unit}, or state none and set {setting} to {real}"
             )
             if np.isclose(stated, getattr(settings, setting), rtol=0.01):
-                remedy = f"set {setting} to {real}, or have the front end state that"
+                remedy = (
+                    f"set {setting} to {real} if the front end states none, or have it state that"
+                )
             if noise.sensor == "absolute":
                 remedy = f"give them a standard deviation of {real} {unit}"
             texts.append(

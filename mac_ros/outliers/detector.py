@@ -27,6 +27,7 @@ _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
 _CONFLICT = 4.0  # nats by which recent rejections must be unlikely, to call for a search
+_URGENT = 5  # times as many, while searches are over their allowance
 _FAILING = 0.8  # share of the constraints that a wrong estimate rejects
 _TOLERANCE = 0.1, 0.008  # steps and radians: so small an error does not come from a wrong place
 _HELD_OUT = 2000  # constraints beyond the sample on which a rival is checked
@@ -175,8 +176,11 @@ class Detector:
                 progress.conflict = max(progress.conflict + float(np.log(ratio)), 0.0)
 
     def _due(self) -> bool:
+        return self._grown() or self._in_conflict()
+
+    def _in_conflict(self) -> bool:
         progress = self.progress
-        return self._grown() or (progress.conflict > progress.patience and self._can_afford())
+        return progress.conflict > progress.patience * (1 if self._can_afford() else _URGENT)
 
     def _grown(self) -> bool:
         progress = self.progress
@@ -213,8 +217,9 @@ class Detector:
         best = incumbent = search.fit(start)
         others = np.delete(every, chosen)
         grown = rivals and self._grown()
-        if rivals and (settle or self._can_afford()):
-            fresh = max(progress.tested - progress.searched_at, 1)
+        fresh = max(progress.tested - progress.searched_at, 1)
+        failing = self._in_conflict() or (grown and best.hypothesis.outlier.mean() > 0.6)
+        if rivals and (settle or failing or self._can_afford()):
             held_out = others[:: 1 + len(others) // _HELD_OUT]
             best = search.best(
                 best,
@@ -229,7 +234,7 @@ class Detector:
         self.noise = NoiseModel(best.learnt.significant, best.learnt.bias).sensors(odometry)
         self.support = set(constraints.ids[sample.indices[~hypothesis.outlier]].tolist())
         found = self.posterior.test(sample.factors(noise), self.tolerance)
-        self._record(sample.indices, found._replace(chi2=best.chi2), hypothesis.outlier)
+        self._record(sample.indices, found._replace(chi2=best.chi2), best.rejected)
         self.marginal.update(constraints.ids[sample.indices[search.contested]].tolist())
         overturned = best is not incumbent or (hypothesis.outlier != start.outlier).any()
         if not (grown or best is not incumbent):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel
 from mac_ros.outliers.posterior import Innovations
@@ -21,11 +21,11 @@ from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import Group
 
 FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of them
-RUN_EXPONENT = 3.0  # a run of n false closures is rarer than a single one by n to this power
 SLIP_CHANCE = 1e-7  # for each step, of a slip of about a given size
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
 _WIDEST = np.log([1e-6, 1e4])  # of a variance factor
+_WORST_TURNS = 25.0  # on the variance; a slip reads as a turn, and more would explain it away
 _SIGNIFICANT = 3.0  # standard errors
 _SIGNIFICANT_BIAS = 16.0  # χ²; every search looks anew, and real errors are correlated
 _UNSEEN = 1e-3  # redundancy below which nothing shows a variance, so that it is as stated
@@ -68,11 +68,16 @@ def _log_prior(hypothesis: Hypothesis, lengths: FloatArray) -> float:
     """`lengths` are those of the false runs. A single outlier is a run of one."""
     a, b = FALSE_SHARE
     false = betaln(a + len(lengths), b + np.count_nonzero(~hypothesis.outlier))
-    false -= RUN_EXPONENT * np.log(lengths).sum()
+    false += log_run_length(lengths).sum()
     slips = sum(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) for slip in hypothesis.slips)
     # Each factor of e in a variance costs about one nat, so the stated noise yields to any data.
     variances = np.hypot(1, _levels(hypothesis.noise.variances)).sum()
     return float(false + slips - variances - np.log(hypothesis.bias_sigmas / USUAL_BIAS).sum() / 2)
+
+
+def log_run_length(lengths: FloatArray | IndexArray) -> FloatArray:
+    """How much rarer than a single outlier a false run is: a power law that tails off."""
+    return -3 * np.log(lengths) - (lengths - 1) / 10
 
 
 def _log_any_pose(group: Group, extent: float) -> float:
@@ -121,14 +126,10 @@ class Learnt(NamedTuple):
         error = np.sqrt(2 * np.abs(np.linalg.inv(information + 2 * np.eye(len(level))).diagonal()))
         significant = np.abs(learnt) > _SIGNIFICANT * np.minimum(error, 0.5)
 
-        # The bias by the data alone. If that is significant, its prior is as wide (Tipping 2003).
-        spread = solution.bias_variances
-        seen = np.maximum(1 - spread / bias_sigmas**2, 1e-12)
-        biased = solution.bias**2 > _SIGNIFICANT_BIAS * spread * seen
-        sigmas = (biased * np.abs(solution.bias) / seen).clip(USUAL_BIAS, 3 * LARGE_BIAS)
-        sigmas = np.where(seen > 1e-9, sigmas, USUAL_BIAS)
-        near = (solution.bias - noise.bias) ** 2 < spread / 4  # not worth new running sums
-        bias = np.where(near, noise.bias, solution.bias) * (sigmas > USUAL_BIAS)
+        bias = np.zeros_like(noise.bias)
+        for sensor, (evidence, pull) in enumerate(solution.bias_information(), FIRST_ROBOT):
+            bias[sensor] = _likeliest_bias(evidence, pull, noise.bias[sensor])
+        sigmas = np.maximum(np.abs(bias), USUAL_BIAS)
         change = max(
             (np.abs(learnt - level) / np.maximum(error, 0.3)).max(),
             np.abs(np.log(sigmas / bias_sigmas))[FIRST_ROBOT:].max(),
@@ -136,9 +137,23 @@ class Learnt(NamedTuple):
         return cls(variances, bias, sigmas, change, _variances(learnt * significant))
 
 
+def _likeliest_bias(information: FloatArray, pull: FloatArray, now: FloatArray) -> FloatArray:
+    """By the data alone: none, either kind or both. On a circle the two kinds look alike."""
+    best, best_gain = np.zeros(2), 0.0
+    for kinds in np.array([[True, False], [False, True], [True, True]]):
+        bias, own = np.zeros(2), information[np.ix_(kinds, kinds)]
+        bias[kinds] = np.linalg.solve(own + np.diag((2 * LARGE_BIAS[kinds]) ** -2), pull[kinds])
+        if (gain := bias @ pull - _SIGNIFICANT_BIAS * kinds.sum()) > best_gain + 1:
+            best, best_gain = bias, gain
+    same = np.array_equal(best == 0, now == 0) and (best - now) @ information @ (best - now) < 0.25
+    return now if same else best  # a small change is not worth new running sums
+
+
 def _levels(variances: FloatArray) -> FloatArray:
     return np.log(variances) @ np.linalg.inv(_OF_LEVELS).T
 
 
 def _variances(levels: FloatArray) -> FloatArray:
-    return np.exp((levels.reshape(-1, 3) @ _OF_LEVELS.T).clip(*_WIDEST))
+    variances = np.exp((levels.reshape(-1, 3) @ _OF_LEVELS.T).clip(*_WIDEST))
+    variances[:, 2] = np.minimum(variances[:, 2], _WORST_TURNS * np.maximum(variances[:, 1], 1))
+    return variances

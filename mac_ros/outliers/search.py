@@ -15,12 +15,12 @@ from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.outliers.likelihood import (
     LARGE_BIAS,
-    RUN_EXPONENT,
     USUAL_BIAS,
     Hypothesis,
     Learnt,
     log_outlier,
     log_probability,
+    log_run_length,
 )
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.runs import Runs, supporters
@@ -48,6 +48,7 @@ class Fit(NamedTuple):
     hypothesis: Hypothesis
     solution: Solution
     chi2: FloatArray  # of each constraint, against all the other inliers
+    rejected: BoolArray
     learnt: Learnt
     evidence: float  # its log probability
 
@@ -126,7 +127,10 @@ class Search:
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
             if learnt.change > 2:
                 runs = self._runs(now)
-        return Fit(now, solution, chi2, learnt, evidence)
+        # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
+        rejected, run = now.outlier.copy(), runs.labels[now.outlier]
+        rejected[now.outlier] = (found.chi2 > self._gate) | vague | (np.bincount(run)[run] > 1)
+        return Fit(now, solution, chi2, rejected, learnt, evidence)
 
     def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator["Rival"]:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
@@ -154,7 +158,7 @@ class Search:
         if unwound := fit.solution.unwound():
             yield partial(self.fit, fit.hypothesis._replace(estimate=unwound))
         support = supporters(fit.solution.estimate, self._sample.stated.take(outlier))
-        least = 1 if len(recent) < _FEW else 3
+        least = 1 if len(recent) < _FEW or len(outlier) <= _CHALLENGES else 3
         for _ in range(_CHALLENGES):
             size, new = support.sum(axis=1), (support & recent[outlier]).sum(axis=1)
             votes = (size + 3 * new) * ((size >= least) & (self._thorough | (new > 0)))
@@ -249,7 +253,7 @@ class Search:
         members = len(solution.chains) + np.concatenate([each, each])
         both = solution.run_chi2(members, np.concatenate([each, len(each) + run]), self._tolerance)
         chi2[inliers], together = both[: len(each)], both[len(each) :]
-        together -= 2 * RUN_EXPONENT * np.log(size)
+        together += 2 * log_run_length(size)
         together *= np.bincount(run, kept[inliers]) == 0
         excess = np.zeros(len(outlier))
         excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run])

@@ -5,6 +5,7 @@ edges lowers χ² by gᵀ C⁻¹ g, with g the force that they bear and C its co
 Noise sent through the same factorisation estimates every such C at once.
 """
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from mac_ros.estimation.noise import ABSOLUTE, FIRST_ROBOT
 from mac_ros.estimation.normal_equations import sums
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.sample import Sample
-from mac_ros.skeleton.groups import apply, transposed
+from mac_ros.skeleton.groups import apply, solve, transposed
 from mac_ros.skeleton.skeleton import Skeleton
 
 _MESH = 48  # nodes spread along the odometry
@@ -127,9 +128,13 @@ class Solution:
             self.estimate, draws, self._by_sensor(bias_draws), self.problem.gauge.frames()
         )
 
-    @property
-    def bias_variances(self) -> FloatArray:
-        return self._by_sensor(np.linalg.inv(self._bias_information).diagonal()[:, None])[..., 0]
+    def bias_information(self) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """For each robot, without its prior: the information Λ about its bias, and Λ times that."""
+        covariance = np.linalg.inv(self._bias_information)
+        for robot, sigmas in enumerate(self._bias_sigmas[FIRST_ROBOT:]):
+            own = slice(2 * robot, 2 * robot + 2)
+            information = np.linalg.inv(covariance[own, own])
+            yield information - np.diag(sigmas**-2), information @ self.bias[FIRST_ROBOT + robot]
 
     def log_likelihood(self) -> float:
         """Of the odometry and the inliers, with poses and bias integrated out (Laplace)."""
@@ -219,7 +224,11 @@ class Solution:
         turning = np.einsum("ni,nkij,nj->n", chains, self._shares[:, 1:], chains)
         robots = self.skeleton.odometry.robot[self._ends[1]]
         gain = np.zeros_like(self.bias[FIRST_ROBOT:])
-        gain[:, 1] = np.bincount(robots, turning, len(gain)) / (group.dof - group.space)
+        gain[:, 1] = np.bincount(robots, turning, len(gain))
+        if not group.planar:  # only the share that is in the heading
+            root = self.problem.factors.root[: len(chains)]
+            work = np.abs(solve(root, chains) * apply(transposed(root), chains)).sum(axis=0)
+            gain *= work[-1] / (work[group.space :].sum() + 1e-300)
         return gain.reshape(-1, 1)
 
     def _pose_problem(self) -> None:

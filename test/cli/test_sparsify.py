@@ -5,8 +5,10 @@ import sys
 
 import numpy as np
 import pytest
+from support.batch_oracle import gtsam_optimum
 from support.streets import slipped
 
+from benchmarks import faulty
 from mac_ros.cli.main import main
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
@@ -155,3 +157,28 @@ def test_full_graphs_have_the_reference_lambda2(sparsify, benchmark_graphs, refe
     for name, rows in reference.items():
         report = sparsify("--budget 100% --method naive", benchmark_graphs / f"{name}.g2o")
         assert report["lambda2"] == pytest.approx(rows[-1]["full"], rel=1e-5), name
+
+
+@pytest.mark.parametrize("mode", ["", "--online --every 20"])
+@pytest.mark.parametrize("world", [WORLD, worlds.grid3d(5)], ids=["2d", "3d"])
+def test_a_folded_graph_gives_the_full_solution_and_is_no_more_certain(sparsify, mode, world):
+    write_g2o("whole.g2o", world.edges, world.truth)
+    sparsify(f"{mode} --budget 10 -o plain.g2o", "whole.g2o")
+    sparsify(f"{mode} --budget 10 --fold -o folded.g2o", "whole.g2o")
+    plain, folded = (read_recording(name).edges for name in ("plain.g2o", "folded.g2o"))
+    assert folded[["source", "target"]].tolist() == plain[["source", "target"]].tolist()
+    full = gtsam_optimum(world.edges, world.truth, 3.0)[0]
+    near, far = (np.abs(gtsam_optimum(e, world.truth)[0] - full).max() for e in (folded, plain))
+    assert near < 0.005 and far > 0.1
+    assert np.linalg.eigvalsh(plain["information"] - folded["information"]).min() > -1e-3
+
+
+def test_the_learnt_noise_is_reported_with_a_warning(sparsify, capsys):
+    write_g2o("bold.g2o", faulty.misstated(WORLD, 0.1, 1).edges)
+    report = sparsify("--budget 10", "bold.g2o")
+    [odometry] = [each for each in report["noise"] if each["sensor"] == "odometry"]
+    assert odometry["translation"] == pytest.approx(10, rel=0.3)
+    assert main(["sparsify", "bold.g2o"]) == 0
+    assert "default_sigma_translation" in capsys.readouterr().err
+    assert main(["sparsify", "bold.g2o", "--fold"]) != 0
+    assert "give -o" in capsys.readouterr().err
