@@ -16,6 +16,7 @@ from mac_ros.skeleton.pose_graph import PoseGraph
 
 CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"
+EXACT = 0.002  # factor on a standard deviation, below which measurements have no noise at all
 _NO_STATEMENT = 0.01  # of a variance factor
 _TURN = 0.1, 0.3  # radians in one step: what noise alone seldom reaches, and what is a full turn
 
@@ -76,7 +77,10 @@ class NoiseModel(NamedTuple):
         such a margin may be deserved. One of tenfold throughout is no statement at all.
         """
         relative = np.arange(len(self.bias)) != ABSOLUTE
-        if not _NO_STATEMENT < (largest := self.variances[relative, :2].max()) < 1:
+        largest = self.variances[relative, :2].max()
+        if largest < EXACT**2:  # made-up data, whose next closure need not be exact
+            largest = 1.0
+        elif not _NO_STATEMENT < largest < 1:
             return self
         return self._replace(variances=np.where(relative[:, None], largest, self.variances))
 

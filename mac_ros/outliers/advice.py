@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from mac_ros.estimation.noise import FIRST_ROBOT, SensorNoise, sensors_of, turning
+from mac_ros.estimation.noise import EXACT, FIRST_ROBOT, SensorNoise, sensors_of, turning
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.noise import NoiseSettings
 from mac_ros.skeleton.groups import diagonals, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
 
 _NEAR = 1 / 8, 3.0  # factors on a standard deviation; a margin of safety does less harm
-_EXACT = 0.002  # factor below which measurements have no noise, and so are made up
 _SOME = 200  # edges from which a sensor's usual stated noise is read
 _NOTABLE_BIAS = 1e-3, 0.02  # radians a metre, and the share of a turn
 
@@ -26,7 +25,7 @@ def advice(
         if number >= FIRST_ROBOT and len(noise) > FIRST_ROBOT + 1:
             name += f" from {format_key(each.first_key)} on"
         factors = each.translation, each.rotation, each.rotation_in_turns
-        if not all(map(_is_near, factors)) and each.translation > _EXACT:
+        if not all(map(_is_near, factors)) and each.translation > EXACT:
             texts += _on_noise(graph, number, each, name, settings)
         if (
             abs(each.heading_per_metre) > _NOTABLE_BIAS[0]
