@@ -57,7 +57,7 @@ class Detector:
         self.slips: tuple[Slip, ...] = ()
         self.noise: tuple[SensorNoise, ...] = ()  # what is significant of the learnt noise
         self.estimate = Estimate.reckoned(Reckoning(graph.odometry, NoiseModel()))
-        self.bias_sigmas = np.zeros((0, 2))
+        self.bias_sigmas: FloatArray = np.zeros((0, 2))
         self.posterior: Posterior | None = None  # None while it has to be solved for
         self.support: set[int] = set()  # ids of the constraints that it rests on
         self._breaks = graph.odometry.breaks
@@ -155,9 +155,9 @@ class Detector:
         latest = latest.turned(graph.group, latest.i > latest.j)
         found = posterior.test(latest, self.tolerance)
         loose = (found.chi2 < self._gate) & (found.leverage > _LOOSE) & ~found.apart
-        if loose.any() and (loose := np.flatnonzero(loose & posterior.in_tail(latest.j))).size:
-            loose = loose[found.leverage[loose].argsort()[len(loose) // 2 :]]
-            best = loose[[found.chi2[loose].argmin()]]
+        if loose.any() and len(able := np.flatnonzero(loose & posterior.in_tail(latest.j))):
+            able = able[found.leverage[able].argsort()[len(able) // 2 :]]
+            best = able[[found.chi2[able].argmin()]]
             found = Innovations._make(column[best] for column in found)
             posterior = posterior.updated(latest.take(best), found, progress.tested)
             self.posterior, self.estimate = posterior, posterior.estimate

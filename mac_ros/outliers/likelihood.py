@@ -24,7 +24,7 @@ FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of 
 SLIP_CHANCE = 1e-7  # for each step, of a slip of about a given size
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
-_WIDEST = np.log([1e-6, 1e4])  # of a variance factor
+_WIDEST = np.log([1e-6, 1e5])  # of a variance factor
 _WORST_TURNS = 25.0  # on the variance; a slip reads as a turn, and more would explain it away
 _SIGNIFICANT = 3.0  # standard errors
 _SIGNIFICANT_BIAS = 16.0  # χ²; every search looks anew, and real errors are correlated
@@ -76,8 +76,11 @@ def _log_prior(hypothesis: Hypothesis, lengths: FloatArray) -> float:
 
 
 def log_run_length(lengths: FloatArray | IndexArray) -> FloatArray:
-    """How much rarer than a single outlier a false run is: a power law that tails off."""
-    return -3 * np.log(lengths) - (lengths - 1) / 10
+    """How much rarer than a single outlier a false run is: a power law, cut off at a few dozen.
+
+    Without the cut-off, a long true run could be called false merely to escape a small misfit.
+    """
+    return -3 * np.log(lengths) - (lengths**2 - 1) / 150
 
 
 def _log_any_pose(group: Group, extent: float) -> float:
@@ -127,8 +130,8 @@ class Learnt(NamedTuple):
         significant = np.abs(learnt) > _SIGNIFICANT * np.minimum(error, 0.5)
 
         bias = np.zeros_like(noise.bias)
-        for sensor, (evidence, pull) in enumerate(solution.bias_information(), FIRST_ROBOT):
-            bias[sensor] = _likeliest_bias(evidence, pull, noise.bias[sensor])
+        for sensor, shown_of_it in enumerate(solution.bias_information(), FIRST_ROBOT):
+            bias[sensor] = _likeliest_bias(*shown_of_it, noise.bias[sensor])
         sigmas = np.maximum(np.abs(bias), USUAL_BIAS)
         change = max(
             (np.abs(learnt - level) / np.maximum(error, 0.3)).max(),
@@ -139,7 +142,8 @@ class Learnt(NamedTuple):
 
 def _likeliest_bias(information: FloatArray, pull: FloatArray, now: FloatArray) -> FloatArray:
     """By the data alone: none, either kind or both. On a circle the two kinds look alike."""
-    best, best_gain = np.zeros(2), 0.0
+    best: FloatArray = np.zeros(2)
+    best_gain = 0.0
     for kinds in np.array([[True, False], [False, True], [True, True]]):
         bias, own = np.zeros(2), information[np.ix_(kinds, kinds)]
         bias[kinds] = np.linalg.solve(own + np.diag((2 * LARGE_BIAS[kinds]) ** -2), pull[kinds])

@@ -146,6 +146,10 @@ class Search:
             reckoned = reckoned._replace(estimate=Estimate.reckoned(reckoned.estimate.reckoning))
             yield partial(self._afresh, reckoned, variances**0, USUAL_BIAS)
             yield partial(self._afresh, reckoned, looser / variances, LARGE_BIAS)
+        even = variances.max(axis=1, keepdims=True).repeat(3, axis=1)
+        hidden = (even[:, 0] > _LOOSER * np.maximum(variances[:, :2].min(axis=1), 1))[:, None]
+        if hidden.any():  # a variance that is far too small does not show beside the other
+            yield partial(self.fit, now.under(variances=np.where(hidden, even, variances)))
         typical = np.median(np.append(squared_residuals(fit.solution), np.inf))
         if len(recent) > 2 and typical < chdtri(dof, 0.5) / 4 and variances.min() > 1e-5:
             yield partial(self._afresh, now, variances / _LOOSER, USUAL_BIAS)
