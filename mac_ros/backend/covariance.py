@@ -27,7 +27,7 @@ class Marginals:
             kernel,
             graph.constraints,
         )
-        self._made_for = tracker.version, tracker.gauge, constraints.added
+        self._made_for = tracker.version, tracker.pieces.gauge, constraints.added
         self._noise = tracker.noise
         used = tracker.skeleton_constraints(retained, _MOST)
         early = np.minimum(np.abs(constraints.i), constraints.j).argsort(kind="stable")[:_AROUND]
@@ -48,7 +48,7 @@ class Marginals:
     def current(self) -> bool:
         version, gauge, serial = self._made_for
         tracker, constraints = self._tracker, self._graph.constraints
-        same = version == tracker.version and gauge is tracker.gauge
+        same = version == tracker.version and gauge is tracker.pieces.gauge
         same = same and np.array_equal(self._noise.variances, tracker.noise.variances)
         return same and constraints.added - serial <= len(constraints) // 10
 

@@ -230,12 +230,11 @@ class Estimator:
 
     def anchor(self, key: int | str) -> int:
         """The first key of a pose's component."""
-        return int(self._graph.odometry.keys[self._tracker.anchor_row(self._row(key))])
+        return int(self._graph.odometry.keys[self._tracker.pieces.anchor_row(self._row(key))])
 
     def located(self, key: int | str) -> bool:
         """Whether a pose is given in the frame of absolute measurements."""
-        gauge = self._tracker.gauge
-        return bool(gauge.located[gauge.labels[self._tracker.piece_of(self._row(key))]])
+        return self._tracker.pieces.located(self._row(key))
 
     def closures(self, ids: KeyArray) -> Edges:
         """The held closures with these ids."""
@@ -267,14 +266,9 @@ class Estimator:
     def _unheld(self, edges: Edges, leaving: list[int]) -> Edges:
         """Each once."""
         first = {id_: k for k, id_ in reversed(list(enumerate(edges["id"].tolist())))}
-        odometry, closures, gone = (
-            self._graph.odometry.archive.index_of,
-            self._retained.slot_of,
-            set(leaving),
-        )
-        new = [
-            k for id_, k in first.items() if id_ in gone or not (id_ in odometry or id_ in closures)
-        ]
+        held, gone = self._graph.odometry.archive.index_of, set(leaving)
+        retained = self._retained.slot_of
+        new = [k for id_, k in first.items() if id_ in gone or not (id_ in held or id_ in retained)]
         return edges if len(new) == len(edges) else edges[np.sort(np.array(new, np.intp))]
 
     def _remove(self, odometry: list[int], closures: KeyArray) -> bool:
@@ -322,7 +316,7 @@ class Estimator:
             time.perf_counter() - started,
             tracker.cost,
             tracker.converged,
-            tracker.gauge.count,
+            tracker.pieces.gauge.count,
             len(graph.odometry.row_of),
             len(self._retained),
             self.report.recoveries,

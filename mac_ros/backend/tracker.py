@@ -12,9 +12,10 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.batch import Solver
+from mac_ros.backend.pieces import Pieces
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.estimate import Estimate
-from mac_ros.estimation.least_squares import Gauge, LeastSquares, linearised, squared
+from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.estimation.refinement import Refined, Refinement
@@ -23,7 +24,6 @@ from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.skeleton.links import with_room
 from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.skeleton.skeleton import Skeleton
-from mac_ros.spectral.components import spanning_forest
 
 _GROWTH = 1.25  # of the graph between two refinements, which then cost five times the last
 _ALLOWANCE = 10, 20_000  # all refinements may cost so many times the graph's size, and so much more
@@ -59,8 +59,7 @@ class Tracker:
         self._muted: list[int] = []  # ids that only a solve of the skeleton can satisfy
         self._stale = False  # the map may be in the wrong basin, so a skeleton has to be solved
         self._refined_size = self._spent = 0
-        self._breaks, self._pieces = -1, Skeleton(graph.odometry)
-        self.gauge = self._gauge()  # of the pieces of odometry
+        self.pieces = Pieces(graph)
         self.version = version  # counts the changes that moved all poses
         self.cost, self.converged, self.afresh, self.optimal = 0.0, True, False, True
 
@@ -94,12 +93,6 @@ class Tracker:
         factors = factors._replace(i=each, j=len(each) + each)
         return squared(linearised(self._graph.group, factors, poses).residual)
 
-    def piece_of(self, row: IndexArray) -> int:
-        return int(self._pieces.node_before(row)[0])
-
-    def anchor_row(self, row: IndexArray) -> int:
-        return int(self._pieces.rows[self.gauge.anchors[self.gauge.labels[self.piece_of(row)]]])
-
     def update(
         self, retained: Callable[[], KeyArray], removed: bool, shaken: bool, exact: bool
     ) -> None:
@@ -109,7 +102,7 @@ class Tracker:
         """
         graph, self.afresh = self._graph, False
         fresh, self._serial = graph.constraints.since(self._serial), graph.constraints.added
-        regauged = self._regauge(fresh, removed)
+        regauged = self.pieces.update(fresh, removed, self._placed)
         self._stale |= shaken or regauged
         self.optimal &= not (self._stale or removed or len(fresh))
         if not self._solved:
@@ -161,50 +154,11 @@ class Tracker:
 
     def skeleton_constraints(self, retained: KeyArray, others: int) -> IndexArray:
         """The retained, the ties, some of the `others`, and whatever else holds pieces together."""
-        constraints, pieces = self._graph.constraints, self._pieces
+        constraints = self._graph.constraints
         every, absolute = np.arange(len(constraints)), np.flatnonzero(constraints.i < 0)
         chosen = [constraints.find(retained), every[~constraints.is_closure]]
         chosen += [_some(absolute, max(others, _SOME)), _some(every, others)]
-        if len(pieces) > 1:
-            a, b = pieces.nodes_of(constraints.i) + 1, pieces.nodes_of(constraints.j) + 1
-            for kind in (every[a > 0], absolute):
-                chosen.append(kind[spanning_forest(len(pieces) + 1, a[kind], b[kind])])
-        return np.unique(np.concatenate(chosen))
-
-    def _gauge(self) -> Gauge:
-        constraints, pieces = self._graph.constraints, self._pieces
-        i, j = pieces.nodes_of(constraints.i), pieces.nodes_of(constraints.j)
-        return Gauge(self._graph.odometry.keys[pieces.rows], i[i != j], j[i != j])
-
-    def _regauge(self, fresh: IndexArray, removed: bool) -> bool:
-        """Whether poses that were fitted before now hang on another anchor, or on the earth."""
-        constraints, odometry, old, gauge = (
-            self._graph.constraints,
-            self._graph.odometry,
-            self._pieces,
-            self.gauge,
-        )
-        if self._breaks == odometry.breaks and not (
-            removed and (len(old) > 1 or gauge.located.any())
-        ):
-            if not len(fresh) or (len(old) == 1 and constraints.i[fresh].min() >= 0):
-                return False
-            i, j = old.nodes_of(constraints.i[fresh]), old.nodes_of(constraints.j[fresh])
-            labels = np.append(gauge.labels, -1)
-            if np.where(i < 0, gauge.located[labels[j]], labels[i] == labels[j]).all():
-                return False
-        before = old.rows[gauge.anchors[gauge.labels]], gauge.located[gauge.labels]
-        self._breaks, self._pieces = odometry.breaks, Skeleton(odometry)
-        self.gauge = gauge = self._gauge()
-        if len(self._pieces.rows[self._pieces.rows < self._placed]) != len(old):
-            return True
-        labels = gauge.labels[self._pieces.node_before(old.rows)]
-        now = self._pieces.rows[gauge.anchors[labels]], gauge.located[labels]
-        new = self._pieces.rows >= self._placed
-        carried = (
-            len(np.unique(gauge.labels[new])) < new.sum() or gauge.located[gauge.labels[new]].any()
-        )
-        return bool(carried) or not all(map(np.array_equal, before, now))
+        return np.unique(np.concatenate([*chosen, self.pieces.joins()]))
 
     def _extend(self) -> None:
         """Dead reckoning for the new poses."""
@@ -230,7 +184,7 @@ class Tracker:
         first = max(first - _OVERLAP, 0)
         near = np.arange(max(fresh[0] - _OVERLAP * (self._fitted - first), 0), fresh[0])
         near = near[np.maximum(constraints.i[near], constraints.j[near]) >= first]
-        used, held = np.concatenate([near, fresh]), self._pieces.rows[self.gauge.held]
+        used, held = np.concatenate([near, fresh]), self.pieces.held_rows
         window = fit_window(
             graph, self.noise, self._settings.robust_kernel, poses, first, used, held
         )
@@ -263,15 +217,12 @@ class Tracker:
         skeleton = Skeleton(odometry, factors.i, factors.j).meshed(_MESH)
         starts = [self.at(skeleton.rows)]
         if window is not None:
-            starts.insert(0, starts[0].copy())
-            starts[0][skeleton.rows >= first] = window[
-                skeleton.rows[skeleton.rows >= first] - first
-            ]
+            fitted, inside = starts[0].copy(), skeleton.rows >= first
+            fitted[inside] = window[skeleton.rows[inside] - first]
+            starts.insert(0, fitted)
         if folded:
-            reckoning, old = (
-                Reckoning(odometry, self.noise, self._poses),
-                ~is_new & (factors.i >= 0),
-            )
+            reckoning = Reckoning(odometry, self.noise, self._poses)
+            old = ~is_new & (factors.i >= 0)
             factors.i_T_j[old] = graph.group.inverse(self.at(factors.i[old])) @ self.at(
                 factors.j[old]
             )

@@ -7,7 +7,7 @@ class State(IntEnum):
     """These numbers are stored in state_dir."""
 
     ODOMETRY = 0
-    FRESH = 1  # a closure not yet judged, perhaps because its poses are still missing
+    FRESH = 1  # a closure not yet tested, perhaps because its poses are still missing
     REFUSED = 2  # an outlier, which is tested again as the graph grows
     RESERVE = 3
     RETAINED = 4

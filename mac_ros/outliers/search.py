@@ -150,7 +150,7 @@ class Search:
         hidden = (even[:, 0] > _LOOSER * np.maximum(variances[:, :2].min(axis=1), 1))[:, None]
         if hidden.any():  # a variance that is far too small does not show beside the other
             yield partial(self.fit, now.under(variances=np.where(hidden, even, variances)))
-        typical = np.median(np.append(squared_residuals(fit.solution), np.inf))
+        typical = np.median(np.append(_leave_one_out(fit.solution), np.inf))
         if len(recent) > 2 and typical < chdtri(dof, 0.5) / 4 and variances.min() > 1e-5:
             yield partial(self._afresh, now, variances / _LOOSER, USUAL_BIAS)
 
@@ -308,7 +308,7 @@ def _same(one: Hypothesis, other: Hypothesis) -> bool:
 Rival = Callable[[Fit], Fit | None]
 
 
-def squared_residuals(solution: Solution) -> FloatArray:
+def _leave_one_out(solution: Solution) -> FloatArray:
     members = np.arange(len(solution.chains), len(solution.residual))
     if not len(members):
         return np.zeros(0)

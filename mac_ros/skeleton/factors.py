@@ -105,5 +105,13 @@ def turned_round(
 
 
 def triangular(roots: FloatArray) -> FloatArray:
-    """Upper triangular roots of the same information."""
-    return np.asarray(np.linalg.qr(roots, "r"))
+    """Upper triangular roots of the same information, by modified Gram-Schmidt.
+
+    NumPy's QR takes a stack of matrices only from release 1.22 on.
+    """
+    columns, upper = transposed(roots).copy(), np.zeros_like(roots)
+    for k in range(roots.shape[1]):
+        unit = columns[:, k] / np.linalg.norm(columns[:, k], axis=1, keepdims=True)
+        upper[:, k, k:] = apply(columns[:, k:], unit)
+        columns[:, k:] -= upper[:, k, k:, None] * unit[:, None]
+    return upper

@@ -1,0 +1,80 @@
+"""The unbroken pieces of a graph's odometry, and the frame that each of them lies in."""
+
+import numpy as np
+
+from mac_ros.arrays import IndexArray
+from mac_ros.estimation.least_squares import Gauge
+from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.spectral.components import spanning_forest
+
+
+class Pieces:
+    """They are the nodes of a skeleton without closures, and `gauge` is over those nodes."""
+
+    def __init__(self, graph: PoseGraph) -> None:
+        self._graph = graph
+        self._count()
+        self._breaks = -1  # so that the first update looks at all of it
+
+    @property
+    def held_rows(self) -> IndexArray:
+        """Of the poses that stay at the origin."""
+        return self._starts.rows[self.gauge.held]
+
+    def anchor_row(self, row: IndexArray) -> int:
+        """Of the first pose of this one's component."""
+        return int(self._frames(row)[0][0])
+
+    def located(self, row: IndexArray) -> bool:
+        return bool(self._frames(row)[1][0])
+
+    def joins(self) -> IndexArray:
+        """The fewest constraints that tie the pieces to each other, and each to the earth."""
+        constraints, starts = self._graph.constraints, self._starts
+        if len(starts) < 2:
+            return np.zeros(0, np.intp)
+        a, b = starts.nodes_of(constraints.i) + 1, starts.nodes_of(constraints.j) + 1
+        kinds = np.flatnonzero(a > 0), np.flatnonzero(a == 0)
+        return np.concatenate([k[spanning_forest(len(starts) + 1, a[k], b[k])] for k in kinds])
+
+    def update(self, fresh: IndexArray, removed: bool, placed: int) -> bool:
+        """Whether any poses have to change their frame. The first `placed` rows have an estimate.
+
+        A new piece that merely goes on from an old one does not count.
+        """
+        if not self._may_have_changed(fresh, removed):
+            return False
+        old = self._starts.rows
+        before = self._frames(old)
+        self._count()
+        new = self._starts.rows >= placed
+        if np.count_nonzero(~new) != len(old):
+            return True
+        labels = self.gauge.labels[new]
+        if len(np.unique(labels)) < len(labels) or self.gauge.located[labels].any():
+            return True
+        return not all(map(np.array_equal, before, self._frames(old)))
+
+    def _may_have_changed(self, fresh: IndexArray, removed: bool) -> bool:
+        constraints, starts, gauge = self._graph.constraints, self._starts, self.gauge
+        if self._breaks != self._graph.odometry.breaks:
+            return True
+        if removed and (len(starts) > 1 or gauge.located.any()):
+            return True
+        if not len(fresh) or (len(starts) == 1 and constraints.i[fresh].min() >= 0):
+            return False
+        i, j = starts.nodes_of(constraints.i[fresh]), starts.nodes_of(constraints.j[fresh])
+        labels = gauge.labels
+        return not np.where(i < 0, gauge.located[labels[j]], labels[i] == labels[j]).all()
+
+    def _frames(self, rows: IndexArray) -> tuple[IndexArray, np.ndarray]:
+        """For each row, the row of its anchor, and whether it is on the earth."""
+        labels = self.gauge.labels[self._starts.node_before(rows)]
+        return self._starts.rows[self.gauge.anchors[labels]], self.gauge.located[labels]
+
+    def _count(self) -> None:
+        constraints, odometry = self._graph.constraints, self._graph.odometry
+        self._breaks, self._starts = odometry.breaks, Skeleton(odometry)
+        i, j = self._starts.nodes_of(constraints.i), self._starts.nodes_of(constraints.j)
+        self.gauge = Gauge(odometry.keys[self._starts.rows], i[i != j], j[i != j])
