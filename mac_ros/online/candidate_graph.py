@@ -328,7 +328,11 @@ class CandidateGraph:
     def _loosen(self) -> None:
         """Bring the stretches, and the weights that the selection sees, up to date."""
         held, before = self.odometry.archive.index_of, self.stretches
-        intact = [each for each in before if held.keys() >= set(each.given["id"].tolist())]
+        intact = []
+        for each in before:
+            here = np.array([id_ in held for id_ in each.given["id"].tolist()], bool)
+            rest = each._replace(given=each.given[here], loosened=each.loosened[here])
+            intact += [each if here.all() else rest] * bool(here.any())
         now = loosened_odometry(self.graph, self.detector.findings, intact)
         if list(map(id, now)) != list(map(id, before)):
             given = concatenated([each.given for each in before])

@@ -127,8 +127,8 @@ class Published(NamedTuple):
         return added, removed, Evidence(believed, retracted, self.noise)
 
     def loosened_since(self, earlier: "Published") -> tuple[Stretch, ...]:
-        known = set(map(id, earlier.stretches))
-        return tuple(each for each in self.stretches if id(each) not in known)
+        known = {each[:2] for each in earlier.stretches}
+        return tuple(each for each in self.stretches if each[:2] not in known)
 
     def _given(self) -> Edges:
         return concatenated([each.given for each in self.stretches])

@@ -283,9 +283,7 @@ class Detector:
         return failed
 
     def _intact(self, slip: Slip) -> bool:
-        odometry = self._graph.odometry
-        present = len(odometry.present(slip.rows)) == len(slip.rows)
-        return present and odometry.starts.isdisjoint(slip.rows[1:].tolist())
+        return len(self._graph.odometry.present(slip.rows)) == len(slip.rows)
 
     def _among(self, indices: IndexArray, ids: Collection[int]) -> BoolArray:
         return np.isin(self._graph.constraints.ids[indices], np.fromiter(ids, np.uint64, len(ids)))

@@ -87,13 +87,16 @@ class Search:
                         best = rival
         return best
 
-    def fit(self, start: Hypothesis, best: Fit | None = None) -> Fit:
+    def fit(
+        self, start: Hypothesis, best: Fit | None = None, barred: BoolArray | bool = False
+    ) -> Fit:
         """Solve. Remove the worst inliers, or else admit what passes and learn the noise.
 
         A rival of the `best` is given up once it has come round to that, or cannot catch up.
+        Outliers that are `barred` stay out, as do those that have been removed twice.
         """
         sample, now, before = self._sample, start, -np.inf
-        removals, runs = np.zeros(len(start.outlier), int), self._runs(start)
+        removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self._runs(start)
         for left in reversed(range(_ROUNDS)):
             solution = self._solution(now).align().descend(_STEPS)
             chi2, worst = self._worst(solution, now.outlier, runs.labels, sample.trusted)
@@ -125,7 +128,7 @@ class Search:
             now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
             outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-            if learnt.change > 2:
+            if learnt.change > 1:
                 runs = self._runs(now)
         # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
         rejected, run = now.outlier.copy(), runs.labels[now.outlier]
@@ -146,6 +149,9 @@ class Search:
             reckoned = reckoned._replace(estimate=Estimate.reckoned(reckoned.estimate.reckoning))
             yield partial(self._afresh, reckoned, variances**0, USUAL_BIAS)
             yield partial(self._afresh, reckoned, looser / variances, LARGE_BIAS)
+        if variances.max() > 3 and (worst := self._worst_run(fit)).any():
+            # It may have raised the noise until it hides there.
+            yield partial(self.fit, now._replace(outlier=now.outlier | worst), barred=worst)
         even = variances.max(axis=1, keepdims=True).repeat(3, axis=1)
         hidden = (even[:, 0] > _LOOSER * np.maximum(variances[:, :2].min(axis=1), 1))[:, None]
         if hidden.any():  # a variance that is far too small does not show beside the other
@@ -263,6 +269,18 @@ class Search:
         excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run])
         worst = (excess > self._gate) & (excess >= share * excess.max())
         return np.where(worst, excess, chi2), worst
+
+    def _worst_run(self, fit: Fit) -> BoolArray:
+        """The run of inliers with the largest χ², if that is suspiciously large."""
+        solution, worst = fit.solution, np.zeros(len(fit.chi2), bool)
+        if len(inliers := np.flatnonzero(~fit.hypothesis.outlier)):
+            tight = fit.hypothesis.under(variances=np.minimum(fit.hypothesis.noise.variances, 1))
+            run = np.unique(self._runs(tight).labels[inliers], return_inverse=True)[1]
+            chi2 = solution.run_chi2(
+                len(solution.chains) + np.arange(len(run)), run, self._tolerance
+            )
+            worst[inliers] = (run == chi2.argmax()) & (chi2.max() > self._gate / 3)
+        return worst & ~self._sample.trusted
 
     def _admitted(
         self,

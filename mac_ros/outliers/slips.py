@@ -69,7 +69,7 @@ def loosened_odometry(
             loose = _loosened(given, np.divide(variances, max(steps, 1)))
             stretch = Stretch(first, last, given, loose, variances)
         stretches.append(stretch)
-    return stretches
+    return [each for each in stretches if len(each.given)]
 
 
 def _loosened(edges: Edges, variances: ArrayLike) -> Edges:
