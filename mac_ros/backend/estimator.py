@@ -132,17 +132,20 @@ class Estimator:
     def take(self, added: Edges, removed: KeyArray, evidence: Evidence | None) -> Report:
         """What `follow` and `update` come down to. Without `evidence`, the closures given count."""
         started, gone = time.perf_counter(), removed.tolist()
-        self._screen.note_removed(self._retained.edges[slots := self._retained.find(gone)])
-        self._retained.remove(np.unique(slots) if len(slots) > 1 else slots)
+        if len(slots := self._retained.find(list(dict.fromkeys(gone)))):
+            self._screen.note_removed(self._retained.edges[slots])
+            self._retained.remove(slots)
         added = self._unheld(added, gone)
-        closures = added[added["closure"]]
+        closures, odometry = added[:0], added
+        if (closure := added["closure"]).any():
+            closures, odometry = added[closure], added[~closure]
         self._following = evidence is not None
         if evidence is None:
             counted = self._graph.constraints.ids[self._graph.constraints.find(closures["id"])]
             new = closures[~np.isin(closures["id"], np.setdiff1d(counted, removed))]
             evidence = Evidence(new, removed, self._learnt)
         steps = len(self._graph.odometry.archive.index_of)
-        lost = self._remove(gone, evidence.retracted)
+        lost = bool(gone or len(evidence.retracted)) and self._remove(gone, evidence.retracted)
         # MAC retains the closures that the map rests on.
         shaken = lost and (
             steps > len(self._graph.odometry.archive.index_of)
@@ -151,12 +154,12 @@ class Estimator:
         changed = lost or len(slots) or len(added) or len(evidence.added)
         if not (changed or self._failed or evidence.noise != self._learnt):
             return self.report
-        edges = concatenated([added[~added["closure"]], evidence.added])
+        edges = concatenated([odometry, evidence.added]) if len(evidence.added) else odometry
         if group := self._graph.outgrown(edges):
             self._start_on(self._graph.rebuilt(group), self._tracker.version + 1)
         tracks = len(self._graph.odometry.tracks)
         self._graph.add(edges)
-        if len(closures := closures[~is_absolute(closures)]):
+        if len(closures) and len(closures := closures[~is_absolute(closures)]):
             self._retained.add(closures, *self._graph.ends(closures))
         if evidence.noise != self._learnt or tracks != len(self._graph.odometry.tracks):
             self._learnt = evidence.noise

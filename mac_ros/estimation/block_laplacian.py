@@ -13,11 +13,12 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.sparse import bsr_matrix, csc_matrix, csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.least_squares import Gauge
 from mac_ros.estimation.normal_equations import NormalEquations, sums
+from mac_ros.estimation.reckoning import AT_ONCE
 from mac_ros.skeleton.groups import sandwich, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.spectral import factorization
@@ -50,25 +51,29 @@ class BlockLaplacian:
         sparse = share < _SPARSE * (4 if few < 4 else 1)
         self._direct = few <= 1 or (sparse and not self._fills_densely)
 
-    def step(self, blocks: FloatArray, gradient: FloatArray, centred: FloatArray) -> FloatArray:
-        """The Gauss-Newton step in each pose's own frame. The world's origin is as in `centred`."""
+    def step(
+        self, blocks: FloatArray, gradient: FloatArray, poses: FloatArray, centre: FloatArray
+    ) -> FloatArray:
+        """The Gauss-Newton step in each pose's own frame. The world's origin is put at `centre`."""
         group, gauge = self._odometry.group, self.gauge
-        to_world, free = group.adjoint(centred), np.ones((len(centred), 1))
+        to_world = group.adjoint(group.translation(-centre[None]) @ poses)
+        free = np.ones((len(poses), 1))
         free[gauge.held] = 0
         right = -free * _each_transposed(to_world, gradient)
         if self._direct:
             return self._factored(blocks, to_world)(right)
-        fine, coarse = self._fine(blocks, to_world), self._coarse(blocks, centred)
-        incidence, damping, each = (
-            self._incidence(),
-            gauge.damping(group),
-            np.arange(self.size + 1, dtype=np.int32),
+        coarse, fine = (
+            self._coarse(blocks, to_world, self._cells(poses)),
+            self._fine(blocks, to_world),
         )
-        laplacian = bsr_matrix((blocks, each[:-1], each))
+        damping = gauge.damping(group) if gauge.located.any() else 0.0
+        # In a few parts, so that the forces of all factors are never held at once.
+        parts = [(self._incidence(part), blocks[part]) for part in _parts(self.size, 16 * AT_ONCE)]
 
         def times(x: FloatArray) -> FloatArray:
-            forces = (laplacian @ (incidence @ _each(to_world, x)).ravel()).reshape(self.size, -1)
-            return free * _each_transposed(to_world, incidence.T @ forces) + damping * x
+            moved = _each(to_world, x)
+            forces = sum(ends.T @ _each(each, ends @ moved) for ends, each in parts)
+            return free * _each_transposed(to_world, np.asarray(forces)) + damping * x
 
         for iterations in _ITERATIONS:
             step, solved = _conjugate_gradients(
@@ -88,18 +93,21 @@ class BlockLaplacian:
         components = Components(count, i, j)
         return fills_densely(components, i, j, lambda: factorization.Factorization(lower).order())
 
-    def _incidence(self) -> csr_matrix:
+    def _incidence(self, part: slice) -> csr_matrix:
         """It takes the motion of each factor's pose i from that of its pose j."""
-        signs = np.column_stack([-1.0 * (self._i >= 0), np.ones(self.size)]).ravel()
-        columns = np.column_stack([np.maximum(self._i, 0), self._j]).ravel()
+        i, j = self._i[part], self._j[part]
+        signs = np.column_stack([-1.0 * (i >= 0), np.ones(len(i))]).ravel()
+        columns = np.column_stack([np.maximum(i, 0), j]).ravel()
         starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
-        return csr_matrix((signs, columns, starts), shape=(self.size, self._odometry.length))
+        return csr_matrix((signs, columns, starts), shape=(len(i), self._odometry.length))
 
     def _diagonal(self, blocks: FloatArray, to_world: FloatArray) -> FloatArray:
         """In the poses' own frames, which are far better conditioned."""
         count = self._odometry.length
-        total = sums(self._i % (count + 1), blocks, count + 1)[:-1] + sums(self._j, blocks, count)
-        diagonal = sandwich(transposed(to_world), total)
+        diagonal = sums(self._i % (count + 1), blocks, count + 1)[:-1]
+        diagonal += sums(self._j, blocks, count)
+        for part in _parts(count):
+            diagonal[part] = sandwich(transposed(to_world[part]), diagonal[part])
         np.einsum("nii->ni", diagonal)[:] += self.gauge.damping(self._odometry.group)
         return diagonal
 
@@ -118,13 +126,16 @@ class BlockLaplacian:
         diagonal = self._diagonal(blocks, to_world)
         np.einsum("nii->ni", diagonal)[:] *= 1 + 1e-10
         diagonal[np.einsum("nii->n", diagonal) == 0] = np.eye(dof)
-        below = -transposed(to_world[steps]) @ blocks[: len(steps)] @ to_world[i]
-        below[(self.gauge.free(i) < 0) | (self.gauge.free(steps) < 0)] = 0
         band = np.zeros((count, dof, 2 * dof))  # as LAPACK wants it, so that it makes no copy
-        for row, column in np.ndindex(dof, dof):
-            band[position[i], column, dof + row - column] = below[:, row, column]
-            if row >= column:
-                band[position, column, row - column] = diagonal[:, row, column]
+        row, column = np.tril_indices(dof)
+        for part in _parts(count):
+            band[position[part, None], column, row - column] = diagonal[part, row, column]
+        row, column = np.indices((dof, dof))
+        coupled = (self.gauge.free(i) >= 0) & (self.gauge.free(steps) >= 0)
+        for part in _parts(len(steps)):
+            below = -transposed(to_world[steps[part]]) @ blocks[part] @ to_world[i[part]]
+            below *= coupled[part, None, None]
+            band[position[i[part], None, None], column, dof + row - column] = below
         factor = (
             cholesky_banded(
                 band.reshape(-1, 2 * dof).T, overwrite_ab=True, lower=True, check_finite=False
@@ -138,9 +149,9 @@ class BlockLaplacian:
 
         return solve
 
-    def _coarse(self, blocks: FloatArray, centred: FloatArray) -> _Solver:
+    def _coarse(self, blocks: FloatArray, to_world: FloatArray, cell: IndexArray) -> _Solver:
         """A solver for one world-frame motion in each cell. Held poses belong to none."""
-        group, gauge, cell = self._odometry.group, self.gauge, self._cells(centred)
+        group, gauge = self._odometry.group, self.gauge
         count = int(cell.max()) + 1
         cell = np.append(cell, count).astype(np.int32 if count < 1 << 15 else np.int64)
         cell[gauge.held] = count
@@ -149,7 +160,7 @@ class BlockLaplacian:
         pairs = np.unique(a)
         total, (a, b) = sums(pairs.searchsorted(a), blocks, len(pairs)), np.divmod(pairs, count + 1)
         total, a, b = total[a != b], a[a != b], b[a != b]
-        to_body = group.adjoint(group.inverse(centred))
+        to_body = np.linalg.inv(to_world)
         diagonal = (sums(a, total, count + 1) + sums(b, total, count + 1))[:-1]
         for anchor in gauge.anchors[gauge.located]:
             diagonal[cell[anchor]] += sandwich(
@@ -157,8 +168,8 @@ class BlockLaplacian:
             )
         equations = NormalEquations(count, a[b < count], b[b < count])
         equations.factor_blocks(diagonal, -total[b < count])
-        ones = np.ones(len(centred)), cell[:-1], np.arange(len(centred) + 1)
-        spread = csr_matrix(ones, shape=(len(centred), count + 1))[:, :count]
+        ones = np.ones(len(to_world)), cell[:-1], np.arange(len(to_world) + 1)
+        spread = csr_matrix(ones, shape=(len(to_world), count + 1))[:, :count]
 
         def solve(right: FloatArray) -> FloatArray:
             gathered = spread.T @ _each_transposed(to_body, right)
@@ -178,6 +189,10 @@ class BlockLaplacian:
             if code.max() < most:
                 return code
             size *= 1.5
+
+
+def _parts(count: int, size: int = AT_ONCE) -> list[slice]:
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 def _each(matrices: FloatArray, vectors: FloatArray) -> FloatArray:

@@ -13,7 +13,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel, bias_features, heading_axes, turning
 from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import diagonals, sandwich, transposed
+from mac_ros.skeleton.groups import sandwich, transposed
 from mac_ros.skeleton.links import with_room
 from mac_ros.skeleton.odometry import Odometry
 
@@ -30,7 +30,10 @@ class Reckoning:
         self.odometry, self._noise, self._shape = odometry, noise, shape
         group, self._length = odometry.group, 0
         self._pose = np.zeros((0, *group.identity.shape))
-        self._spread = np.zeros((0, 3, group.dof, group.dof))
+        self._upper = np.triu_indices(group.dof)  # only these entries of S are stored
+        self._spread = np.zeros((0, 3, len(self._upper[0])))
+        self._full = np.zeros((group.dof, group.dof), np.intp)  # where each entry is
+        self._full[self._upper] = self._full.T[self._upper] = np.arange(self._spread.shape[2])
         self._drift = np.zeros((0, group.dof, 2))
 
     @property
@@ -65,7 +68,9 @@ class Reckoning:
         """
         group, a_T_start = self.odometry.group, self.odometry.group.inverse(self.poses(a))
         variances = self.noise.variances[FIRST_ROBOT + self.odometry.robot[b]]
-        spread = np.einsum("nk,nkij->nij", variances, self._spread[b] - self._spread[a])
+        spread = np.einsum("nk,nke->ne", variances, self._spread[b] - self._spread[a])[
+            :, self._full
+        ]
         return a_T_start @ self._pose[b], group.carry(a_T_start, spread)
 
     def drift(self, a: IndexArray, b: IndexArray, frame: IndexArray) -> FloatArray:
@@ -83,8 +88,10 @@ class Reckoning:
         group = self.odometry.group
         b_T_start = group.inverse(self.poses(b))
         variances = self.noise.variances[FIRST_ROBOT + self.odometry.robot[b]][:, :, None, None]
-        spread = self._spread[b] - self._spread[a]
-        np.einsum("nkii->nki", spread)[:] += _ROUNDING * diagonals(self._spread[b])
+        spread = (self._spread[b] - self._spread[a])[:, :, self._full]
+        np.einsum("nkii->nki", spread)[:] += (
+            _ROUNDING * self._spread[b][:, :, self._full.diagonal()]
+        )
         parts = sandwich(group.adjoint(b_T_start)[:, None], variances * spread)
         root = np.linalg.inv(np.linalg.cholesky(parts.sum(axis=1) + slack))
         a_T_b = group.inverse(b_T_start @ self._pose[a])
@@ -114,8 +121,8 @@ class Reckoning:
         sigmas = carry @ np.linalg.inv(odometry.root[rows])
         spread = np.empty((len(rows), *self._spread.shape[1:]))
         for k, columns in enumerate((sigmas[:, :, : group.space], sigmas[:, :, group.space :])):
-            spread[:, k] = columns @ transposed(columns)
-        spread[:, 2] = spread[:, 1] * turning(odometry.step[rows])[:, None, None]
+            spread[:, k] = (columns @ transposed(columns))[:, self._upper[0], self._upper[1]]
+        spread[:, 2] = spread[:, 1] * turning(odometry.step[rows])[:, None]
         spread[:, 1] -= spread[:, 2]
         axes = heading_axes(group, odometry.step[rows])[..., None]
         drift = carry @ axes * bias_features(group, odometry.step[rows])[:, None]

@@ -86,25 +86,25 @@ class Refinement:
 
     def _step(self, poses: FloatArray) -> tuple[FloatArray, float, float]:
         """In each pose's own frame. Also gives the cost here, and what the step should gain."""
-        group, centred, cost, first = self._graph.group, poses.copy(), 0.0, 0
-        centred[:, :-1, -1] -= poses[:, :-1, -1].mean(axis=0)
+        group, centre, cost, first = self._graph.group, poses[:, :-1, -1].mean(axis=0), 0.0, 0
+        centred = group.translation(-centre[None])
         blocks = np.empty((self._laplacian.size, group.dof, group.dof))
         gradient = np.zeros((len(poses) + 1, group.dof, 1))  # the earth is the last
         for factors, robust in self._parts():
             residual, _, at_j = linearised(group, factors, poses)
             chi2 = squared(residual)
             cost += self._kernel.cost(chi2, robust)
-            jacobian = at_j @ group.adjoint(group.inverse(centred[factors.j]))
+            jacobian = at_j @ group.adjoint(group.inverse(centred @ poses[factors.j]))
             weighted = transposed(jacobian) * self._kernel.weights(chi2, robust)[:, None, None]
             blocks[first : first + len(chi2)], first = weighted @ jacobian, first + len(chi2)
             force, ends = weighted @ residual[..., None], np.append(factors.j, factors.i)
             gradient += sums(ends % len(gradient), np.concatenate([force, -force]), len(gradient))
         try:
-            step = self._laplacian.step(blocks, gradient[:-1, :, 0], centred)
+            step = self._laplacian.step(blocks, gradient[:-1, :, 0], poses, centre)
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the graph's noise spans too wide a range: {error}") from error
         return (
             step,
             cost,
-            -float((apply(group.adjoint(centred), step) * gradient[:-1, :, 0]).sum()) / 2,
+            -float((apply(group.adjoint(centred @ poses), step) * gradient[:-1, :, 0]).sum()) / 2,
         )

@@ -232,9 +232,9 @@ class CandidateGraph:
     def _add(self, edges: Edges) -> None:
         self._make_room_for(edges)
         closure, before = edges["closure"], self.odometry.structural_changes
-        odometry, closures = (
-            (edges[~closure], edges[closure]) if closure.any() else (edges, edges[:0])
-        )
+        odometry, closures = edges, edges[:0]
+        if closure.any():
+            odometry, closures = edges[~closure], edges[closure]
         if len(odometry):
             self.graph.add(odometry)
             self.changes.added.append(odometry)

@@ -187,7 +187,10 @@ class Detector:
         return progress.tested > _GROWTH[progress.tested > _MANY] * progress.grown_at + 2
 
     def _can_afford(self) -> bool:
-        return self.progress.work < _WORK[0] + _WORK[1] * self.progress.poses
+        return self._allowance() > 0
+
+    def _allowance(self) -> int:
+        return _WORK[0] + _WORK[1] * self.progress.poses - self.progress.work
 
     def _search(self, pending: IndexArray, rivals: bool = True, settle: bool = False) -> None:
         """Among the constraints that are not `pending`. Then test them against the outcome."""
@@ -213,19 +216,21 @@ class Detector:
             start = start._replace(estimate=guess.unwound() or self.estimate)
         places = start.estimate.at(np.append(sample.stated.j, rows[rows < sample.stated.j.max()]))
         extent = max(float(np.ptp(places[:, :-1, -1], axis=0).max()) / 2, 3.0)
-        search = Search(sample, self._gate, self.tolerance, extent)
+        hurried = not (self._can_afford() or self._in_conflict() or self.posterior is None)
+        search = Search(sample, self._gate, self.tolerance, extent, hurried and len(every) > _MANY)
         best = incumbent = search.fit(start)
         others = np.delete(every, chosen)
         grown = rivals and self._grown()
         fresh = max(progress.tested - progress.searched_at, 1)
         failing = self._in_conflict() or (grown and best.hypothesis.outlier.mean() > 0.6)
-        if rivals and (settle or failing or self._can_afford()):
+        if rivals and (failing or self._allowance() > -_WORK[0] * settle):
             held_out = others[:: 1 + len(others) // _HELD_OUT]
             best = search.best(
                 best,
                 chosen >= len(every) - fresh,
                 lambda each: -3.0 * self._failures(each, held_out),
                 grown or settle,
+                max(self._allowance(), _WORK[0]),
             )
         progress.work += search.work
         hypothesis, self.posterior = best.hypothesis, best.solution.posterior

@@ -24,6 +24,7 @@ FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of 
 SLIP_CHANCE = 1e-7  # for each step, of a slip of about a given size
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
+_WIDEST_BIAS = np.diag((2 * LARGE_BIAS) ** -2)  # the information that any bias is given
 _WIDEST = np.log([1e-6, 1e5])  # of a variance factor
 _WORST_TURNS = 25.0  # on the variance; a slip reads as a turn, and more would explain it away
 _SIGNIFICANT = 3.0  # standard errors
@@ -144,9 +145,11 @@ def _likeliest_bias(information: FloatArray, pull: FloatArray, now: FloatArray) 
     """By the data alone: none, either kind or both. On a circle the two kinds look alike."""
     best: FloatArray = np.zeros(2)
     best_gain = 0.0
+    if pull @ np.linalg.solve(information + _WIDEST_BIAS, pull) < _SIGNIFICANT_BIAS:
+        return best
     for kinds in np.array([[True, False], [False, True], [True, True]]):
-        bias, own = np.zeros(2), information[np.ix_(kinds, kinds)]
-        bias[kinds] = np.linalg.solve(own + np.diag((2 * LARGE_BIAS[kinds]) ** -2), pull[kinds])
+        bias, own = np.zeros(2), (information + _WIDEST_BIAS)[np.ix_(kinds, kinds)]
+        bias[kinds] = np.linalg.solve(own, pull[kinds])
         if (gain := bias @ pull - _SIGNIFICANT_BIAS * kinds.sum()) > best_gain + 1:
             best, best_gain = bias, gain
     same = np.array_equal(best == 0, now == 0) and (best - now) @ information @ (best - now) < 0.25

@@ -29,7 +29,7 @@ from mac_ros.outliers.slips import likeliest_slip
 from mac_ros.outliers.solution import Solution
 from mac_ros.spectral.components import spanning_forest
 
-_ROUNDS = 8  # of solving and reclassifying one hypothesis; the next search goes on from there
+_ROUNDS = 8, 3  # of solving and reclassifying one hypothesis, and in a search that is `hurried`
 _STEPS = 12  # of Gauss-Newton in one solve
 _FEW = 50  # constraints, among which every rival is cheap and none is far-fetched
 _LOOSER = 30.0  # factor on the variances from which a rival starts
@@ -54,7 +54,11 @@ class Fit(NamedTuple):
 
 
 class Search:
-    def __init__(self, sample: Sample, gate: float, tolerance: FloatArray, extent: float) -> None:
+    def __init__(
+        self, sample: Sample, gate: float, tolerance: FloatArray, extent: float, hurried: bool
+    ) -> None:
+        """The next search goes on from where this one stops, so a `hurried` one loses only time."""
+        self._rounds = _ROUNDS[hurried]
         self._sample, self._gate, self._tolerance, self._extent = sample, gate, tolerance, extent
         self.contested = np.zeros(len(sample.indices), bool)  # a close rival disagrees on these
         self._work, self._thorough = 0, False
@@ -66,14 +70,18 @@ class Search:
         recent: BoolArray,
         held_out: Callable[[Posterior], float],
         thorough: bool,
+        most_work: float,
     ) -> Fit:
         """A rival must also gain on the log probability of the constraints that are `held_out`.
 
-        Unless it is `thorough`, only `recent` outliers get a rival of their own.
+        Unless it is `thorough`, only `recent` outliers get a rival of their own. No rival starts
+        once the search has done `most_work`.
         """
         best, self._thorough = incumbent, thorough
         for kind in (self._other_noise, self._other_inliers, self._other_slips):
             for attempt in kind(best, recent):
+                if self.work > most_work:
+                    return best
                 with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
                     if (rival := attempt(best) or best) is best:
                         continue
@@ -97,7 +105,8 @@ class Search:
         """
         sample, now, before = self._sample, start, -np.inf
         removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self._runs(start)
-        for left in reversed(range(_ROUNDS)):
+        grouped_by = start.noise.variances
+        for left in reversed(range(self._rounds)):
             solution = self._solution(now).align().descend(_STEPS)
             chi2, worst = self._worst(solution, now.outlier, runs.labels, sample.trusted)
             if left and chi2.max(initial=0, where=worst) > _GROSS * self._gate:
@@ -128,8 +137,8 @@ class Search:
             now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
             outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-            if learnt.change > 1:
-                runs = self._runs(now)
+            if np.abs(np.log(now.noise.variances / grouped_by)[:, :2]).max() > 1:
+                runs, grouped_by = self._runs(now), now.noise.variances
         # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
         rejected, run = now.outlier.copy(), runs.labels[now.outlier]
         rejected[now.outlier] = (found.chi2 > self._gate) | vague | (np.bincount(run)[run] > 1)
@@ -144,12 +153,13 @@ class Search:
         if conflict:
             yield partial(self._afresh, now, looser, LARGE_BIAS)
             yield partial(self._afresh, now, variances * _LOOSER, USUAL_BIAS)
-        if few and (conflict or variances.max() > 3 or now.slips or now.noise.bias.any()):
+        biased = (np.abs(now.noise.bias) > LARGE_BIAS / [20, 1]).any()
+        if few and (conflict or variances.max() > 3 or now.slips or biased):
             reckoned = now.under(bias=0 * now.noise.bias)
             reckoned = reckoned._replace(estimate=Estimate.reckoned(reckoned.estimate.reckoning))
             yield partial(self._afresh, reckoned, variances**0, USUAL_BIAS)
             yield partial(self._afresh, reckoned, looser / variances, LARGE_BIAS)
-        if variances.max() > 3 and (worst := self._worst_run(fit)).any():
+        if len(recent) < 2 * _FEW and variances.max() > 3 and (worst := self._worst_run(fit)).any():
             # It may have raised the noise until it hides there.
             yield partial(self.fit, now._replace(outlier=now.outlier | worst), barred=worst)
         even = variances.max(axis=1, keepdims=True).repeat(3, axis=1)

@@ -58,21 +58,20 @@ class Odometry:
 
     def add(self, edges: Edges) -> None:
         self.archive.add(edges)
-        source, target = edges["source"], edges["target"]
-        low, high = np.minimum(source, target), np.maximum(source, target)
-        order = np.lexsort((~low, high))  # of several predecessors, the nearest makes the step
+        ends = map(sorted, zip(edges["source"].tolist(), edges["target"].tolist(), strict=True))
+        # By the later pose. Of several predecessors, the nearest makes the step.
+        order = sorted((later, -earlier, n) for n, (earlier, later) in enumerate(ends))
         row_of, ties, pair = self.row_of, [], (-1, -1)
         steps: list[list[int]] = []  # the edges of each step that follows the last
-        for n, earlier, later in zip(
-            *(a.tolist() for a in (order, low[order], high[order])), strict=True
-        ):
+        for later, negated, n in order:
+            earlier = -negated
             if steps and (earlier, later) == pair:
                 steps[-1].append(n)
             elif later in row_of or later == pair[1]:
                 ties.append(n)
             else:
                 if earlier != pair[1]:
-                    ties += self._extend(edges, steps)
+                    ties += self._extend(edges, steps) if steps else []
                     steps = []
                     if not self._is_tip(self.pose_row(earlier)):
                         self.pose_row(later)
@@ -280,23 +279,30 @@ class Odometry:
     ) -> int:
         """Append steps for as long as sums over them stay precise, and give their number."""
         space, segment = self.group.space, int(self.place[tip]) >> _SEGMENT
-        variance, own = diagonals(root) ** -2, np.empty((len(keys), 3))
-        own[:, 0] = np.abs(motion[:, :space, space]).sum(axis=1)
-        own[:, 1:] = np.add.reduceat(variance, [0, space], axis=1)
-        sums = self._sums[segment] + own.cumsum(axis=0)
-        spread = sums[:, 1:].copy()
-        spread[:, 0] += sums[:, 2] * sums[:, 0] ** 2  # a heading's error, over the whole length
-        least = np.minimum.reduceat(variance, [0, space], axis=1)
-        precise = (spread < _WIDEST_SUM * least).all(axis=1)
-        if count := len(keys) if precise.all() else int(precise.argmin()):
-            resistance = self.resistance[tip] + (1 / weight[:count]).cumsum()
-            moment = self.moment[tip] + resistance.cumsum()
-            self.stops.remove(tip)
-            self._sums[segment] = sums[count - 1]
-            self._append(
-                segment, tip, keys[:count], motion[:count], root[:count], resistance, moment
-            )
+        variance, sums = diagonals(root) ** -2, self._sums[segment]
+        count, total = len(keys), variance.sum(axis=0).tolist()
+        added = np.abs(motion[:, :space, space]).sum(), sum(total[:space]), sum(total[space:])
+        (length, shift, turn), least = sums + added, variance.min(axis=0).tolist()
+        # A heading's error acts over the whole length.
+        precise = shift + turn * length**2 < _WIDEST_SUM * min(least[:space])
+        if not (precise and turn < _WIDEST_SUM * min(least[space:])):
+            return self._sum_up_halves(tip, keys, motion, root, weight)
+        resistance = self.resistance[tip] + (1 / weight).cumsum()
+        moment = self.moment[tip] + resistance.cumsum()
+        self.stops.remove(tip)
+        self._sums[segment] = sums + added
+        self._append(segment, tip, keys, motion, root, resistance, moment)
         return count
+
+    def _sum_up_halves(self, tip: int, keys: list[int], *columns: FloatArray) -> int:
+        """Finds by bisection the step that the sums cannot take."""
+        if not (half := len(keys) // 2):
+            return 0
+        count = self._sum_up(tip, keys[:half], *(column[:half] for column in columns))
+        if count < half:
+            return count
+        rest = (column[half:] for column in columns)
+        return half + self._sum_up(self.length - 1, keys[half:], *rest)
 
     def _append(self, segment: int, tip: int, keys: list[int], *more: FloatArray | float) -> None:
         first, self.length = self.length, self.length + len(keys)
