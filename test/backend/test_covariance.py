@@ -44,11 +44,11 @@ def test_the_newest_positions_error_is_as_large_as_it_says(misstated):
         world = faulty.misstated(worlds.manhattan(240, 120, seed), misstated, misstated)
         sparsifier, estimator = Sparsifier(budget=10), Estimator()
         truth = poses.between(world.truth.poses[:1], world.truth.poses)
-        for count, batch in enumerate(batches(world.edges, 24)):
+        for count, batch in enumerate(batches(world.edges, 12)):
             sparsifier.add(batch)
             estimator.follow(sparsifier.cycle())
             key = int(batch["target"].max())
             error, covariance = (estimator.pose(key) - truth[key])[:2], estimator.covariance(key)
-            if count >= 12:
+            if count >= 6:
                 distances.append(error @ np.linalg.solve(covariance[:2, :2], error))
     assert 1 < np.mean(distances) < 4

@@ -155,7 +155,9 @@ def test_flags_that_cannot_work_are_refused(capsys, flags, cause):
 
 def test_full_graphs_have_the_reference_lambda2(sparsify, benchmark_graphs, reference):
     for name, rows in reference.items():
-        report = sparsify("--budget 100% --method naive", benchmark_graphs / f"{name}.g2o")
+        report = sparsify(
+            "--budget 100% --method naive --no-screen", benchmark_graphs / f"{name}.g2o"
+        )
         assert report["lambda2"] == pytest.approx(rows[-1]["full"], rel=1e-5), name
 
 
