@@ -60,7 +60,9 @@ def main() -> None:
         "online CPU / GNC's",
         "rejected (%)",
     )
-    print_table([compared(path) for path in sorted(folder.glob("*.g2o"))], header)
+    print_table(
+        [compared(path) for path in sorted(folder.glob("*.g2o")) if path.stem != "tunnels"], header
+    )
 
 
 if __name__ == "__main__":

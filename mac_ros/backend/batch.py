@@ -88,7 +88,7 @@ class Solver:
         """From the starts, and from chordal guesses if these leave a `new` closure muted.
 
         Such a closure may be false, or true after more drift than the odometry admits. With
-        `check`, a guess is also tried if it winds some loop the other way round.
+        `check`, the starts are in doubt themselves, so further guesses are tried.
         """
         problem, best = self._problem, None
         for start in starts:
@@ -98,7 +98,7 @@ class Solver:
         weights = self._weights(best.poses)
         if weights[new].min(initial=1) < _STRAINED or not best.converged:
             best = self.descend(chordal_guess(problem, np.where(new, 1, weights)), best, True)
-            if starts and self._weights(best.poses)[new].min(initial=1) < _STRAINED:
+            if starts and check and self._weights(best.poses)[new].min(initial=1) < _STRAINED:
                 best = self.descend(self._robust_guess(), best, True)
         elif check and winds_otherwise(
             problem, best.poses, guess := chordal_guess(problem, weights)

@@ -194,7 +194,10 @@ class Tracker:
             return
         poses[first:], self._fitted = window.poses, int(max(later.max() + 1, self._fitted))
         self.cost += window.cost * len(fresh) / len(used)
-        self._muted += constraints.ids[fresh[window.chi2[len(near) :] > _MUTED]].tolist()
+        muted = window.chi2[len(near) :] > _MUTED
+        if 2 * muted.sum() < len(muted):  # outvoted, unless the window could not move for it
+            muted &= later < first
+        self._muted += constraints.ids[fresh[muted]].tolist()
 
     def _solve_skeleton(
         self,

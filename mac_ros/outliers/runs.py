@@ -13,7 +13,7 @@ from mac_ros.skeleton.groups import diagonals, squared_sigmas, transposed
 
 _NEIGHBOURS = 4  # two on either side, so that one bad match does not split a run
 _LOOSEST = 6.0  # variance of the odometry between two over their own; beyond it, any two agree
-_SUPPORTING = 1 / 3  # share of its own error that another's correction may leave a constraint
+_SUPPORTING = 0.25, 0.3  # what another's correction may leave: of its own error, and in radians
 
 
 class Runs(NamedTuple):
@@ -75,5 +75,7 @@ def supporters(estimate: Estimate, factors: Factors) -> BoolArray:
     claimed = world_T_i @ factors.aimed(group, world_T_j).i_T_j
     corrected = np.tensordot(claimed @ group.inverse(world_T_j), world_T_j, (2, 1)).swapaxes(1, 2)
     own = ((world_T_j - claimed) ** 2).sum(axis=(1, 2))
-    left = ((corrected - claimed) ** 2).sum(axis=(2, 3))
-    return (left < _SUPPORTING**2 * own) | np.eye(len(own), dtype=bool)
+    left = (corrected - claimed) ** 2
+    near = left.sum(axis=(2, 3)) < _SUPPORTING[0] ** 2 * own
+    aligned = left[:, :, :-1, :-1].sum(axis=(2, 3)) < 2 * _SUPPORTING[1] ** 2
+    return (near & aligned) | np.eye(len(own), dtype=bool)
