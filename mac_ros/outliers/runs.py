@@ -13,7 +13,7 @@ from mac_ros.skeleton.groups import diagonals, squared_sigmas, transposed
 
 _NEIGHBOURS = 4  # two on either side, so that one bad match does not split a run
 _LOOSEST = 6.0  # variance of the odometry between two over their own; beyond it, any two agree
-_SUPPORTING = 0.25, 0.3  # what another's correction may leave: of its own error, and in radians
+_SUPPORTING = 1 / 3, 0.3  # what another's correction may leave: of its own error, and in radians
 
 
 class Runs(NamedTuple):
