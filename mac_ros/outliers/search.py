@@ -105,7 +105,6 @@ class Search:
         """
         sample, now, before = self._sample, start, -np.inf
         removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self._runs(start)
-        grouped_by = start.noise.variances
         for left in reversed(range(self._rounds)):
             solution = self._solution(now).align().descend(_STEPS)
             chi2, worst = self._worst(solution, now.outlier, runs.labels, sample.trusted)
@@ -137,8 +136,8 @@ class Search:
             now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
             outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-            if np.abs(np.log(now.noise.variances / grouped_by)[:, :2]).max() > 1:
-                runs, grouped_by = self._runs(now), now.noise.variances
+            if learnt.change > 2:
+                runs = self._runs(now)
         # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
         rejected, run = now.outlier.copy(), runs.labels[now.outlier]
         rejected[now.outlier] = (found.chi2 > self._gate) | vague | (np.bincount(run)[run] > 1)
