@@ -34,6 +34,7 @@ def test_a_live_run_of_a_bag_ends_where_its_offline_replay_does(
         live.start("sparsifier_node", budget=157, period=0.2)
         replay = live.run([*COMMAND, "replay", bag, "--rate", 700, "--namespace", live.namespace])
         live.arrived(read_recording(bag).edges)
+        assert live.call("mac_sparsifier/solve_full").success  # as the offline run's last cycle
         live.cycle()
         assert replay.wait(60) == 0 and "1,727 odometry factors and 785 loop closures" in replay.log
         assert live.sparsifier["lambda2"] == pytest.approx(offline["lambda2"], rel=0.03)
