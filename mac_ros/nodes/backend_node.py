@@ -64,6 +64,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._job = self.in_background(self._solve)
 
     def _tick(self) -> None:
+        self._receiver.poll()
         self._outputs.tend()
         if self._refiner.due and self._job.done() and not self.failure:
             self._job = self.in_background(self._solve)

@@ -7,6 +7,7 @@ from typing import Any
 
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode
+from mac_ros.nodes.polling import Polled
 
 
 class OnDemand:
@@ -17,7 +18,7 @@ class OnDemand:
     ) -> None:
         self.shown = ""
         self._node, self._kind, self._topic, self._caught_up = node, kind, topic, caught_up
-        self._publisher = node.create_publisher(kind, f"~/{topic}", qos.LATCHED)
+        self._publisher = self._advertise()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix=topic)
         self._lock = threading.Lock()
         self._due: tuple[str, Callable[[], Any]] | None = None
@@ -36,9 +37,7 @@ class OnDemand:
             if not self._due or self._start() or not self._latched:
                 return
             self._node.destroy_publisher(self._publisher)
-            self._publisher = self._node.create_publisher(
-                self._kind, f"~/{self._topic}", qos.LATCHED
-            )
+            self._publisher = self._advertise()
             self._latched, self.shown = False, self._due[0]
         self._caught_up()
 
@@ -46,6 +45,10 @@ class OnDemand:
         with self._lock:
             self._due = None
         self._thread.shutdown()
+
+    def _advertise(self) -> Any:
+        topic = f"~/{self._topic}"
+        return self._node.create_publisher(self._kind, topic, qos.LATCHED, callback_group=Polled())
 
     def _start(self) -> bool:
         """Whether a message is being built. Call it holding the lock."""

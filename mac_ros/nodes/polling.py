@@ -18,6 +18,8 @@ class Polled(ReentrantCallbackGroup):
     """No executor waits for a subscription in this group: its callback runs in poll().
 
     The EventsExecutor ignores callback groups, so a node must also list only `unpolled` entities.
+    A publisher or subscription that is destroyed while the node spins belongs in such a group too:
+    a MultiThreadedExecutor that is about to wait for it, or for one of its events, would raise.
     """
 
     def __init__(self) -> None:

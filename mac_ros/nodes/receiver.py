@@ -12,6 +12,7 @@ from mac_ros.errors import InputError
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode
 from mac_ros.nodes.handover import WITH_EVIDENCE, Handover, Pieces, read_handover
+from mac_ros.nodes.polling import Polled
 
 _GRAPH = "mac_sparsifier/graph"
 _ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
@@ -27,13 +28,21 @@ class Receiver:
         self._asked_at = -_ASK_AGAIN
         self._resend = node.create_client(Trigger, "mac_sparsifier/resend_graph")
         self._with_evidence = node.resolve_topic_name(_GRAPH) + WITH_EVIDENCE
-        self._subscribe(self._with_evidence, True)
-        self._graph = self._subscribe(_GRAPH, False)
+        callback = partial(self._on_message, True)
+        node.create_subscription(PointCloud2, self._with_evidence, callback, qos.LOSSLESS)
+        self._graph = self._subscribe_to_graph()
         node.every(1.0, self._choose_topic)
 
-    def _subscribe(self, topic: str, with_evidence: bool) -> Any:
-        callback = partial(self._on_message, with_evidence)
-        return self._node.create_subscription(PointCloud2, topic, callback, qos.LOSSLESS)
+    def poll(self) -> None:
+        """On a timer: read `graph`, for as long as its publisher offers no evidence."""
+        if self._graph:
+            self._graph.callback_group.poll()
+
+    def _subscribe_to_graph(self) -> Any:
+        callback = partial(self._on_message, False)
+        return self._node.create_subscription(
+            PointCloud2, _GRAPH, callback, qos.LOSSLESS, callback_group=Polled()
+        )
 
     def _evidence_is_offered(self) -> bool:
         return self._node.count_publishers(self._with_evidence) > 0
@@ -41,7 +50,7 @@ class Receiver:
     def _choose_topic(self) -> None:
         """So that the graph does not cross the network twice."""
         if not self._evidence_is_offered():
-            self._graph = self._graph or self._subscribe(_GRAPH, False)
+            self._graph = self._graph or self._subscribe_to_graph()
         elif self._graph:
             self._node.destroy_subscription(self._graph)
             self._graph = None
