@@ -27,10 +27,8 @@ def compared(path: Path) -> list[object]:
     keys, x, y = np.loadtxt(path.with_name(f"{path.stem.split('_')[0]}_truth.txt")).T
     truth = Trajectory(keys.astype(np.uint64), poses.from_planar(np.column_stack([x, y, 0 * x])))
     recording = read_recording(path)
-    edges, closures = (
-        recording.edges[arrival_order(recording.edges)],
-        int(recording.edges["closure"].sum()),
-    )
+    edges = recording.edges[arrival_order(recording.edges)]
+    closures = int(edges["closure"].sum())
     trajectory, _, seconds = gnc(edges)
     reference, rows = trajectory_errors(trajectory, truth).ate_rmse, []
 

@@ -21,12 +21,7 @@ class Marginals:
     def __init__(
         self, graph: PoseGraph, tracker: Tracker, retained: KeyArray, kernel: Kernel
     ) -> None:
-        self._graph, self._tracker, self._kernel, constraints = (
-            graph,
-            tracker,
-            kernel,
-            graph.constraints,
-        )
+        self._graph, self._tracker, constraints = graph, tracker, graph.constraints
         self._made_for = tracker.version, tracker.pieces.gauge, constraints.added
         self._noise = tracker.noise
         used = tracker.skeleton_constraints(retained, _MOST)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.backend.batch import Solver
 from mac_ros.backend.pieces import Pieces
 from mac_ros.backend.settings import BackendSettings
@@ -19,8 +19,9 @@ from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.estimation.refinement import Refined, Refinement
-from mac_ros.estimation.window import fit_window
+from mac_ros.estimation.window import Window, fit_window
 from mac_ros.selection.rounding import evenly_spaced
+from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.links import with_room
 from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.skeleton.skeleton import Skeleton
@@ -190,7 +191,7 @@ class Tracker:
         )
         usual = max(2 * self.cost / max(len(constraints) - len(fresh), 1), graph.group.dof)
         if 2 * window.cost > _AGREEMENT * usual * (len(used) + 1) + 1e-6:
-            self._solve_skeleton(retained(), fresh, first, window.poses)
+            self._solve_skeleton(retained(), fresh, window)
             return
         poses[first:], self._fitted = window.poses, int(max(later.max() + 1, self._fitted))
         self.cost += window.cost * len(fresh) / len(used)
@@ -200,61 +201,49 @@ class Tracker:
         self._muted += constraints.ids[fresh[muted]].tolist()
 
     def _solve_skeleton(
-        self,
-        retained: KeyArray,
-        fresh: IndexArray,
-        first: int = 0,
-        window: FloatArray | None = None,
+        self, retained: KeyArray, fresh: IndexArray, window: Window | None = None
     ) -> None:
-        """With a `window`, the poses from `first` on, the older poses are folded into the skeleton.
+        """Solve the retained closures, and some of those that are `fresh` or muted.
 
-        Each old edge then measures what the map says, so the map keeps what the constraints that
-        are left out have taught it, and only bends to the new ones.
+        After a `window` has failed, the map is folded into the skeleton: each old edge measures
+        what the map says. So the map keeps what the constraints that are left out have taught it,
+        and only bends to the new ones.
         """
-        graph, constraints, odometry = self._graph, self._graph.constraints, self._graph.odometry
+        graph, constraints = self._graph, self._graph.constraints
         new = np.union1d(_some(fresh, _SOME), constraints.find(self._muted[-_SOME:]))
         used = self.skeleton_constraints(retained, _SOME * (len(retained) < _SOME))
         folded = window is not None and len(used) + len(new) < len(constraints)
-        used, reckoning = np.union1d(used, new), self._reckoning
+        used = np.union1d(used, new)
         factors, is_new = self.noise.constraints(graph, used), np.isin(used, new)
-        skeleton = Skeleton(odometry, factors.i, factors.j).meshed(_MESH)
-        starts = [self.at(skeleton.rows)]
-        if window is not None:
-            fitted, inside = starts[0].copy(), skeleton.rows >= first
-            fitted[inside] = window[skeleton.rows[inside] - first]
-            starts.insert(0, fitted)
-        if folded:
-            reckoning = Reckoning(odometry, self.noise, self._poses)
-            old = ~is_new & (factors.i >= 0)
-            factors.i_T_j[old] = graph.group.inverse(self.at(factors.i[old])) @ self.at(
-                factors.j[old]
-            )
+        reckoning = self._fold(factors, ~is_new) if folded else self._reckoning
+        skeleton = Skeleton(graph.odometry, factors.i, factors.j).meshed(_MESH)
         chains = reckoning.chains(*skeleton.chain_ends())[0]
-        problem, none = (
-            LeastSquares.on(skeleton, chains.joined(factors)),
-            np.zeros(len(chains.i), bool),
-        )
-        robust = np.append(none, constraints.is_closure[used])
-        if len(robust):
+        problem = LeastSquares.on(skeleton, chains.joined(factors))
+
+        start = self.at(skeleton.rows)
+        if len(problem.factors.i):
+            none = np.zeros(len(chains.i), bool)
+            robust = np.append(none, constraints.is_closure[used])
             solver = Solver(problem, robust, self._settings, _ROUGH if len(used) > _SOME else 1e-4)
+            starts = [window.over(skeleton.rows, start), start] if window else [start]
             found = solver.minimum(starts, np.append(none, is_new), self._stale and not folded)
-            starts[0], self.converged, self.afresh = found.poses, found.converged, found.afresh
-            self.cost = (
-                self.cost + found.cost
-                if folded
-                else found.cost * len(constraints) / max(len(used), 1)
-            )
+            nodes, self.converged, self.afresh = found.poses, found.converged, found.afresh
+            whole = found.cost * len(constraints) / max(len(used), 1)
+            self.cost = self.cost + found.cost if folded else whole
         else:
-            starts[0] = problem.gauge.anchored(graph.group, starts[0])
-        self._solved, self.version = Estimate(skeleton, reckoning, starts[0]), self.version + 1
-        self._fitted, self._muted, self._stale = (
-            int(factors.j.max(initial=0)),
-            [],
-            self._stale and folded,
-        )
-        self._placed = odometry.length
+            nodes = problem.gauge.anchored(graph.group, start)
+
+        self._solved, self.version = Estimate(skeleton, reckoning, nodes), self.version + 1
+        self._placed, self._fitted = graph.odometry.length, int(factors.j.max(initial=0))
+        self._muted, self._stale = [], self._stale and folded
         if folded:
             self._dense()
+
+    def _fold(self, factors: Factors, which: BoolArray) -> Reckoning:
+        """Restate these factors, in place, as the map has them. Gives the odometry likewise."""
+        old, group = which & (factors.i >= 0), self._graph.group
+        factors.i_T_j[old] = group.inverse(self.at(factors.i[old])) @ self.at(factors.j[old])
+        return Reckoning(self._graph.odometry, self.noise, self._poses)
 
 
 def _some(indices: IndexArray, count: int) -> IndexArray:

@@ -42,10 +42,8 @@ class BlockLaplacian:
         self._odometry, self.steps = odometry, odometry.stepped()
         self._i = np.concatenate([odometry.previous[self.steps], constraints.i])
         self._j = np.concatenate([self.steps.astype(np.int32), constraints.j])
-        self.size, self.gauge = (
-            len(self._i),
-            Gauge(odometry.keys[: odometry.length], self._i, self._j),
-        )
+        self.size = len(self._i)
+        self.gauge = Gauge(odometry.keys[: odometry.length], self._i, self._j)
         loops = len(constraints) - constraints.absolute
         few, share = loops * graph.group.dof / _FEW_LOOPS, loops / max(odometry.length, 1)
         sparse = share < _SPARSE * (4 if few < 4 else 1)
@@ -62,10 +60,8 @@ class BlockLaplacian:
         right = -free * _each_transposed(to_world, gradient)
         if self._direct:
             return self._factored(blocks, to_world)(right)
-        coarse, fine = (
-            self._coarse(blocks, to_world, self._cells(poses)),
-            self._fine(blocks, to_world),
-        )
+        coarse = self._coarse(blocks, to_world, self._cells(poses))
+        fine = self._fine(blocks, to_world)
         damping = gauge.damping(group) if gauge.located.any() else 0.0
         # In a few parts, so that the forces of all factors are never held at once.
         parts = [(self._incidence(part), blocks[part]) for part in _parts(self.size, 16 * AT_ONCE)]

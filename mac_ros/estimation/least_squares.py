@@ -97,21 +97,16 @@ class LeastSquares:
         """Over every pose, in the order of the keys."""
         absolute = is_absolute(edges)
         keys = np.unique(np.concatenate([edges["source"][~absolute], edges["target"]]))
-        i, j = (
-            np.where(absolute, -1, keys.searchsorted(edges["source"])),
-            keys.searchsorted(edges["target"]),
-        )
+        i = np.where(absolute, -1, keys.searchsorted(edges["source"]))
+        j = keys.searchsorted(edges["target"])
         group = SE2 if (is_planar(edges) | absolute).all() else SE3
         return cls(group, keys, Factors.of(group, NoiseSettings(), edges, i, j))
 
     @classmethod
     def on(cls, skeleton: Skeleton, factors: Factors) -> "LeastSquares":
         """From factors between rows that are all nodes of this skeleton."""
-        odometry, i, j = (
-            skeleton.odometry,
-            skeleton.nodes_of(factors.i),
-            skeleton.nodes_of(factors.j),
-        )
+        odometry = skeleton.odometry
+        i, j = skeleton.nodes_of(factors.i), skeleton.nodes_of(factors.j)
         return cls(odometry.group, odometry.keys[skeleton.rows], factors._replace(i=i, j=j))
 
     @cached_property

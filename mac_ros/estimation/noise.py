@@ -37,9 +37,7 @@ class SensorNoise:
 class NoiseModel(NamedTuple):
     """A row for each sensor: the closures, the absolute measurements, then each robot."""
 
-    variances: FloatArray = np.ones(
-        (FIRST_ROBOT, 3)
-    )  # over the stated: translation, rotation, turns
+    variances: FloatArray = np.ones((FIRST_ROBOT, 3))  # factors: translation, rotation, turns
     bias: FloatArray = np.zeros((FIRST_ROBOT, 2))  # of the heading: per metre, per radian
 
     @classmethod

@@ -9,7 +9,7 @@ from typing import Any
 
 from mac_ros.evaluation.comparison import Comparison
 from mac_ros.evaluation.figures import Figures, describe_budget
-from mac_ros.evaluation.learnt import is_news
+from mac_ros.evaluation.learnt import differs_from_stated
 from mac_ros.evaluation.revisits import PERCENTILE
 from mac_ros.evaluation.trust import Trust, assess
 from mac_ros.online.settings import SparsifierSettings
@@ -64,7 +64,8 @@ def advise(
         text = f"No advice: no budget{tried} meets the targets with mac."
         return Advice(targets, trust, smallest, None, None, [text])
     launch = _launch_line(comparison, settings, best.budget, parameters)
-    lines = _answer(best, targets, settings, settings.screen and is_news(comparison.verdict.noise))
+    learnt = settings.screen and differs_from_stated(comparison.verdict.noise)
+    lines = _answer(best, targets, settings, learnt)
     if (lucky := smallest.get("mac")) and lucky.budget < best.budget:
         lines.append(f"The run with {lucky.budget:,} met the targets by luck: another did not.")
     if rest := {name: value for name, value in parameters.items() if name not in LAUNCH_ARGUMENTS}:

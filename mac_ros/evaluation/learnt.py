@@ -11,7 +11,7 @@ from mac_ros.skeleton.groups import transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
 
 
-def is_news(noise: Iterable[SensorNoise]) -> bool:
+def differs_from_stated(noise: Iterable[SensorNoise]) -> bool:
     """Whether any sensor is other than it states."""
     return any(each != SensorNoise(each.sensor, each.first_key) for each in noise)
 
@@ -21,7 +21,7 @@ def as_learnt(edges: Edges, noise: tuple[SensorNoise, ...]) -> Edges:
 
     Where nothing was learnt, they are the edges themselves.
     """
-    if not is_news(noise):
+    if not differs_from_stated(noise):
         return edges
     graph = PoseGraph.of(edges[np.sort(np.unique(edges["id"], return_index=True)[1])])
     odometry, relative = graph.odometry, np.flatnonzero(graph.constraints.i >= 0)

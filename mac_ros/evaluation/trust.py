@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation.comparison import Comparison
-from mac_ros.evaluation.learnt import is_news
+from mac_ros.evaluation.learnt import differs_from_stated
 from mac_ros.evaluation.revisits import fit_better_inverted
 from mac_ros.graph.keys import format_key
 
@@ -63,7 +63,7 @@ def assess(comparison: Comparison, target_error: float) -> Trust:
 
 def _has_a_say(noise: SensorNoise) -> bool:
     """Every graph has a row for absolute measurements, though few have any."""
-    return noise.sensor != "absolute" or is_news([noise])
+    return noise.sensor != "absolute" or differs_from_stated([noise])
 
 
 def _largest_factor(noise: SensorNoise) -> float:
@@ -72,7 +72,7 @@ def _largest_factor(noise: SensorNoise) -> float:
 
 def _noise_in_words(sensors: list[SensorNoise]) -> list[str]:
     """Of many robots or sessions, only the noisiest."""
-    if not is_news(sensors):
+    if not differs_from_stated(sensors):
         return ["The noise is as stated, and the odometry shows no heading bias."]
     robots = [each for each in sensors if each.sensor == "odometry"]
     hidden = sorted(robots, key=_largest_factor)[:-_ROBOTS_SHOWN]

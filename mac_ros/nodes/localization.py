@@ -18,7 +18,7 @@ from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import copy_of
 from mac_ros.online.window import Window
 from mac_ros.sources.base import Keyframe, Source, Update
-from mac_ros.sources.recounts import steps_of
+from mac_ros.sources.key_restarts import steps_of
 
 
 class Localization:

@@ -138,7 +138,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _cycle(self, full: bool = False, thorough: bool = False) -> None:
         with self._inputs.lock:  # before the cycle, so that its graph holds the keyframe
             keyframe, started = self._keyframe, self._started
-        begun, news = time.monotonic(), self._sparsifier.dirty
+        begun, dirty = time.monotonic(), self._sparsifier.dirty
         cycle = self._sparsifier.cycle(full)
         source, self.failure = self._inputs.source, ""
         self._verdict = self._verdict - set(cycle.added["id"].tolist())  # to be judged anew
@@ -156,7 +156,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._position = self._outputs.handover.position
         if full:
             self._rest.finished(time.monotonic() - begun)
-        elif news:
+        elif dirty:
             self._rest.cycled(time.monotonic())
         self._cut()
         self._report()

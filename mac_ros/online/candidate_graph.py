@@ -44,6 +44,9 @@ class Changes:
     lost_poses: set[int] = field(default_factory=set)
     restructured: bool = False  # odometry did more than grow, or candidates left
 
+    def restate(self, ids: list[int], state: State) -> None:
+        self.states.update(dict.fromkeys(ids, state))
+
 
 class CandidateGraph:
     """Each closure is waiting for its poses, or is one of the graph's constraints. There it is
@@ -89,16 +92,13 @@ class CandidateGraph:
         self._untested = set()
         for state in (State.RESERVE, State.RETAINED):
             slots = self._enlist(edges[placed & (states == state)])
-            self.closures.stated[slots], self.closures.retained[slots] = (
-                state,
-                state == State.RETAINED,
-            )
+            self.closures.stated[slots] = state
+            self.closures.retained[slots] = state == State.RETAINED
         self._resume(findings)
         self._add(edges[states == State.FRESH])
         self._loosen()
-        self.changes = Changes(
-            states=dict.fromkeys(self.waiting.edges()["id"].tolist(), State.FRESH)
-        )
+        self.changes = Changes()
+        self.changes.restate(self.waiting.edges()["id"].tolist(), State.FRESH)
 
     def note(self) -> list[Any]:
         """What `restore` needs beyond the edges and their states, as JSON."""
@@ -135,45 +135,17 @@ class CandidateGraph:
 
     def screen(self, sigmas: float | None, settle: bool) -> IndexArray:
         """Test the new constraints, or believe all without `sigmas`. Gives the new candidates."""
-        constraints, closures, changes = self.graph.constraints, self.closures, self.changes
+        constraints, closures = self.graph.constraints, self.closures
         if sigmas is not None:
             indices = self.detector.test(sigmas, self._trusted(), settle)
         else:
-            if self.detector.progress.serial or self.detector.slips:
+            if self.detector.serial or self.detector.slips:
                 self.detector = Detector(self.graph)
             indices = constraints.find([*self._untested, *self.rejected])
         if len(indices):
-            outliers, edges = (
-                self.detector.outliers,
-                constraints.edges(indices[constraints.is_closure[indices]]),
-            )
-            ids = edges["id"].tolist()
-            false = np.array([id_ in outliers for id_ in ids], bool)
-            new = np.array([id_ in self._untested for id_ in ids], bool)
-            was_false = np.array([id_ in self.rejected for id_ in ids], bool)
-            if (turned := false & ~was_false).any():
-                self._reject(edges[turned], edges["id"][turned & ~new].tolist())
-            if returned := edges["id"][was_false & ~false].tolist():
-                self.rejected, changes.cleared = (
-                    self.rejected.difference(returned),
-                    changes.cleared + returned,
-                )
-            believed = edges if new.all() and not false.any() else edges[(new | was_false) & ~false]
-            changes.believed.append(believed)
-            if (absolute := is_absolute(believed)).any():
-                changes.states.update(
-                    dict.fromkeys(believed["id"][absolute].tolist(), State.EVIDENCE)
-                )
-                believed = believed[~absolute]
-            self._enlist(believed)
-            self._untested = set()
-            closures.doubted[:] = False
-            closures.doubted[closures.find(list(self.detector.marginal))] = True
-        if (
-            self.stretches
-            or self.detector.slips
-            or len(self.detector.outliers) > len(self.rejected)
-        ):
+            self._enter_verdicts(constraints.edges(indices[constraints.is_closure[indices]]))
+        wrong_ties = len(self.detector.outliers) > len(self.rejected)
+        if self.stretches or self.detector.slips or wrong_ties:
             self._loosen()
         closures.retained |= closures.pinned
         return np.flatnonzero(closures.used & (closures.stated == 0))
@@ -191,9 +163,7 @@ class CandidateGraph:
         """These are candidates no more. Then thin the constraints, if there are too many."""
         changes, constraints = self.changes, self.graph.constraints
         if len(slots):
-            changes.states.update(
-                dict.fromkeys(self.closures.edges["id"][slots].tolist(), State.EVIDENCE)
-            )
+            changes.restate(self.closures.edges["id"][slots].tolist(), State.EVIDENCE)
             self.closures.remove(slots)
         poses, per_pose = len(self.odometry.row_of), self.settings.dropped_per_pose
         rejected, forgotten = surplus(constraints, self.closures, self.rejected, poses, per_pose)
@@ -206,11 +176,8 @@ class CandidateGraph:
         """Ids that the outlier test must not reject."""
         if not self.settings.irrevocable:
             return self._pins
-        return self._pins.union(
-            self.closures.edges["id"][
-                self.closures.used & (self.closures.stated == State.RETAINED)
-            ].tolist()
-        )
+        handed_over = self.closures.used & (self.closures.stated == State.RETAINED)
+        return self._pins.union(self.closures.edges["id"][handed_over].tolist())
 
     def _resume(self, findings: Findings) -> None:
         self.detector = Detector(self.graph)
@@ -256,13 +223,35 @@ class CandidateGraph:
         closures.pinned[closures.find(list(self._pins))] = True
         return slots
 
+    def _enter_verdicts(self, edges: Edges) -> None:
+        """The detector's, on closures that are new or whose verdict has turned."""
+        ids, outliers = edges["id"].tolist(), self.detector.outliers
+        false, new, was_false = (
+            np.array([id_ in group for id_ in ids], bool)
+            for group in (outliers, self._untested, self.rejected)
+        )
+        if (turned := false & ~was_false).any():
+            self._reject(edges[turned], edges["id"][turned & ~new].tolist())
+        if returned := edges["id"][was_false & ~false].tolist():
+            self.rejected = self.rejected.difference(returned)
+            self.changes.cleared += returned
+        believed = edges if new.all() and not false.any() else edges[(new | was_false) & ~false]
+        self.changes.believed.append(believed)
+        if (absolute := is_absolute(believed)).any():
+            self.changes.restate(believed["id"][absolute].tolist(), State.EVIDENCE)
+            believed = believed[~absolute]
+        self._enlist(believed)
+        self._untested = set()
+        self.closures.marginal[:] = False
+        self.closures.marginal[self.closures.find(list(self.detector.marginal))] = True
+
     def _reject(self, edges: Edges, believed: list[int]) -> None:
         """These have failed the outlier test, and some of them were `believed` until now."""
         changes, ids, outliers = self.changes, edges["id"].tolist(), self.detector.outliers
         changes.rejections += [
             Rejection.of(e, str(outliers[id_])) for e, id_ in zip(edges, ids, strict=True)
         ]
-        changes.states.update(dict.fromkeys(ids, State.REFUSED))
+        changes.restate(ids, State.REFUSED)
         self.rejected = self.rejected.union(ids)
         self._retract(believed)
 
@@ -323,7 +312,7 @@ class CandidateGraph:
         unplaced = self.graph.constraints.edges(indices := self.graph.constraints.touching(gone))
         self._remove(indices)
         self.waiting.keep_unplaced(unplaced, self.odometry.row_of)
-        self.changes.states.update(dict.fromkeys(unplaced["id"].tolist(), State.FRESH))
+        self.changes.restate(unplaced["id"].tolist(), State.FRESH)
 
     def _loosen(self) -> None:
         """Bring the stretches, and the weights that the selection sees, up to date."""

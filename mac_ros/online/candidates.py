@@ -13,7 +13,7 @@ class Candidates(EdgeSlots):
         super().__init__()
         self.retained = np.zeros(0, bool)
         self.pinned = np.zeros(0, bool)
-        self.doubted = np.zeros(0, bool)  # it only just passed the outlier test
+        self.marginal = np.zeros(0, bool)  # it only just passed the outlier test
         self.recent = np.zeros(0, bool)  # a candidate only since the last re-selection
         self.stated = np.zeros(0, np.int8)  # its state as the last cycle left it; 0 if it is new
         self.priority = np.zeros(0)  # in the reserve

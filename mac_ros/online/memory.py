@@ -1,4 +1,4 @@
-"""What a closed Sparsifier had in mind beyond its graph, so that the next decides as it would have.
+"""A closed Sparsifier's working state, so that the next one decides as this one would have.
 
 Without it, as after a crash, the estimate is solved for again and the reserve is ranked anew.
 """
@@ -14,12 +14,12 @@ from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.online.candidate_graph import CandidateGraph
-from mac_ros.outliers.detector import Progress
 from mac_ros.outliers.posterior import Posterior
+from mac_ros.outliers.schedule import Schedule
 from mac_ros.skeleton.skeleton import Skeleton
 
-_COLUMNS = ("doubted", "recent", "priority")
-_LAYOUT = 2  # raise it with any change here: older memories are then ignored
+_COLUMNS = ("marginal", "recent", "priority")
+_LAYOUT = 3  # raise it with any change here: older memories are then ignored
 
 
 def memory_of(held: CandidateGraph, occasion: Any) -> bytes:
@@ -39,8 +39,8 @@ def memory_of(held: CandidateGraph, occasion: Any) -> bytes:
             bias=reckoning.noise.bias,
             bias_sigmas=detector.bias_sigmas,
             tolerance=detector.tolerance,
-            progress=json.dumps(astuple(detector.progress)),
-            marginal=np.array(list(detector.marginal), np.uint64),
+            schedule=json.dumps(astuple(detector.schedule)),
+            marginal_ids=np.array(list(detector.marginal), np.uint64),
             support=np.array(list(detector.support), np.uint64),
         )
     np.savez(packed, occasion=_described(held, occasion), ids=closures.edges["id"][slots], **arrays)
@@ -65,11 +65,9 @@ def recall(held: CandidateGraph, packed: bytes, occasion: Any) -> bool:
             draws, frames = memory["draws"][order], memory["frames"][np.append(order, -1)]
             detector.posterior = Posterior(detector.estimate, draws, memory["bias_draws"], frames)
             detector.bias_sigmas, detector.tolerance = memory["bias_sigmas"], memory["tolerance"]
-            detector.marginal, detector.support = (
-                set(memory[n].tolist()) for n in ("marginal", "support")
-            )
-            serial = detector.progress.serial
-            detector.progress = Progress(serial, *json.loads(str(memory["progress"]))[1:])
+            detector.marginal = set(memory["marginal_ids"].tolist())
+            detector.support = set(memory["support"].tolist())
+            detector.schedule = Schedule(*json.loads(str(memory["schedule"])))
     return True
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.online.candidate_graph import CandidateGraph
-from mac_ros.online.looseness import Looseness
+from mac_ros.online.leverage import Leverage
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.spectrum import coarseness_for, pieces_of
 from mac_ros.selection.fewest import fewest, fewest_for_sigma
 from mac_ros.selection.methods import Outcome, choose
 from mac_ros.selection.problem import Links, Problem
-from mac_ros.selection.revision import Previous, extend, finish, promise, revise
+from mac_ros.selection.revision import Previous, extend, finish, marginal_gains, revise
 from mac_ros.selection.search import Search
 from mac_ros.skeleton.laplacian import JOIN_DEPTH, ContractedProblem
 
@@ -23,9 +23,9 @@ _GROWTH = 0.1, 0.25  # share of the graph or the retained set that may be new be
 _MOST_GROWTH = 0.4  # for a budget of a few
 _DEAR = 4000  # budget over that share, between those limits
 _FEW = 6  # changes that are never worth one
-_REMARKABLE = 2.0  # times the usual looseness, for which a closure in no tail is swapped in
+_REMARKABLE = 2.0  # times the usual leverage, for which a closure in no tail is swapped in
 _CROWDED = 0.5  # share of the reserve from which it may overflow before the next one
-_AS_LOOSE = 0.7  # share of the loosest, down to which closures are admitted together
+_NEARLY_BEST = 0.7  # share of the highest leverage, down to which closures are admitted together
 _MIDDLE = np.array([0.1, 0.9])  # of the poses at the last re-selection; few closures span the ends
 _TARGET_GROWTH = 0.01  # of the poses, after which a target is checked although no closure came
 _SLACK = 0.04  # share by which a policy with a target may keep too many
@@ -79,7 +79,7 @@ class Selector:
                 self._reselect(None, order)
             return
         room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
-        self._set_doubted_aside(room)
+        self._set_marginal_aside(room)
         fresh, most_changes = fresh[self._open[fresh]], max(_growth(room) * room, _FEW)
         free = room - int(np.count_nonzero(self._open & closures.retained))
         if np.count_nonzero(self._open) <= room:
@@ -102,37 +102,37 @@ class Selector:
         if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):
             self._reselect(room, None)
 
-    def _set_doubted_aside(self, room: int) -> None:
+    def _set_marginal_aside(self, room: int) -> None:
         """Once a front end has been caught out, and while there are enough others.
 
         A false closure that only just passes is the very one that would raise λ₂ most.
         """
         closures = self._closures
-        doubted = self._open & closures.doubted
+        marginal = self._open & closures.marginal
         if self._settings.irrevocable:
-            doubted &= ~closures.retained
-        if self._graph.rejected and 0 < doubted.sum() <= self._open.sum() - room:
-            doubted[self._joins()] = False
-            closures.retained &= ~doubted
-            self._open = self._open & ~doubted
+            marginal &= ~closures.retained
+        if self._graph.rejected and 0 < marginal.sum() <= self._open.sum() - room:
+            marginal[self._joins()] = False
+            closures.retained &= ~marginal
+            self._open = self._open & ~marginal
 
     def _admit(self, free: int, fresh: IndexArray, joins: IndexArray, most_changes: float) -> bool:
         """False if MAC should decide, as when a first return changes what the whole graph needs."""
-        looseness, usual, changes = self._looseness(), np.inf, self._schedule.changes
-        if len(fresh) and len(loss := looseness.of_retained()):
+        leverage, usual, changes = self._leverage(), np.inf, self._schedule.changes
+        if len(fresh) and len(loss := leverage.of_retained()):
             usual = max((1 + self._settings.swap_gain) * loss.mean(), 1)  # 1 halves a variance
-            if looseness.across(fresh, *_MIDDLE * self._schedule.poses).max() > usual:
+            if leverage.across(fresh, *_MIDDLE * self._schedule.poses).max() > usual:
                 return False
         if free:
-            self._fill(free, looseness)
+            self._fill(free, leverage)
         if self._settings.irrevocable or np.isinf(usual):
             return True
         while len(pool := fresh[~self._closures.retained[fresh]]):
-            looseness = self._looseness() if self._schedule.changes > changes else looseness
-            guess = looseness.of(pool)
+            leverage = self._leverage() if self._schedule.changes > changes else leverage
+            guess = leverage.of(pool)
             # A loose tail leaves the robot itself adrift, so that takes less.
             need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
-            if need.max() <= usual or not self._evict(looseness, joins):
+            if need.max() <= usual or not self._evict(leverage, joins):
                 break
             self._closures.retained[pool[need.argmax()]] = True
             self._schedule.changes += 1
@@ -140,9 +140,9 @@ class Selector:
                 return False
         return True
 
-    def _evict(self, looseness: Looseness, joins: IndexArray) -> bool:
-        """The least loose closure, if any may go."""
-        kept, loss = np.flatnonzero(self._closures.retained), looseness.of_retained()
+    def _evict(self, leverage: Leverage, joins: IndexArray) -> bool:
+        """The closure of least leverage, if any may go."""
+        kept, loss = np.flatnonzero(self._closures.retained), leverage.of_retained()
         movable = self._open[kept] & ~np.isin(kept, joins) if len(joins) else self._open[kept]
         if movable.any():
             self._closures.retained[kept[movable][loss[movable].argmin()]] = False
@@ -156,28 +156,28 @@ class Selector:
         )
 
     def surplus(self, budget: int) -> IndexArray:
-        """What the reserve has no room for. It keeps a sample, weighted by promise."""
+        """What the reserve has no room for. It keeps a sample, weighted by marginal gain."""
         closures = self._closures
         reserve = np.flatnonzero(self._held & ~closures.retained)
         capacity = self._settings.reserve_capacity(self._poses, budget)
         if len(reserve) <= capacity:
             return reserve[:0]
         if len(unranked := reserve[closures.priority[reserve] == 0]):
-            closures.priority[unranked] = 1 / _luck(closures.edges["id"][unranked])
+            closures.priority[unranked] = 1 / _uniform(closures.edges["id"][unranked])
             closures.priority[self._joins()] = np.inf
         count = len(reserve) - int(capacity)
         return reserve[np.argpartition(closures.priority[reserve], count - 1)[:count]]
 
-    def _fill(self, free: int, looseness: Looseness) -> None:
-        """With the loosest of the recent closures."""
+    def _fill(self, free: int, leverage: Leverage) -> None:
+        """With the recent closures of most leverage."""
         closures = self._closures
         others = self._open & ~closures.retained
         recent = others & closures.recent
         pool = np.flatnonzero(recent if np.count_nonzero(recent) > free else others)
         self._schedule.changes += free
         while free:
-            guess = looseness.of(pool)
-            ranking = np.flatnonzero(guess.gain >= _AS_LOOSE * guess.gain.max())
+            guess = leverage.of(pool)
+            ranking = np.flatnonzero(guess.gain >= _NEARLY_BEST * guess.gain.max())
             ranking = ranking[np.argsort(-guess.gain[ranking])]
             # The best of each chain, at both its ends, changes little for the best of another.
             first = np.unique(guess.nodes[:, ranking].T, return_index=True)[1]
@@ -186,10 +186,10 @@ class Selector:
             best = ranking[alone][:free]
             closures.retained[pool[best]], pool = True, np.delete(pool, best)
             if free := free - len(best):
-                looseness = self._looseness()
+                leverage = self._leverage()
 
-    def _looseness(self) -> Looseness:
-        return Looseness(self._graph, np.flatnonzero(self._closures.retained))
+    def _leverage(self) -> Leverage:
+        return Leverage(self._graph, np.flatnonzero(self._closures.retained))
 
     def _joins(self) -> IndexArray:
         """The closures that should hold the pieces of odometry together, retained ones first."""
@@ -197,8 +197,8 @@ class Selector:
             return np.zeros(0, np.intp)
         skeleton, pieces = pieces_of(self._graph.odometry, self._graph.fixed_links())
         closures, slots = self._closures, np.flatnonzero(self._open)
-        merits = closures.edges["id"], -closures.weight, ~closures.retained, closures.doubted
-        ranking = slots[np.lexsort([column[slots] for column in merits])]
+        criteria = closures.edges["id"], -closures.weight, ~closures.retained, closures.marginal
+        ranking = slots[np.lexsort([column[slots] for column in criteria])]
         a, b, weight = closures.links(ranking)
         a, b = (pieces.labels[skeleton.node_before(end)] for end in (a, b))
         across, links = np.flatnonzero(a != b), Links(a, b, weight)
@@ -262,7 +262,7 @@ class Selector:
             > _CROWDED * settings.reserve_capacity(self._poses, len(chosen))
             > 0
         ):
-            closures.priority[slots] = promise(problem, chosen, search) ** 2 / _luck(
+            closures.priority[slots] = marginal_gains(problem, chosen, search) ** 2 / _uniform(
                 closures.edges["id"][slots]
             )
 
@@ -271,7 +271,7 @@ def _growth(room: int) -> float:
     return min(max(room / _DEAR, _GROWTH[0]), _GROWTH[1])
 
 
-def _luck(ids: KeyArray) -> FloatArray:
-    """Uniform in (0, 1]. Keeping the highest of promise / luck draws a sample that is weighted
-    by promise (Duffield, Lund and Thorup 2007)."""
+def _uniform(ids: KeyArray) -> FloatArray:
+    """Uniform in (0, 1]. Keeping the highest of gain / this draws a sample that is weighted
+    by gain (Duffield, Lund and Thorup 2007)."""
     return (ids % np.uint64(1 << 20) + 1.0) / (1 << 20)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,47 +10,29 @@ from mac_ros.errors import SolveError
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.reckoning import AT_ONCE, Reckoning
-from mac_ros.outliers.likelihood import FALSE_SHARE, USUAL_BIAS, Hypothesis
+from mac_ros.outliers.fit import Fit, Fitter
+from mac_ros.outliers.likelihood import USUAL_BIAS, Hypothesis
 from mac_ros.outliers.posterior import Innovations, Posterior
 from mac_ros.outliers.sample import Sample, sampled
+from mac_ros.outliers.schedule import Schedule
 from mac_ros.outliers.search import Search
 from mac_ros.outliers.solution import Slip, Solution
 from mac_ros.outliers.verdicts import Findings, Outlier
 from mac_ros.skeleton.pose_graph import PoseGraph
 
-_GROWTH = 1.6, 2.0  # of the constraints between two searches, whose cost is a geometric series
-_MANY = 300  # constraints, from which on the second applies
-_WORK = 400_000, 1000  # that searches may take before rivals have to wait: in all, and a pose
-_LARGE = 0.2  # share of all constraints from which one batch ends with a search
 _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
-_CONFLICT = 4.0  # nats by which recent rejections must be unlikely, to call for a search
-_URGENT = 5  # times as many, while searches are over their allowance
-_FAILING = 0.8  # share of the constraints that a wrong estimate rejects
 _TOLERANCE = 0.1, 0.008  # steps and radians: so small an error does not come from a wrong place
 _HELD_OUT = 2000  # constraints beyond the sample on which a rival is checked
-
-
-@dataclass
-class Progress:
-    """What tells when a search is due."""
-
-    serial: int = 0  # the constraints before this one have been tested
-    tested: int = 0
-    grown_at: int = 0  # `tested` at the last search that growth called for,
-    searched_at: int = 0  # and at the last of any kind
-    poses: int = 0  # up to the latest that a tested constraint ends at
-    work: int = 0  # of all searches
-    conflict: float = 0.0  # log likelihood ratio that the estimate has gone wrong (CUSUM)
-    patience: float = _CONFLICT  # it doubles with each search in vain
 
 
 class Detector:
     """Reads a graph, and owns the verdicts on it and the noise that they rest on."""
 
     def __init__(self, graph: PoseGraph) -> None:
-        self._graph, self.progress = graph, Progress()
+        self._graph, self.schedule = graph, Schedule()
+        self.serial = 0  # the constraints before this one have been tested
         self.outliers: dict[int, Outlier] = {}  # by id
         self.marginal: set[int] = set()  # ids whose verdict could well be the other
         self.slips: tuple[Slip, ...] = ()
@@ -60,28 +41,22 @@ class Detector:
         self.bias_sigmas: FloatArray = np.zeros((0, 2))
         self.posterior: Posterior | None = None  # None while it has to be solved for
         self.support: set[int] = set()  # ids of the constraints that it rests on
-        self._breaks = graph.odometry.breaks
         self.tolerance = np.zeros(graph.group.dof)
-        self._turned: set[int] = set()
+        self._breaks = graph.odometry.breaks
+        self._turned: set[int] = set()  # ids whose verdict has changed in this call of `test`
         self._failed = False
 
     def resume(self, findings: Findings, tested: int) -> None:
         """Take up what was found earlier, on the first so many constraints of this graph."""
-        odometry, noise = self._graph.odometry, NoiseModel.of(findings.noise, self._graph.odometry)
-        held = self._graph.constraints.ids[self._graph.constraints.find(list(findings.outliers))]
+        odometry, constraints = self._graph.odometry, self._graph.constraints
+        held = constraints.ids[constraints.find(list(findings.outliers))]
         self.outliers = {id_: findings.outliers[id_] for id_ in held.tolist()}
+        noise = NoiseModel.of(findings.noise, odometry)
         self.noise, self.bias_sigmas = findings.noise, np.maximum(np.abs(noise.bias), USUAL_BIAS)
         self.estimate = Estimate.reckoned(Reckoning(odometry, noise))
-        self.progress = Progress(tested, tested, searched_at=tested)
-        for first, last, variances in findings.slips:
-            if first in odometry.row_of and last in odometry.row_of:
-                a, b = odometry.rows_of(np.array([[first], [last]], np.uint64).ravel())[:, None]
-                if odometry.on_one_segment(a, b):
-                    rows = odometry.rows_at(
-                        np.arange(odometry.place[a[0]], odometry.place[b[0]] + 1)
-                    )
-                    self.slips += (Slip(rows, variances),)
-        self.slips = tuple(filter(self._intact, self.slips))
+        self.serial, self.schedule = tested, Schedule(tested, searched_at=tested)
+        slips = (Slip(odometry.rows_between(a, b), each) for a, b, each in findings.slips)
+        self.slips = tuple(filter(self._intact, slips))
 
     @property
     def findings(self) -> Findings:
@@ -105,9 +80,8 @@ class Detector:
         The ids that are `trusted` are never outliers. With `settle`, or after a large batch, all is
         reconsidered at the end.
         """
-        graph, constraints, progress = self._graph, self._graph.constraints, self.progress
+        graph, constraints, schedule = self._graph, self._graph.constraints, self.schedule
         self._gate, self._trusted = sigmas**2 + graph.group.dof, trusted
-        fresh = self._in_order(constraints.since(progress.serial))
         for id_ in self.outliers.keys() & trusted if trusted else ():
             del self.outliers[id_]
             self._turned.add(id_)
@@ -115,41 +89,47 @@ class Detector:
         if self._breaks != graph.odometry.breaks:
             self.posterior, self._breaks = None, graph.odometry.breaks
             self.slips = tuple(filter(self._intact, self.slips))
+        pending = fresh = self._in_order(constraints.since(self.serial))
         try:
-            done = 0
-            for part in self._stretches(fresh):
-                self._test(part, fresh[done:])
-                done += len(part)
-                if self._due():
-                    self._search(fresh[done:])
-            unseen = progress.tested - progress.searched_at
-            if unseen and (settle or min(unseen, len(fresh)) > _LARGE * progress.tested + 8):
-                self._search(fresh[:0], settle=True)
+            for stretch in self._stretches(fresh):
+                if self.posterior is None:
+                    self._search(pending, rivals=False)
+                pending = pending[len(stretch) :]
+                self._test(stretch, pending)
+                if schedule.grown or schedule.in_conflict:
+                    self._search(pending)
+            if schedule.unseen and (settle or schedule.is_large(len(fresh))):
+                self._search(pending, final=True)
         except (SolveError, np.linalg.LinAlgError) as error:
             if not self._failed:
                 logging.getLogger("mac_ros").warning(
                     "closures could not be tested, and are believed: %s", error
                 )
             self._failed, self.posterior = True, None
-            progress.searched_at = progress.tested
-        progress.serial, turned, self._turned = constraints.added, self._turned, set()
+            schedule.searched_at = schedule.tested
+        self.serial, turned, self._turned = constraints.added, self._turned, set()
         return np.union1d(fresh, constraints.find(list(turned))) if turned else fresh
 
     def _test(self, indices: IndexArray, pending: IndexArray) -> None:
-        """One stretch against the estimate. A constraint that ends a drift updates it first."""
-        graph, progress = self._graph, self.progress
-        last = indices[-1]
-        progress.poses = max(
-            progress.poses, int(graph.constraints.i[last]), int(graph.constraints.j[last])
-        )
-        if self.posterior is None:
-            self._search(pending, rivals=False)
-        posterior = self.posterior
-        if posterior is None:  # these are the first
-            progress.tested += len(indices)
-            self.outliers.update(dict.fromkeys(graph.constraints.ids[indices].tolist(), Outlier()))
-            self._search(pending[len(indices) :])
+        """One stretch against the estimate. The constraints after it are `pending`."""
+        constraints, schedule, last = self._graph.constraints, self.schedule, indices[-1]
+        schedule.poses = max(schedule.poses, int(constraints.i[last]), int(constraints.j[last]))
+        if self.posterior is None:  # these are the first, so they start as outliers
+            schedule.tested += len(indices)
+            self.outliers.update(dict.fromkeys(constraints.ids[indices].tolist(), Outlier()))
+            self._search(pending)
             return
+        found = self._innovations(self.posterior, indices)
+        failed = self._record(indices, found, (found.chi2 > self._gate) | found.apart)
+        schedule.tested += len(indices)
+        if found.apart.any():  # the search chooses among the joins
+            self._search(pending, rivals=failed.sum() > found.apart.sum())
+        else:
+            schedule.note_verdicts(failed, len(self.outliers))
+
+    def _innovations(self, posterior: Posterior, indices: IndexArray) -> Innovations:
+        """If one of the latest constraints ends a drift, it updates the estimate first."""
+        graph = self._graph
         factors = posterior.estimate.reckoning.noise.constraints(graph, indices)
         latest = factors.take(slice(-_LATEST, None))
         latest = latest.turned(graph.group, latest.i > latest.j)
@@ -159,111 +139,93 @@ class Detector:
             able = able[found.leverage[able].argsort()[len(able) // 2 :]]
             best = able[[found.chi2[able].argmin()]]
             found = Innovations._make(column[best] for column in found)
-            posterior = posterior.updated(latest.take(best), found, progress.tested)
+            posterior = posterior.updated(latest.take(best), found, self.schedule.tested)
             self.posterior, self.estimate = posterior, posterior.estimate
             self.support.add(int(graph.constraints.ids[indices[-_LATEST:][best[0]]]))
-        if len(found.chi2) < len(indices):
-            found = posterior.test(factors, self.tolerance, self._gate / 2)
-        failed = self._record(indices, found, (found.chi2 > self._gate) | found.apart)
-        progress.tested += len(indices)
-        if found.apart.any():  # the search chooses among the joins
-            self._search(pending[len(indices) :], rivals=failed.sum() > found.apart.sum())
-        elif failed.any() or progress.conflict:
-            share = (len(self.outliers) + FALSE_SHARE[0]) / (progress.tested + sum(FALSE_SHARE))
-            share = min(share, 0.5)
-            for each in failed.tolist():
-                ratio = _FAILING / share if each else (1 - _FAILING) / (1 - share)
-                progress.conflict = max(progress.conflict + float(np.log(ratio)), 0.0)
+        if len(found.chi2) == len(indices):
+            return found
+        return posterior.test(factors, self.tolerance, self._gate / 2)
 
-    def _due(self) -> bool:
-        return self._grown() or self._in_conflict()
+    def _search(self, pending: IndexArray, rivals: bool = True, final: bool = False) -> None:
+        """Find the best hypothesis on a sample of all but the `pending`, and test the rest again.
 
-    def _in_conflict(self) -> bool:
-        progress = self.progress
-        return progress.conflict > progress.patience * (1 if self._can_afford() else _URGENT)
-
-    def _grown(self) -> bool:
-        progress = self.progress
-        return progress.tested > _GROWTH[progress.tested > _MANY] * progress.grown_at + 2
-
-    def _can_afford(self) -> bool:
-        return self._allowance() > 0
-
-    def _allowance(self) -> int:
-        return _WORK[0] + _WORK[1] * self.progress.poses - self.progress.work
-
-    def _search(self, pending: IndexArray, rivals: bool = True, settle: bool = False) -> None:
-        """Among the constraints that are not `pending`. Then test them against the outcome."""
-        graph, constraints, progress = self._graph, self._graph.constraints, self.progress
-        odometry = graph.odometry
-        every = self._in_order(np.delete(np.arange(len(constraints)), pending))
+        Without `rivals`, the present hypothesis is only improved.
+        """
+        graph, schedule = self._graph, self.schedule
+        every = self._in_order(np.delete(np.arange(len(graph.constraints)), pending))
         if not len(every):
             return
         outlier = self._among(every, self.outliers)
         chosen = sampled(graph, every, outlier, [slip.rows[0] for slip in self.slips])
         sample = Sample.of(graph, every[chosen], self._among(every[chosen], self._trusted))
-        rows = np.arange(0, odometry.length, 1 + odometry.length // 64)
-        step = np.median(np.linalg.norm(odometry.step[rows, :-1, -1], axis=1))
-        self.tolerance = (
-            np.repeat([min(step, 1), 1], 3)[graph.group.axes]
-            * np.repeat(_TOLERANCE, 3)[graph.group.axes]
-        )
+        start = self._hypothesis(sample, outlier[chosen])
+        fitter = self._fitter(sample, start, len(every))
+        best = incumbent = fitter.fit(start)
+
+        others, grown = np.delete(every, chosen), rivals and schedule.grown
+        failing = schedule.in_conflict or (grown and best.hypothesis.outlier.mean() > 0.6)
+        held_out = others[:: 1 + len(others) // _HELD_OUT]
+        search = Search(fitter, lambda posterior: self._failures(posterior, held_out))
+        if rivals and (work := schedule.work_for_rivals(failing, final)):
+            recent = chosen >= len(every) - max(schedule.unseen, 1)
+            best = search.best(incumbent, recent, grown or final, work)
+        schedule.work += fitter.work
+        self._adopt(sample, best, search.contested)
+
+        if best is incumbent and not grown:  # the older inliers need no second test
+            suspect = np.delete(outlier, chosen)
+            suspect[max(len(others) - schedule.unseen * rivals, 0) :] = True
+            others = others[suspect]
+        self._retest(best.solution.posterior, others)
+        if rivals:
+            same = best is incumbent and np.array_equal(best.hypothesis.outlier, start.outlier)
+            schedule.note_search(overturned=not same)
+
+    def _hypothesis(self, sample: Sample, outlier: BoolArray) -> Hypothesis:
+        """The present one. An estimate that has lost its support may be wound the wrong way."""
         sigmas: FloatArray = np.tile(USUAL_BIAS, (len(self.estimate.reckoning.noise.bias), 1))
         sigmas[: len(self.bias_sigmas)] = self.bias_sigmas
-        start = Hypothesis(self.estimate, outlier[chosen] & ~sample.trusted, self.slips, sigmas)
+        estimate, outlier = self.estimate, outlier & ~sample.trusted
         if self.posterior is None:
-            guess = Solution(self.estimate, sample.take(~start.outlier), self.slips, sigmas)
-            start = start._replace(estimate=guess.unwound() or self.estimate)
-        places = start.estimate.at(np.append(sample.stated.j, rows[rows < sample.stated.j.max()]))
-        extent = max(float(np.ptp(places[:, :-1, -1], axis=0).max()) / 2, 3.0)
-        hurried = not (self._can_afford() or self._in_conflict() or self.posterior is None)
-        search = Search(sample, self._gate, self.tolerance, extent, hurried and len(every) > _MANY)
-        best = incumbent = search.fit(start)
-        others = np.delete(every, chosen)
-        grown = rivals and self._grown()
-        fresh = max(progress.tested - progress.searched_at, 1)
-        failing = self._in_conflict() or (grown and best.hypothesis.outlier.mean() > 0.6)
-        if rivals and (failing or self._allowance() > -_WORK[0] * settle):
-            held_out = others[:: 1 + len(others) // _HELD_OUT]
-            best = search.best(
-                best,
-                chosen >= len(every) - fresh,
-                lambda each: -3.0 * self._failures(each, held_out),
-                grown or settle,
-                max(self._allowance(), _WORK[0]),
-            )
-        progress.work += search.work
-        hypothesis, self.posterior = best.hypothesis, best.solution.posterior
-        self.estimate, self.slips = self.posterior.estimate, hypothesis.slips
-        self.bias_sigmas, noise = hypothesis.bias_sigmas, hypothesis.noise
-        self.noise = NoiseModel(best.learnt.significant, best.learnt.bias).sensors(odometry)
-        self.support = set(constraints.ids[sample.indices[~hypothesis.outlier]].tolist())
-        found = self.posterior.test(sample.factors(noise), self.tolerance)
+            solution = Solution(estimate, sample.take(~outlier), self.slips, sigmas)
+            estimate = solution.unwound() or estimate
+        return Hypothesis(estimate, outlier, self.slips, sigmas)
+
+    def _fitter(self, sample: Sample, start: Hypothesis, constraints: int) -> Fitter:
+        """Also renews the tolerance. It goes by the usual step, as the extent goes by the map."""
+        odometry, ends = self._graph.odometry, sample.stated.j
+        rows = np.arange(0, odometry.length, 1 + odometry.length // 64)
+        step = min(np.median(np.linalg.norm(odometry.step[rows, :-1, -1], axis=1)), 1)
+        self.tolerance = np.repeat([step * _TOLERANCE[0], _TOLERANCE[1]], 3)[odometry.group.axes]
+        places = start.estimate.at(np.append(ends, rows[rows < ends.max()]))[:, :-1, -1]
+        extent = max(float(np.ptp(places, axis=0).max()) / 2, 3.0)
+        hurried = self.posterior is not None and self.schedule.is_hurried(constraints)
+        return Fitter(sample, self._gate, self.tolerance, extent, hurried)
+
+    def _adopt(self, sample: Sample, best: Fit, contested: BoolArray) -> None:
+        hypothesis, ids = best.hypothesis, self._graph.constraints.ids[sample.indices]
+        self.posterior = best.solution.posterior
+        self.estimate = self.posterior.estimate
+        self.slips, self.bias_sigmas = hypothesis.slips, hypothesis.bias_sigmas
+        significant = NoiseModel(best.learnt.significant, best.learnt.bias)
+        self.noise = significant.sensors(self._graph.odometry)
+        self.support = set(ids[~hypothesis.outlier].tolist())
+        found = self.posterior.test(sample.factors(hypothesis.noise), self.tolerance)
         self._record(sample.indices, found._replace(chi2=best.chi2), best.rejected)
-        self.marginal.update(constraints.ids[sample.indices[search.contested]].tolist())
-        overturned = best is not incumbent or (hypothesis.outlier != start.outlier).any()
-        if not (grown or best is not incumbent):
-            fresh_or_out = np.delete(outlier, chosen)
-            unseen = (progress.tested - progress.searched_at) * rivals
-            fresh_or_out[max(len(others) - unseen, 0) :] = True
-            others = others[fresh_or_out]
-        for first in range(0, len(others), AT_ONCE // 8):
-            part = others[first : first + AT_ONCE // 8]
-            found = self.posterior.test(
-                noise.constraints(graph, part), self.tolerance, self._gate / 2
-            )
+        self.marginal.update(ids[contested].tolist())
+
+    def _retest(self, posterior: Posterior, indices: IndexArray) -> None:
+        for first in range(0, len(indices), AT_ONCE // 8):
+            part = indices[first : first + AT_ONCE // 8]
+            found = self._against(posterior, part, self._gate / 2)
             self._record(part, found, found.chi2 > self._gate)
-        if rivals:
-            in_vain = progress.conflict > progress.patience and not overturned
-            progress.patience = 2 * progress.patience if in_vain else _CONFLICT
-            progress.grown_at = progress.tested if grown else progress.grown_at
-            progress.searched_at, progress.conflict = progress.tested, 0.0
 
     def _failures(self, posterior: Posterior, indices: IndexArray) -> int:
+        return int((self._against(posterior, indices, self._gate).chi2 > self._gate).sum())
+
+    def _against(self, posterior: Posterior, indices: IndexArray, enough: float) -> Innovations:
         factors = posterior.estimate.reckoning.noise.constraints(self._graph, indices)
-        return int(
-            np.count_nonzero(posterior.test(factors, self.tolerance, self._gate).chi2 > self._gate)
-        )
+        return posterior.test(factors, self.tolerance, enough)
 
     def _record(self, indices: IndexArray, found: Innovations, failed: BoolArray) -> BoolArray:
         """Enter verdicts, and give which are outliers."""
@@ -288,7 +250,7 @@ class Detector:
         return failed
 
     def _intact(self, slip: Slip) -> bool:
-        return len(self._graph.odometry.present(slip.rows)) == len(slip.rows)
+        return 0 < len(slip.rows) == len(self._graph.odometry.present(slip.rows))
 
     def _among(self, indices: IndexArray, ids: Collection[int]) -> BoolArray:
         return np.isin(self._graph.constraints.ids[indices], np.fromiter(ids, np.uint64, len(ids)))

@@ -174,10 +174,8 @@ class Solution:
         units[members, :, np.arange(count)] = np.eye(dof)
         left = self._fit(units.reshape(-1, dof, count * dof))[2].reshape(units.shape)
         spread = np.linalg.inv(left[members, :, np.arange(count)] + 1e-12 * np.eye(dof))
-        error, sigma = (
-            apply(spread, self.residual[members]),
-            np.linalg.inv(self.problem.factors.root[members]),
-        )
+        error = apply(spread, self.residual[members])
+        sigma = np.linalg.inv(self.problem.factors.root[members])
         chi2 = np.einsum("ni,ni->n", error, self.residual[members])
         return apply(sigma, error), sigma @ spread @ transposed(sigma), chi2
 

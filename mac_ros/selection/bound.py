@@ -20,7 +20,7 @@ def dual_bound(problem: Problem, energy: float, gradient: FloatArray, budget: fl
     For unit vectors v ⊥ 1 and shares p that sum to 1, λ₂ ≤ Σ p vᵀ L v, which is the `energy`
     of the fixed edges plus each chosen candidate's, its entry in `gradient`.
     """
-    return float(energy + problem.offers.most(gradient, budget))
+    return float(energy + problem.items.most(gradient, budget))
 
 
 def modal_bound(problem: Problem, budget: float, modes: Modes, sharpness: float) -> float:

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.selection.offers import padded
+from mac_ros.selection.items import padded
 from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.search import Search
 
@@ -25,7 +25,7 @@ def polish_small(
     None if the graph is too large for either.
     """
     trials = search.effort.dense_trials * _TRIAL_NODES**2 // max(problem.nodes, _TRIAL_NODES) ** 2
-    offers, size, edges = problem.offers, problem.size, len(problem.candidates.i)
+    items, size, edges = problem.items, problem.size, len(problem.candidates.i)
     swaps = max(len(chosen) * (size - len(chosen)), 1)
     if problem.nodes > _MOST_NODES or max(size, edges) > _MOST_CANDIDATES or swaps > trials:
         return None
@@ -38,22 +38,22 @@ def polish_small(
     def best_of(subsets: IndexArray) -> IndexArray:
         member = np.zeros((len(subsets), size), bool)
         np.put_along_axis(member, subsets, True, axis=1)
-        member = offers.cover(member).astype(float)
+        member = items.cover(member).astype(float)
         spectra = np.linalg.eigvalsh(fixed + (member @ each).reshape(-1, *fixed.shape))
         values = np.maximum(spectra[:, problem.components.count :], _ZERO)
-        merit = -np.log((1 / values).sum(axis=1))
+        objective = -np.log((1 / values).sum(axis=1))
         if search.wants_lambda2:
-            merit = np.log(values[:, 0]) + _TIE_BREAK * merit
-        best = subsets[np.argmax(merit)]
+            objective = np.log(values[:, 0]) + _TIE_BREAK * objective
+        best = subsets[np.argmax(objective)]
         return best[: len(set(best))]  # without its padding
 
-    if (subsets := offers.selections(budget, trials)) is not None:
+    if (subsets := items.selections(budget, trials)) is not None:
         while (batch := list(islice(subsets, _BATCH))) and not search.expired:
             chosen = best_of(padded([chosen, *batch]))
         return problem.connected(chosen, budget)
     for _ in range(trials // swaps):
         others = np.flatnonzero(~problem.mask(chosen))
-        before, chosen = chosen, best_of(offers.swaps(chosen, others, budget))
+        before, chosen = chosen, best_of(items.swaps(chosen, others, budget))
         if np.array_equal(chosen, before) or search.expired:
             break
     return problem.connected(chosen, budget)

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.selection.merit import Probe, settled_probe
-from mac_ros.selection.offers import Offers, Singles
+from mac_ros.selection.items import Items, Singles
+from mac_ros.selection.objective import Probe, settled_probe
 from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.rounding import largest
 from mac_ros.selection.search import Search
@@ -21,13 +21,14 @@ from mac_ros.spectral.laplacian import Laplacian, differences
 from mac_ros.spectral.resistance import ResistanceSketch
 
 _SAMPLES = 8  # random solves for the resistances: each is off by half, which a batch averages out
-_SHARPNESS = 8.0  # softer than the merit's, so that a trade also serves the next modes up
+_SHARPNESS = 8.0  # softer than the objective's, so that a trade also serves the next modes up
 _LARGEST_DROP = 0.17  # share of the edges that may go between two factorisations
 _FAR = 0.5  # share of the bound below which the relaxation is a poor guide
 # Shares of the movable edges that a round trades: bold at first, careful at last, and in between
 # for the extra rounds.
 _FIRST_SHARE, _LAST_SHARE, _EXTRA_SHARE = 0.1, 0.03, 0.05
-_WORTHWHILE, _EARNED_ROUNDS = 0.04, 2  # a gain in merit above the noise, and the rounds it earns
+_WORTHWHILE = 0.04  # a gain in the objective that is above its noise
+_EARNED_ROUNDS = 2  # by such a gain
 _MOST_EXTRA_ROUNDS = 12  # caps the time where gains go on
 _FEW = 30  # edges to move, below which each one matters and trades are given more rounds
 _HARD_CASE_ROUNDS = 3  # added for few edges, or far below the bound
@@ -47,7 +48,7 @@ _FINALISTS = 3  # each costs an exact λ₂
 
 
 class Choice:
-    """Chosen offers, with their graph factored and probed."""
+    """Chosen items, with their graph factored and probed."""
 
     def __init__(
         self,
@@ -73,9 +74,9 @@ class Choice:
         return cls(problem, chosen, laplacian, probe, search)
 
     def sibling(self, chosen: IndexArray) -> "Choice":
-        """Another choice, probed so that its merit compares with ours."""
+        """Another choice, probed so that its objective compares with ours."""
         laplacian, ours = self.problem.factored(chosen), self.probe
-        probe = settled_probe(laplacian, ours.vectors, self._search, ours.noise, ours.merit)
+        probe = settled_probe(laplacian, ours.vectors, self._search, ours.noise, ours.objective)
         return Choice(self.problem, chosen, laplacian, probe, self._search)
 
     def settled(self) -> "Choice":
@@ -88,14 +89,14 @@ class Choice:
 
     def resized(self, budget: float) -> "Choice":
         """Cut down to the budget, or grown to it a fifth at a time."""
-        choice, offers = self, self.problem.offers
-        goal = offers.cost(self.chosen)
+        choice, items = self, self.problem.items
+        goal = items.cost(self.chosen)
         while goal != budget:
             step = max(
-                goal // (_GROWTH_PARTS * offers.unit), budget // (_BUDGET_PARTS * offers.unit), 1
+                goal // (_GROWTH_PARTS * items.unit), budget // (_BUDGET_PARTS * items.unit), 1
             )
-            goal = budget if self._search.expired else min(goal + step * offers.unit, budget)
-            missing = math.ceil((goal - offers.cost(choice.chosen)) / offers.unit)
+            goal = budget if self._search.expired else min(goal + step * items.unit, budget)
+            missing = math.ceil((goal - items.cost(choice.chosen)) / items.unit)
             choice = choice.traded(choice.best_others(2 * missing), goal)
         return choice.filled(budget)
 
@@ -122,7 +123,7 @@ class Choice:
 
     @cached_property
     def gains(self) -> FloatArray:
-        """What each offer would add to the merit, for its cost; −∞ if it brings nothing new."""
+        """What each item would add to the objective, for its cost; −∞ if it brings nothing new."""
         links, groups = self.problem.candidates, self.problem.groups
         sketch = ResistanceSketch(self._laplacian, _SAMPLES, self._search.rng)
         if groups is None:
@@ -136,12 +137,12 @@ class Choice:
         return np.where(groups.novel(self.chosen), slope / (1 + load) / groups.costs, -np.inf)
 
     def best_others(self, count: int) -> IndexArray:
-        """The `count` most promising of the offers not chosen, spread over the graph."""
+        """The `count` most promising of the items not chosen, spread over the graph."""
         problem, count = self.problem, min(count, self.problem.size - len(self.chosen))
         if count <= 0:
             return self.chosen[:0]
-        offers, links = problem.offers, problem.candidates
-        return _spread(self.gains, offers, links, count, _ADDING_CELLS, problem, self._search)
+        items, links = problem.items, problem.candidates
+        return _spread(self.gains, items, links, count, _ADDING_CELLS, problem, self._search)
 
     def traded(
         self,
@@ -152,28 +153,28 @@ class Choice:
         """Add `newcomers`, then drop down to `budget`. A candidate's loss counts `favour`-fold."""
         problem, search, noise = self.problem, self._search, self.probe.noise
         pool = np.concatenate([self.chosen, newcomers])
-        offers, edges = problem.offers.take(pool)
+        items, edges = problem.items.take(pool)
         links, laplacian = problem.candidates.take(edges), problem.laplacian(edges)
         kept = np.ones(len(pool), bool)
         # Groups fall back on these joins where better ones would cost more than the budget.
         joins = problem.joins(self.chosen) if problem.groups else pool[:0]
         laplacian.factor(problem.weights(links.weight))
         probe = Probe(laplacian, self.probe.vectors, search, noise)
-        while (excess := problem.offers.cost(pool[kept]) - budget) > 0:
+        while (excess := problem.items.cost(pool[kept]) - budget) > 0:
             sketch = ResistanceSketch(laplacian, _SAMPLES, search.rng)
-            loss = _losses(offers, links, kept, probe, sketch, slice(len(problem.fixed.i), None))
-            loss /= np.minimum(offers.costs, excess)  # to save more than the excess is no gain
+            loss = _losses(items, links, kept, probe, sketch, slice(len(problem.fixed.i), None))
+            loss /= np.minimum(items.costs, excess)  # to save more than the excess is no gain
             if favour is not None:
                 loss = (loss + _NO_LOSS) * favour[pool]
             if problem.joins_needed:
                 best = problem.joins(pool[kept][np.argsort(-loss[kept])])
-                affordable = problem.offers.within(best, budget)
+                affordable = problem.items.within(best, budget)
                 joins = joins if problem.groups and len(affordable) < len(best) else affordable
             loss[~kept | problem.mask(joins)[pool]] = np.inf
-            count = math.ceil(min(excess / offers.costs[kept].mean(), _LARGEST_DROP * kept.sum()))
-            batch = _spread(-loss, offers, links, count, _DROPPING_CELLS, problem, search)
-            kept[batch[: np.searchsorted(np.cumsum(offers.costs[batch]), excess) + 1]] = False
-            laplacian.factor(problem.weights(links.weight * offers.cover(kept)))
+            count = math.ceil(min(excess / items.costs[kept].mean(), _LARGEST_DROP * kept.sum()))
+            batch = _spread(-loss, items, links, count, _DROPPING_CELLS, problem, search)
+            kept[batch[: np.searchsorted(np.cumsum(items.costs[batch]), excess) + 1]] = False
+            laplacian.factor(problem.weights(links.weight * items.cover(kept)))
             probe = Probe(laplacian, probe.vectors, search, noise)
         return Choice(problem, pool[kept], laplacian, probe, search)
 
@@ -199,7 +200,7 @@ def exchange(start: Choice, budget: float, bound: float, search: Search) -> Choi
             break
         newcomers = current.best_others(max(2, int(share * movable)))
         current = current.traded(newcomers, budget).filled(budget)
-        gain = current.probe.merit - best.probe.merit
+        gain = current.probe.objective - best.probe.objective
         best = current if gain > 0 else best
         paid_in = count if gain > _WORTHWHILE else paid_in
     return best
@@ -221,30 +222,30 @@ def refine(start: Choice, budget: float, search: Search) -> list[Choice]:
             break
         newcomers = current.best_others(max(2, int(_FINE_SHARE * size)))
         current = current.traded(newcomers, budget).filled(budget).settled()
-        best = sorted([*best, current], key=lambda choice: -choice.probe.merit)[:_FINALISTS]
+        best = sorted([*best, current], key=lambda choice: -choice.probe.objective)[:_FINALISTS]
     return best
 
 
 def _losses(
-    offers: Offers,
+    items: Items,
     links: Links,
     kept: BoolArray,
     probe: Probe,
     sketch: ResistanceSketch,
     edges: slice,
 ) -> FloatArray:
-    """What dropping each offer would take from the merit. `edges` are the links in the sketch."""
-    if isinstance(offers, Singles):
+    """What the objective would lose with each item. `edges` are the links in the sketch."""
+    if isinstance(items, Singles):
         slope, redundancy = probe.slope(links, _SHARPNESS), sketch.redundancy(edges)
     else:
-        flows = probe.flows(links, _SHARPNESS) * (offers.times(np.flatnonzero(kept)) == 1)
-        slope, redundancy = offers.pooled(flows, sketch.residuals(edges))
+        flows = probe.flows(links, _SHARPNESS) * (items.times(np.flatnonzero(kept)) == 1)
+        slope, redundancy = items.pooled(flows, sketch.residuals(edges))
     return slope / (redundancy + _BRIDGE)
 
 
 def _spread(
     score: FloatArray,
-    offers: Offers,
+    items: Items,
     links: Links,
     count: int,
     cells: int,
@@ -258,8 +259,8 @@ def _spread(
     top = largest(score, min(_SHORTLIST * count, int(np.count_nonzero(score > -np.inf))))
     top = top[np.argsort(-score[top])]
     width = max(1, problem.nodes // (cells * count))
-    i, j, _ = links.take(offers.first_edges(top))
+    i, j, _ = links.take(items.first_edges(top))
     ends = (np.column_stack([i, j]) + search.rng.integers(width)) // width
     leads = np.zeros(len(top), bool)
     leads[np.unique(ends, return_index=True)[1] // 2] = True
-    return offers.apart(np.concatenate([top[leads], top[~leads]]))[:count]
+    return items.apart(np.concatenate([top[leads], top[~leads]]))[:count]

@@ -16,18 +16,18 @@ _TETHER = 1e-6  # share of a join that stays in, so that L(x) never falls apart
 def frank_wolfe(problem: Problem, budget: float, search: Search) -> tuple[FloatArray, float]:
     """Inclusion probabilities whose expected cost is the budget, and the dual bound."""
     weight, whole = problem.candidates.weight, np.ones(1)
-    offers, heaviest = problem.offers, problem.heaviest()
-    inclusion = problem.mask(problem.connected(offers.within(heaviest, budget), budget)) * 1.0
+    items, heaviest = problem.items, problem.heaviest()
+    inclusion = problem.mask(problem.connected(items.within(heaviest, budget), budget)) * 1.0
     tether = _TETHER * problem.mask(problem.joins(heaviest))
     laplacian, vector, bound = problem.laplacian(), None, np.inf
     for step in range(ITERATIONS):
-        laplacian.factor(problem.weights(weight * offers.cover(np.maximum(inclusion, tether))))
+        laplacian.factor(problem.weights(weight * items.cover(np.maximum(inclusion, tether))))
         value, vector = fiedler(laplacian, vector, search.rng, BOUND_TOLERANCE)
         gradient = problem.candidates.energy(vector[None], whole)
         energy = problem.fixed.energy(vector[None], whole).sum()
         bound = min(bound, dual_bound(problem, energy, gradient, budget))
         if abs(bound - value) <= GAP * value or search.expired:
             break
-        corner = offers.knapsack(offers.per_cost(gradient, inclusion), budget)
+        corner = items.knapsack(items.per_cost(gradient, inclusion), budget)
         inclusion += 2 / (2 + step) * (corner - inclusion)
     return inclusion, bound

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.selection.offers import Groups
+from mac_ros.selection.items import Groups
 from mac_ros.selection.problem import TIE, Problem
 from mac_ros.spectral.components import Components
 

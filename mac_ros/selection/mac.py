@@ -20,14 +20,14 @@ def mac(
     hardened, bound = Choice.of(problem, chosen, vectors, search).filled(budget), relaxation.bound
 
     # On regular graphs even spacing is hard to beat, so it is a start too.
-    even = evenly_spaced(problem.size, max(int(budget / problem.offers.unit), 1))
+    even = evenly_spaced(problem.size, max(int(budget / problem.items.unit), 1))
     rivals = [hardened.sibling(problem.connected(even, budget)).filled(budget)]
-    if warm_start is not None and problem.offers.cost(warm_start) >= _USEFUL_START * budget:
+    if warm_start is not None and problem.items.cost(warm_start) >= _USEFUL_START * budget:
         warm = hardened.sibling(problem.with_joins(warm_start, budget))
         rivals.append(warm.resized(budget))
         if problem.groups and problem.groups.cost(warm.chosen) <= budget:
             rivals.append(warm.filled(budget))  # resizing trades, and may have lost by it
-    best = exchange(max(hardened, *rivals, key=_merit), budget, bound, search)
+    best = exchange(max(hardened, *rivals, key=_objective), budget, bound, search)
 
     if search.effort.exchange_rounds and relaxation.laplacian.iterative:
         if best.is_far_below(bound, exactly=True):
@@ -36,7 +36,7 @@ def mac(
     elif search.effort.exchange_rounds and (best.is_far_below(bound) or not search.wants_lambda2):
         # A handful of whole edges is nothing like the relaxation, so build one up greedily too.
         grown = hardened.sibling(problem.with_joins(chosen[:0], budget)).resized(budget)
-        best = max(best, exchange(grown, budget, bound, search), key=_merit)
+        best = max(best, exchange(grown, budget, bound, search), key=_objective)
 
     if (polished := polish_small(problem, best.chosen, budget, search)) is not None:
         best, rivals = best.sibling(polished), [best, *rivals]
@@ -47,5 +47,5 @@ def mac(
     return best, bound
 
 
-def _merit(choice: Choice) -> float:
-    return choice.probe.merit
+def _objective(choice: Choice) -> float:
+    return choice.probe.objective

@@ -33,13 +33,13 @@ def choose(
     problem: Problem, budget: float, search: Search, warm_start: IndexArray | None = None
 ) -> Outcome:
     """With groups, their cheap_joins must be within the budget."""
-    offers, heaviest = problem.offers, problem.heaviest()
-    budget = min(budget, offers.cost(heaviest))
+    items, heaviest = problem.items, problem.heaviest()
+    budget = min(budget, items.cost(heaviest))
     if problem.nodes == problem.components.count or (
         budget < problem.joins_needed and not problem.groups
     ):
-        return Outcome(problem.connected(offers.within(heaviest, budget)), 0.0, 0.0)
-    if budget in (0, offers.cost(heaviest)):  # no choice, so the value is its own bound
+        return Outcome(problem.connected(items.within(heaviest, budget)), 0.0, 0.0)
+    if budget in (0, items.cost(heaviest)):  # no choice, so the value is its own bound
         chosen = heaviest if budget else heaviest[:0]
         value, vector = fiedler(problem.factored(chosen), None, search.rng)
         return Outcome(chosen, value, value, vector[None])
@@ -49,19 +49,19 @@ def choose(
 
     bound = np.inf
     if search.method == "naive":
-        chosen = offers.within(heaviest, budget)
+        chosen = items.within(heaviest, budget)
     elif search.method == "even":
-        chosen = evenly_spaced(problem.size, max(int(budget / offers.unit), 1))
+        chosen = evenly_spaced(problem.size, max(int(budget / items.unit), 1))
     elif search.method == "greedy_esp":
         chosen = greedy_esp(problem, int(budget), search)
     else:
         inclusion, bound = frank_wolfe(problem, budget, search)
         if search.method == "nearest":
-            chosen = offers.within(
-                likeliest(inclusion, offers.per_cost(problem.candidates.weight)), budget
+            chosen = items.within(
+                likeliest(inclusion, items.per_cost(problem.candidates.weight)), budget
             )
         else:
-            chosen = offers.draw(inclusion, search.rng)
+            chosen = items.draw(inclusion, search.rng)
             chosen = chosen[np.argsort(-inclusion[chosen], kind="stable")]
     return measured(problem, problem.connected(chosen, budget), search, bound, budget)
 
@@ -74,7 +74,7 @@ def measured(
     budget: float | None = None,
 ) -> Outcome:
     """The outcome of a selection that has all its joins. The budget is its cost, unless given."""
-    budget = problem.offers.cost(chosen) if budget is None else budget
+    budget = problem.items.cost(chosen) if budget is None else budget
     value, vector = fiedler(problem.factored(chosen), None, search.rng)
     modes = Modes(np.array([value]), vector[None])
     return Outcome(chosen, value, min(bound, bound_at(problem, budget, modes, search)))
@@ -103,7 +103,7 @@ class Selection:
 
 
 def report(problem: Problem, outcome: Outcome, search: Search) -> Selection:
-    indices = np.sort(problem.offers.edges(outcome.chosen))
+    indices = np.sort(problem.items.edges(outcome.chosen))
     if problem.components.count == 1 and outcome.value > 0:
         value = outcome.value * problem.scale
         return Selection(indices, value, max(outcome.bound * problem.scale, value), (value,))

@@ -11,9 +11,9 @@ from scipy.sparse import csr_matrix, identity
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.errors import InputError
 from mac_ros.selection.bound import full_lambda2
+from mac_ros.selection.items import Groups
 from mac_ros.selection.joining import cheap_joins
 from mac_ros.selection.methods import Outcome, Selection, choose, report
-from mac_ros.selection.offers import Groups
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.search import Search
 
@@ -33,19 +33,19 @@ def select_groups(
     """`groups` and the result are in the caller's numbering."""
     twin = _cheapest_twins(groups)
     usable = np.unique(twin[(groups.costs <= budget) & (np.diff(groups.members.indptr) > 0)])
-    offers, edges = groups.take(usable)
-    problem = replace(problem, candidates=problem.candidates.take(edges), groups=offers)
-    joins, hopeless = cheap_joins(problem, offers, budget)
-    if offers.cost(joins) <= budget:
-        problem = replace(problem, groups=replace(offers, cheap_joins=joins))
+    items, edges = groups.take(usable)
+    problem = replace(problem, candidates=problem.candidates.take(edges), groups=items)
+    joins, hopeless = cheap_joins(problem, items, budget)
+    if items.cost(joins) <= budget:
+        problem = replace(problem, groups=replace(items, cheap_joins=joins))
         start = None if start is None else np.flatnonzero(np.isin(usable, twin[start]))
         outcome = choose(problem, budget, search, start)
     else:
         ranking = np.concatenate([joins, problem.heaviest()])
         bound = 0.0 if hopeless else full_lambda2(problem, None, search.rng)
-        outcome = Outcome(offers.within(ranking, budget), 0.0, bound)
+        outcome = Outcome(items.within(ranking, budget), 0.0, bound)
     selection = report(problem, outcome, search)
-    chosen = np.sort(usable[offers.needed(outcome.chosen)])
+    chosen = np.sort(usable[items.needed(outcome.chosen)])
     return replace(selection, indices=np.sort(edges[selection.indices]), groups=chosen)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
-from mac_ros.selection.offers import Groups, Offers, Singles
+from mac_ros.selection.items import Groups, Items, Singles
 from mac_ros.spectral.components import Components, spanning_forest
 from mac_ros.spectral.laplacian import Laplacian, differences, shared_order
 
@@ -44,7 +44,7 @@ class Links(NamedTuple):
 class Problem:
     """Fixed edges and candidates over `nodes` nodes. Eigenvalues come out in units of `scale`.
 
-    A selection is an array of indices into the `offers`, which are the candidates themselves
+    A selection is an array of indices into the `items`, which are the candidates themselves
     unless there are `groups`.
     """
 
@@ -72,16 +72,16 @@ class Problem:
         )
 
     @cached_property
-    def offers(self) -> Offers:
+    def items(self) -> Items:
         return self.groups or Singles(len(self.candidates.i))
 
     @property
     def size(self) -> int:
-        return self.offers.count
+        return self.items.count
 
     def heaviest(self) -> IndexArray:
-        """All offers, by weight for their cost."""
-        return np.argsort(-self.offers.per_cost(self.candidates.weight), kind="stable")
+        """All items, by weight for their cost."""
+        return np.argsort(-self.items.per_cost(self.candidates.weight), kind="stable")
 
     @cached_property
     def pieces(self) -> Components:
@@ -119,20 +119,20 @@ class Problem:
         return np.concatenate([self.fixed.weight, candidate_weights])
 
     def factored(self, chosen: IndexArray) -> Laplacian:
-        edges = self.offers.edges(chosen)
+        edges = self.items.edges(chosen)
         return self.laplacian(edges).factor(self.weights(self.candidates.weight[edges]))
 
     def joins(self, ranking: IndexArray) -> IndexArray:
-        """The offers that join the pieces: `join_depth` disjoint forests, one after another.
+        """The items that join the pieces: `join_depth` disjoint forests, one after another.
 
         d such forests cross every cut d times, or as often as the candidates do.
         """
         joins, piece = ranking[:0], self.pieces.labels
         for _ in range(self.join_depth if self.joins_needed else 0):
             rest = ranking[~self.mask(joins)[ranking]]
-            i, j, _ = self.candidates.take(self.offers.edges(rest))
+            i, j, _ = self.candidates.take(self.items.edges(rest))
             forest = spanning_forest(self.pieces.count, piece[i], piece[j])
-            joins = np.concatenate([joins, self.offers.bringing(rest, forest)])
+            joins = np.concatenate([joins, self.items.bringing(rest, forest)])
         return joins
 
     def with_joins(self, chosen: IndexArray, budget: float = np.inf) -> IndexArray:
@@ -144,7 +144,7 @@ class Problem:
             return chosen
         others = np.flatnonzero(~self.mask(chosen))
         others = others[
-            np.argsort(-self.offers.per_cost(self.candidates.weight)[others], kind="stable")
+            np.argsort(-self.items.per_cost(self.candidates.weight)[others], kind="stable")
         ]
         joins = self.joins(np.concatenate([chosen, others]))
         if self.groups and self.groups.cost(joins) > budget:
@@ -153,8 +153,8 @@ class Problem:
 
     def connected(self, chosen: IndexArray, budget: float | None = None) -> IndexArray:
         """`chosen` and the joins that it lacks, cut from its end to `budget` or its own cost."""
-        budget = self.offers.cost(chosen) if budget is None else budget
-        return self.offers.within(self.with_joins(chosen, budget), budget)
+        budget = self.items.cost(chosen) if budget is None else budget
+        return self.items.within(self.with_joins(chosen, budget), budget)
 
     def given(self, kept: IndexArray) -> tuple["Problem", IndexArray]:
         """The problem with `kept` fixed, and which of our candidates its own are."""

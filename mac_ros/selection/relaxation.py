@@ -1,7 +1,7 @@
 """Fractional selections: solve the convex relaxation, then harden it to zeros and ones.
 
 Both take multiplicative steps, x ← min(1, c · x · slope^η) with momentum, where c keeps the
-cost. An x belongs to an offer, and its slope is for a unit of cost.
+cost. An x belongs to an item, and its slope is for a unit of cost.
 The step sizes were fitted together, on four public graphs and four simulated worlds.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.selection.bound import full_lambda2, modal_bound
-from mac_ros.selection.merit import Probe, settled_probe
+from mac_ros.selection.objective import Probe, settled_probe
 from mac_ros.selection.problem import Problem
 from mac_ros.selection.search import Search
 from mac_ros.spectral.laplacian import Laplacian
@@ -53,9 +53,9 @@ class Relaxation(NamedTuple):
 def relax(problem: Problem, budget: float, search: Search) -> Relaxation:
     """Climb from the uniform selection, sharpening the soft minimum towards λ₂ itself."""
     links, laplacian, steps = problem.candidates, problem.laplacian(), search.effort.relax_steps
-    offers = problem.offers
-    inclusion = np.full(problem.size, budget / offers.costs.sum())
-    laplacian.factor(problem.weights(links.weight * offers.cover(inclusion)))
+    items = problem.items
+    inclusion = np.full(problem.size, budget / items.costs.sum())
+    laplacian.factor(problem.weights(links.weight * items.cover(inclusion)))
     probe = settled_probe(laplacian, None, search)
     full = full_lambda2(problem, probe.vectors[0], search.rng, laplacian)
     duals, rate, step = [np.inf], _RATE, np.zeros(problem.size)
@@ -63,14 +63,14 @@ def relax(problem: Problem, budget: float, search: Search) -> Relaxation:
         sharpness = min(_FIRST_SHARPNESS * _SHARPENING**count, _LAST_SHARPNESS)
         if count:
             before = probe.modes.soft_minimum(sharpness)
-            laplacian.factor(problem.weights(links.weight * offers.cover(inclusion)))
+            laplacian.factor(problem.weights(links.weight * items.cover(inclusion)))
             probe = Probe(laplacian, probe.vectors, search, noise=probe.noise[:0])
             if count > 1 and probe.modes.soft_minimum(sharpness) < _OVERSHOT * before:
                 rate, step = rate / 2, 0 * step
             duals.append(min(duals[-1], modal_bound(problem, budget, probe.modes, sharpness)))
-        slope = offers.per_cost(probe.slope(links, sharpness), inclusion)
+        slope = items.per_cost(probe.slope(links, sharpness), inclusion)
         step = rate * _log_relative(slope, inclusion) + _MOMENTUM * step
-        inclusion = _scaled_to(budget, inclusion * np.exp(step), offers.costs)
+        inclusion = _scaled_to(budget, inclusion * np.exp(step), items.costs)
         bound = min(full, duals[-1])
         gap = bound / probe.modes.values[0] - 1
         closing = gap < _CLOSABLE_GAP and duals[-1] < (1 - _CLOSING) * duals[-3:][0]
@@ -90,33 +90,33 @@ def harden(
     """
     inclusion, _, vectors, laplacian = relaxation
     alive, links, step = np.arange(problem.size), problem.candidates, np.zeros(problem.size)
-    offers = problem.offers
-    uniform, steps = budget / offers.costs.sum(), search.effort.harden_steps
+    items = problem.items
+    uniform, steps = budget / items.costs.sum(), search.effort.harden_steps
     jitter = np.exp(_JITTER * search.rng.standard_normal(problem.size))
-    inclusion = _scaled_to(budget, (inclusion + _SECOND_CHANCE * uniform) * jitter, offers.costs)
+    inclusion = _scaled_to(budget, (inclusion + _SECOND_CHANCE * uniform) * jitter, items.costs)
     for count, progress in enumerate(np.linspace(0, 1, steps)):
         if search.expired:
             break
         keep = inclusion > _HOPELESS * uniform
         worth_it = keep.sum() < _WORTH_PRUNING * len(keep) and steps - count > _STEPS_TO_REPAY
-        if worth_it and offers.costs[keep].sum() > budget:
+        if worth_it and items.costs[keep].sum() > budget:
             keep |= problem.mask(problem.joins(alive[np.argsort(-inclusion)]))[alive]
             alive, step = alive[keep], step[keep]
-            offers, edges = problem.offers.take(alive)
-            inclusion = _scaled_to(budget, inclusion[keep], offers.costs)
+            items, edges = problem.items.take(alive)
+            inclusion = _scaled_to(budget, inclusion[keep], items.costs)
             links, laplacian = problem.candidates.take(edges), problem.laplacian(edges)
-        laplacian.factor(problem.weights(links.weight * offers.cover(inclusion)))
+        laplacian.factor(problem.weights(links.weight * items.cover(inclusion)))
         probe = Probe(laplacian, vectors, search)
         vectors = probe.vectors
         power = _FIRST_POWER + _POWER_RISE * progress**_LATENESS
         slope = probe.slope(links, _SHARPNESS - _SOFTENING * progress)
-        pull = offers.per_cost(slope, inclusion) * inclusion**power
+        pull = items.per_cost(slope, inclusion) * inclusion**power
         pull *= np.exp(_LAST_STRETCH * inclusion)
         step = _HARD_RATE * _log_relative(pull, inclusion) + _HARD_MOMENTUM * step
         moved = inclusion * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP))
-        moved = _scaled_to(budget, moved, offers.costs)
+        moved = _scaled_to(budget, moved, items.costs)
         inclusion, step = moved, np.log(moved / inclusion)
-    chosen = offers.draw(inclusion, search.rng)
+    chosen = items.draw(inclusion, search.rng)
     return problem.connected(alive[chosen[np.argsort(-inclusion[chosen])]], budget), vectors
 
 

@@ -11,7 +11,7 @@ from mac_ros.selection.problem import Problem
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.selection.search import Search
 
-_UNSETTLED = 0.06  # change of merit in one trade that calls for another
+_UNSETTLED = 0.06  # change of objective in one trade that calls for another
 _LEAST_TRADES, _MOST_TRADES = 4, 8  # with fewer, closures do not line up into paths
 _AFFORDABLE = 16_000  # nodes times trades; a larger problem makes only the trades that pay at once
 _CHALLENGERS = 0.05  # share of the budget in each trade, beyond that of the arrivals
@@ -35,24 +35,26 @@ def revise(
     Unless it is `exact`, the value is an estimate.
     """
     held, arrivals = len(previous.chosen), previous.arrivals
-    news = len(arrivals) / max(problem.size, 1)
-    mostly_new = budget - held > max(held, _FEW) or news > 0.5
+    new_share = len(arrivals) / max(problem.size, 1)
+    mostly_new = budget - held > max(held, _FEW) or new_share > 0.5
     if search.method != "mac" or mostly_new or not problem.joins_needed < budget < problem.size:
         return choose(problem, budget, search, previous.chosen if held else None)
     # An even sample of the arrivals goes in first. Without it the newest odometry would hang
     # loose and hide every other weakness.
-    sample = min(max(budget - held, round(news * budget)), len(arrivals))
+    sample = min(max(budget - held, round(new_share * budget)), len(arrivals))
     seeded = np.union1d(previous.chosen, arrivals[evenly_spaced(len(arrivals), sample)])
     best = choice = Choice.of(problem, problem.with_joins(seeded), None, search)
     favour = 1 + swap_gain * problem.mask(previous.chosen)
-    challengers = max(3, int(budget * (_CHALLENGERS + news)))
+    challengers = max(3, int(budget * (_CHALLENGERS + new_share)))
     least = min(max(_AFFORDABLE // problem.nodes, 1), _LEAST_TRADES)
     for count in range(1, _MOST_TRADES + 1):
         newcomers = choice.best_others(2 * max(budget - len(choice.chosen), 0) + challengers)
         before, choice = choice, choice.traded(newcomers, budget, favour)
-        if len(best.chosen) != budget or choice.probe.merit > best.probe.merit:
+        if len(best.chosen) != budget or choice.probe.objective > best.probe.objective:
             best = choice
-        settled = count >= least and abs(choice.probe.merit - before.probe.merit) < _UNSETTLED
+        settled = (
+            count >= least and abs(choice.probe.objective - before.probe.objective) < _UNSETTLED
+        )
         if settled or search.expired:
             break
     value = best.lambda2 if exact else float(best.probe.modes.values[0])
@@ -93,7 +95,7 @@ def extend(problem: Problem, budget: int, previous: Previous, search: Search) ->
     return Outcome(chosen, choice.lambda2, np.inf)
 
 
-def promise(problem: Problem, chosen: IndexArray, search: Search) -> FloatArray:
+def marginal_gains(problem: Problem, chosen: IndexArray, search: Search) -> FloatArray:
     """What each candidate would add, over the median. The chosen get 1, and missing joins ∞."""
     joined = problem.with_joins(chosen)
     gains = Choice.of(problem, joined, None, search).gains

@@ -26,7 +26,7 @@ EFFORTS = (
     Effort(24, 120, 80, 300_000),
 )
 
-# Weight of tr(L⁺) beside λ₂ in the merit. It is what spends the budget once λ₂ saturates.
+# Weight of tr(L⁺) beside λ₂ in the objective. It is what spends the budget once λ₂ saturates.
 _ACCURACY = {"lambda2": 0.2, "trace": 1.0}
 
 

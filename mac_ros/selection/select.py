@@ -55,16 +55,16 @@ def select_edges(
     priced, grouped = costs is not None or groups is not None, groups is not None
     budget = Parameter(0.0 if priced else 0, "", minimum=0).checked("budget", budget)
     problem = Problem.from_arrays(fixed, candidates)
-    offers = checked_groups(problem.size, costs, groups) if priced else None
-    start = _start(warm_start, offers.count if offers else problem.size, grouped)
-    if offers and not grouped and len(np.unique(offers.costs)) <= 1:  # a budget of edges after all
-        budget, offers = len(offers.within(np.arange(offers.count), budget)), None
+    items = checked_groups(problem.size, costs, groups) if priced else None
+    start = _start(warm_start, items.count if items else problem.size, grouped)
+    if items and not grouped and len(np.unique(items.costs)) <= 1:  # a budget of edges after all
+        budget, items = len(items.within(np.arange(items.count), budget)), None
     with one_blas_thread():
-        if offers is None:
+        if items is None:
             return report(problem, choose(problem, budget, search, start), search)
         if method == "greedy_esp":
             raise InputError("greedy_esp takes single edges of one cost: use another method")
-        selection = select_groups(problem, offers, budget, search, start)
+        selection = select_groups(problem, items, budget, search, start)
     return selection if grouped else replace(selection, groups=None)
 
 

@@ -144,6 +144,14 @@ class Odometry:
         mask = (1 << _SEGMENT) - 1
         return np.array([self._segments[p >> _SEGMENT][p & mask] for p in places.tolist()], np.intp)
 
+    def rows_between(self, first: int, last: int) -> IndexArray:
+        """From one key to another, or none if they are not on one segment."""
+        if first in self.row_of and last in self.row_of:
+            a, b = (int(self.place[self.row_of[key]]) for key in (first, last))
+            if a >> _SEGMENT == b >> _SEGMENT:
+                return self.rows_at(np.arange(a, b + 1))
+        return np.zeros(0, np.intp)
+
     def on_one_segment(self, a: IndexArray, b: IndexArray) -> np.ndarray:
         return self.place[a] >> _SEGMENT == self.place[b] >> _SEGMENT
 

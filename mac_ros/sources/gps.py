@@ -11,7 +11,7 @@ from mac_ros.graph.geodesy import Datum
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.fields import Message
 from mac_ros.sources.fixes import Receiver, Timeline, datum_of
-from mac_ros.sources.recounts import steps_of
+from mac_ros.sources.key_restarts import steps_of
 from mac_ros.sources.settings import SourceSettings
 from mac_ros.sources.timeline import StepTimeline
 

@@ -11,7 +11,7 @@ from mac_ros.graph.noise import covariance_of
 from mac_ros.sources import fields
 from mac_ros.sources.base import Factor, Journal, Source, Topic
 from mac_ros.sources.fields import MakeMessage, Message
-from mac_ros.sources.recounts import Recounts
+from mac_ros.sources.key_restarts import KeyRestarts
 from mac_ros.sources.settings import SourceSettings
 
 ODOMETRY = "nav_msgs/msg/Odometry"
@@ -27,20 +27,20 @@ class NativeSource(Source):
 
     def __init__(self, settings: SourceSettings) -> None:
         super().__init__(settings)
-        self._recounts = Recounts()
+        self._restarts = KeyRestarts()
 
     def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
         super().restore({}, held, journal)
 
     def _resume(self, held: Edges) -> None:
-        self._recounts.restore(self.starts, held)
+        self._restarts.restore(self.starts, held)
         super()._resume(held)
 
     def _sent_as(self, key: int) -> int:
-        return self._recounts.sent_as(key)
+        return self._restarts.sent_as(key)
 
     def forget(self, steps: Edges) -> None:
-        self._recounts.forget(steps)
+        self._restarts.forget(steps)
 
     def topics(self) -> list[Topic]:
         odometry, closures = self.settings.odometry_topic, self.settings.loop_closure_topic
@@ -51,11 +51,11 @@ class NativeSource(Source):
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
         [topic] = self.echo_topics()
-        messages = encode_factors(added[added["closure"]], make, self._recounts.name)
+        messages = encode_factors(added[added["closure"]], make, self._restarts.name)
         return [(topic, message) for message in messages]
 
     def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
-        edges, findings = self._recounts.renumber(edges)
+        edges, findings = self._restarts.renumber(edges)
         for k, text, start in findings:
             self._now = self._arrivals[rows[k]]
             self._warn(text)

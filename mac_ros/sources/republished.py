@@ -13,11 +13,11 @@ from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.base import Factor, Journal, Source
-from mac_ros.sources.recounts import CONTRADICTED, Count, OdometryRecord, Step, steps_of
+from mac_ros.sources.key_restarts import CONTRADICTED, Count, OdometryRecord, Step, steps_of
 from mac_ros.sources.settings import SourceSettings
 
 REMEMBERED = 200_000  # edges recognised beyond those of the stack's latest whole graphs
-_RECOUNTED = (
+_RESTARTED = (
     "the stack counts its keys anew, so its new poses replace or bend the old ones: "
     "call mac_sparsifier/reset"
 )
@@ -119,7 +119,7 @@ class RepublishedSource(Source):
         track = step.high >> TRACK_SHIFT
         count, warning = self._counts.get(track) or Count(track), ""
         if count.begins_again(step) and self._odometry.stamp_of_repeat(step) is None:
-            count, warning = Count(track), _RECOUNTED
+            count, warning = Count(track), _RESTARTED
         elif self._odometry.bends(step):
             warning = CONTRADICTED
         count.cover(step)

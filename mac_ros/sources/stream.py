@@ -1,8 +1,8 @@
 """Follow one odometry stream through whatever else its topic brings, and find its breaks.
 
-One message cannot tell a dropout from a stray stamp, or a reset from a second publisher. So one
-that surprises waits in a branch, with those that go on from it. If the old track resumes, the
-branch is dropped; if the branch lasts, it is the stream.
+One message cannot tell a dropout from a stray stamp, or a reset from a second publisher. So an
+unexpected message is held in a branch, with those that go on from it. If the old track resumes,
+the branch is dropped. If the branch lasts, it becomes the stream.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from mac_ros.sources.fields import SECOND, Pose
 from mac_ros.sources.pace import Pace, Sample, begins_alone, speed_of
-from mac_ros.sources.rival import PATIENCE, Rival, unzip
+from mac_ros.sources.second_publisher import PATIENCE, SecondPublisher, unzip
 
 OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
 LOST_VARIANCE = 9999.0  # in x, by which odometry says that it has lost track
@@ -47,19 +47,19 @@ class Follower:
         self.pace, self._warn = Pace(jump), warn
         self._losses: list[int] = []  # the last good stamp before each loss that is no break yet
         self._branches: list[Branch] = []  # the one that grew last comes last
-        self._rival = Rival()
+        self._second = SecondPublisher()
         self._count = 0
 
     def state(self) -> list[Any]:
         branches = [list(branch) for branch in self._branches]
-        return [self.pace.state(), list(self._losses), branches, self._rival, min(self._count, 2)]
+        return [self.pace.state(), list(self._losses), branches, self._second, min(self._count, 2)]
 
     def restore(self, state: list[Any]) -> None:
-        pace, losses, branches, rival, self._count = state
+        pace, losses, branches, second, self._count = state
         self.pace.restore(*pace)
         self._losses = [self.pace.last.stamp] if losses is True else list(losses or ())
         self._branches = [[Sample(*values) for values in branch] for branch in branches]
-        self._rival = Rival(*rival)
+        self._second = SecondPublisher(*second)
 
     def resume_at(self, sample: Sample, lost: bool) -> None:
         self.pace.append(sample, broke=True)
@@ -119,7 +119,7 @@ class Follower:
             branch = max(self._branches, key=len)
             seconds = branch[0].seconds_after(self.pace.last)
             harmless = 0 < seconds < OTHER_CLOCK / SECOND and not self._judge(branch).broke
-            if not self._is_rivals(branch) and (harmless or len(branch) > 2):
+            if not self._is_from_second(branch) and (harmless or len(branch) > 2):
                 steps += self._follow(branch)
             else:
                 self._branches.remove(branch)
@@ -140,9 +140,9 @@ class Follower:
         if not sample.shares_frames(last) or seconds <= 0 or pace.overdue(seconds):
             return False
         if (
-            self._rival.offset
-            and self._rival.is_known(pace)
-            and self._rival.resembles(sample, pace)
+            self._second.offset
+            and self._second.is_known(pace)
+            and self._second.resembles(sample, pace)
         ):
             return False
         # What it would overtake is dropped only if it fits much worse.
@@ -182,8 +182,8 @@ class Follower:
         seconds, metres = sample.seconds_after(end), sample.metres_from(end)
         if seconds <= 0 or not sample.shares_frames(end):
             return False
-        if len(branch) > 1 and self._is_rivals(branch):  # which the old track must not run into
-            return self._rival.goes_on(branch, sample, pace)
+        if len(branch) > 1 and self._is_from_second(branch):  # the old track must not run into it
+            return self._second.goes_on(branch, sample, pace)
         if end.stamp <= last.stamp < sample.stamp:  # as when a clock was set back by a little
             return len(branch) > 1 and not pace.overdue(seconds) and pace.reaches(metres, seconds)
         could_resume = sample.stamp > last.stamp and sample.shares_frames(last)
@@ -196,7 +196,7 @@ class Follower:
         """Whether the branch has gone on for long enough, while the old track stayed silent."""
         pace, head, end = self.pace, branch[0], branch[-1]
         span, gap = end.seconds_after(head), head.seconds_after(pace.last)
-        if len(branch) < 2 or (self._is_rivals(branch) and span < PATIENCE):
+        if len(branch) < 2 or (self._is_from_second(branch) and span < PATIENCE):
             return False
         if end.stamp <= pace.last.stamp:
             return len(branch) > 2 and (span >= _CLOCK_PATIENCE or self._count == 1)
@@ -217,7 +217,7 @@ class Follower:
             and other[0].shares_frames(last)
             and (abreast or other in interleaved)
             and (not branch[0].shares_frames(last) or pace.miss(other[0]) < pace.miss(branch[0]))
-            and not self._is_rivals(other)
+            and not self._is_from_second(other)
         )
 
     def _judge(self, branch: Branch) -> Step:
@@ -268,7 +268,7 @@ class Follower:
         pace = self.pace
         for branch in self._branches:
             resumed = pace.overdue(branch[0].seconds_after(pace.last))
-            timely = resumed and branch[-1].stamp < reset.stamp and not self._is_rivals(branch)
+            timely = resumed and branch[-1].stamp < reset.stamp and not self._is_from_second(branch)
             if timely and not (step := self._judge(branch)).broke:
                 self._branches = []
                 return [self._accept(step, True), *(self._accept(Step(s)) for s in branch[1:])]
@@ -290,19 +290,19 @@ class Follower:
         if self._branches:
             self._drop_branches(step.sample)
         if step.broke:
-            self._rival = Rival()
+            self._second = SecondPublisher()
             self._warn_of_break(LOST if lost else step.broke)
         swerves = self.pace.recent and self.pace.swerves(step.sample)
         self.pace.append(step.sample, bool(step.broke), paused)
-        if swerves and (rival := unzip(self.pace)):
-            self._rival = rival
+        if swerves and (second := unzip(self.pace)):
+            self._second = second
             self._warn(_TWO)
         self._losses, self._count = later, self._count + 1
         return step
 
     def _drop_branches(self, resumed: Sample) -> None:
         """The track has resumed: say what the branches were."""
-        pace, old = self.pace, self._rival
+        pace, old = self.pace, self._second
         sample, self._branches = max(self._branches, key=len)[0], []
         lag, miss = sample.seconds_after(pace.last), pace.miss(sample)
         timely = not pace.overdue(max(-lag, sample.seconds_after(resumed)))
@@ -310,17 +310,17 @@ class Follower:
         near &= pace.reaches(sample.metres_from(pace.last), abs(lag))
         ours = near and miss <= 1e-3 + pace.stride * (lag <= 0)
         if sample.stamp and (not ours or (lag == 0 and pace.swerves(sample))):
-            self._rival = old.sighted(sample, near, pace, resumed.stamp)
-        if self._rival is not old and self._rival.is_known(pace):
+            self._second = old.sighted(sample, near, pace, resumed.stamp)
+        if self._second is not old and self._second.is_known(pace):
             self._warn(_TWO)
         elif lag <= 0 or not near:  # the rest is noise
             self._warn(STALE if lag <= 0 else _STRAY)
 
-    def _is_rivals(self, branch: Branch) -> bool:
+    def _is_from_second(self, branch: Branch) -> bool:
         """Whether the branch is the known second publisher's, or could only replace the track."""
-        rival = self._rival
-        return rival.is_known(self.pace) and (
-            rival.resembles(branch[0], self.pace) or bool(self._judge(branch).broke)
+        second = self._second
+        return second.is_known(self.pace) and (
+            second.resembles(branch[0], self.pace) or bool(self._judge(branch).broke)
         )
 
     def _warn_of_break(self, reason: str) -> None:

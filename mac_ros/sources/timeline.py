@@ -7,7 +7,7 @@ import numpy as np
 
 from mac_ros.graph import poses
 from mac_ros.sources.fixes import Moment
-from mac_ros.sources.recounts import Step
+from mac_ros.sources.key_restarts import Step
 
 _KEPT = 10_000  # steps by which the odometry may be ahead of the fixes
 _STAMP = attrgetter("stamp")

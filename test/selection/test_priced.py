@@ -15,7 +15,7 @@ from mac_ros.graph.edges import selection_input
 METHODS = ["mac", "madow", "nearest", "naive", "even"]
 
 
-def random_offers(rng, size, count):
+def random_groups(rng, size, count):
     """Groups that overlap or are empty, candidates in none, and costs that differ tenfold."""
     groups = [rng.integers(size, size=rng.integers(5)) for _ in range(count)]
     return groups, 10 ** rng.uniform(-0.5, 0.5, count)
@@ -39,7 +39,7 @@ def best_lambda2(graph, groups, costs, budget):
 def priced_graphs(draw):
     fixed, candidates, _ = draw(small_graphs())
     rng, size = np.random.default_rng(draw(st.integers(0, 2**32))), len(candidates[0])
-    groups, costs = random_offers(rng, size, draw(st.integers(1, 8)))
+    groups, costs = random_groups(rng, size, draw(st.integers(1, 8)))
     if draw(st.booleans()):
         groups, costs = None, 10 ** rng.uniform(-1, 1, size)
     return (fixed, candidates), groups, costs, costs.sum() * draw(st.floats(0, 1.1))
@@ -71,7 +71,7 @@ def test_mac_is_near_the_optimum_where_it_cannot_try_selections_outright():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         graph = random_graph(rng, 50, 20, decades=2)
-        groups, costs = random_offers(rng, 20, 10)
+        groups, costs = random_groups(rng, 20, 10)
         budget = costs.sum() * rng.uniform(0.15, 0.5)
         selection = select_edges(*graph, budget, costs=costs, groups=groups)
         shares.append(selection.lambda2 / best_lambda2(graph, groups, costs, budget))
@@ -100,9 +100,9 @@ def test_a_dearer_group_of_the_same_candidates_changes_nothing():
     assert twice.upper_bound == once.upper_bound
 
 
-@pytest.mark.parametrize("offers", [{"groups": []}, {"groups": [[]]}, {"costs": [3, 4]}])
-def test_nothing_to_buy_leaves_the_fixed_graph(offers):
-    selection = select_edges(([0, 1], [1, 2], [1, 1]), ([0, 1], [2, 2], [1, 1]), 2.5, **offers)
+@pytest.mark.parametrize("pricing", [{"groups": []}, {"groups": [[]]}, {"costs": [3, 4]}])
+def test_nothing_to_buy_leaves_the_fixed_graph(pricing):
+    selection = select_edges(([0, 1], [1, 2], [1, 1]), ([0, 1], [2, 2], [1, 1]), 2.5, **pricing)
     assert len(selection.indices) == 0
     assert (selection.lambda2, selection.upper_bound) == pytest.approx((1, 1))
 
@@ -117,23 +117,23 @@ def team():
 
 
 def test_mac_beats_the_baselines_and_spends_its_budget(team):
-    graph, offers = team
-    ours = select_edges(*graph, 12.5, **offers)
-    assert 12.5 - offers["costs"][ours.groups].sum() < 0.5
+    graph, pricing = team
+    ours = select_edges(*graph, 12.5, **pricing)
+    assert 12.5 - pricing["costs"][ours.groups].sum() < 0.5
     for method in METHODS[1:]:
-        assert ours.lambda2 > select_edges(*graph, 12.5, method, **offers).lambda2
-    by_trace = select_edges(*graph, 12.5, objective="trace", **offers)
+        assert ours.lambda2 > select_edges(*graph, 12.5, method, **pricing).lambda2
+    by_trace = select_edges(*graph, 12.5, objective="trace", **pricing)
     assert dense_trace(*graph, by_trace.indices) < 1.02 * dense_trace(*graph, ours.indices)
 
 
 def test_a_warm_start_of_groups_is_never_made_worse_and_may_cost_more(team):
-    graph, offers = team
-    good = select_edges(*graph, 12.5, effort=3, **offers)
-    again = select_edges(*graph, 12.5, effort=0, warm_start=good, **offers)
+    graph, pricing = team
+    good = select_edges(*graph, 12.5, effort=3, **pricing)
+    again = select_edges(*graph, 12.5, effort=0, warm_start=good, **pricing)
     assert again.lambda2 >= good.lambda2 * (1 - 1e-8)
     for options in {"warm_start": good.groups}, {"time_limit": 1e-9}:
-        smaller = select_edges(*graph, 4, **options, **offers)
-        assert offers["costs"][smaller.groups].sum() <= 4 and smaller.lambda2 > 0
+        smaller = select_edges(*graph, 4, **options, **pricing)
+        assert pricing["costs"][smaller.groups].sum() <= 4 and smaller.lambda2 > 0
 
 
 @pytest.mark.parametrize(

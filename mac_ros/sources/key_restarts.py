@@ -17,7 +17,7 @@ CONTRADICTED = (
     "odometry contradicts earlier odometry between the same keys, and bends the map. If the front "
     "end has restarted and counts its keys anew, call mac_sparsifier/reset"
 )
-_RECOUNTED = (
+_RESTARTED = (
     "the front end counts its keys anew: a new session starts under keys of its own, "
     "and the old map stays as it is"
 )
@@ -118,7 +118,7 @@ class Count:
         return self.is_back(step) and step.stamp > self.ended > 0
 
 
-class Recounts:
+class KeyRestarts:
     """Moves the factors of a restarted front end to a spare track, where they are a new session."""
 
     def __init__(self) -> None:
@@ -131,7 +131,7 @@ class Recounts:
         for start in starts:
             spare = start.key >> TRACK_SHIFT
             if start.parent is not None and spare >= _SPARE_TRACKS and spare not in self._sent_as:
-                self._recount(self._sent(start.parent), spare)
+                self._restart(self._sent(start.parent), spare)
         for step in steps_of(held[~held["closure"]]):
             track = step.high >> TRACK_SHIFT
             if step.low >> TRACK_SHIFT == track:
@@ -184,10 +184,10 @@ class Recounts:
                 return None
         if stamps[-1] is None and step in record:
             spare = max(_SPARE_TRACKS - 1, *self._counts, *self._sent_as) + 1
-            if _is_recount(step, count, record.chi2(step)) and spare <= 0xFFFF:
-                parent, count = count.last, self._recount(sent, spare)
+            if _is_restart(step, count, record.chi2(step)) and spare <= 0xFFFF:
+                parent, count = count.last, self._restart(sent, spare)
                 step = step.on(spare)
-                finding = _RECOUNTED, Start(step.low, 0, poses.IDENTITY, parent)
+                finding = _RESTARTED, Start(step.low, 0, poses.IDENTITY, parent)
             elif record.bends(step):
                 self._keep(step, count, sent)
                 return CONTRADICTED, None
@@ -212,7 +212,7 @@ class Recounts:
             self._counts[sent] = [self._latest[sent]]
         return self._counts[sent]
 
-    def _recount(self, sent: int, spare: int) -> Count:
+    def _restart(self, sent: int, spare: int) -> Count:
         self._counts_of(sent).append(count := Count(spare))
         self._sent_as[spare], self._latest[sent] = sent, count
         return count
@@ -221,7 +221,7 @@ class Recounts:
         return self._sent_as.get(key >> TRACK_SHIFT, key >> TRACK_SHIFT)
 
 
-def _is_recount(step: Step, count: Count, chi2: float) -> bool:
+def _is_restart(step: Step, count: Count, chi2: float) -> bool:
     """Whether new odometry between known keys is a restart, and not a second sensor's.
 
     It has to go back, with two of three signs: it is later than all before, it is back at the

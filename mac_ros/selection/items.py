@@ -1,6 +1,6 @@
 """What a budget buys: single candidates at 1 each, or groups of them at their own costs.
 
-The selectors choose among offers. For Singles an offer is a candidate, and nothing is converted.
+The selectors choose among items. For Singles an item is a candidate, and nothing is converted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -240,7 +240,7 @@ class Groups:
         return rows.indices[first].astype(np.intp), np.searchsorted(rows.indptr, first, "right") - 1
 
 
-Offers: TypeAlias = Singles | Groups
+Items: TypeAlias = Singles | Groups
 
 
 def padded(selections: Sequence[Any]) -> IndexArray:

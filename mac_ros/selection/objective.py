@@ -1,6 +1,6 @@
 """The smooth objective that mac climbs, and its slope along each edge.
 
-merit = (1 − μ) log softmin(λ₂, λ₃, …) − μ log tr(L⁺), with μ = Search.accuracy.
+objective = (1 − μ) log softmin(λ₂, λ₃, …) − μ log tr(L⁺), with μ = Search.accuracy.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from mac_ros.spectral.eigen import random_vectors, rayleigh_ritz
 from mac_ros.spectral.laplacian import ROUGH, Laplacian, differences
 
 MODES = 4  # CHOLMOD solves four right-hand sides for little more than one
-_MERIT_SHARPNESS = 24.0  # four equal modes then count 6% less than one alone: nearly λ₂ itself
+_OBJECTIVE_SHARPNESS = 24.0  # four equal modes then count 6% less than one alone: nearly λ₂ itself
 
 
 class Probe:
@@ -30,7 +30,7 @@ class Probe:
         noise: FloatArray | None = None,
     ) -> None:
         self._accuracy = search.accuracy
-        # Two merits compare far better when they share their noise.
+        # Two objectives compare far better when they share their noise.
         self.noise = (
             random_vectors(laplacian, search.trace_samples, search.rng) if noise is None else noise
         )
@@ -45,12 +45,12 @@ class Probe:
         self.trace = float((1 / self.modes.values).sum() + remainder)
 
     @property
-    def merit(self) -> float:
-        connectivity = np.log(self.modes.soft_minimum(_MERIT_SHARPNESS))
+    def objective(self) -> float:
+        connectivity = np.log(self.modes.soft_minimum(_OBJECTIVE_SHARPNESS))
         return float((1 - self._accuracy) * connectivity - self._accuracy * np.log(self.trace))
 
     def slope(self, links: Links, sharpness: float) -> FloatArray:
-        """d merit / d x for edges of weight x·w: λ moves by w (aᵀv)², tr(L⁺) by −w |L⁺a|²."""
+        """d objective / d x for edges of weight x·w: λ moves by w (aᵀv)², tr(L⁺) by −w |L⁺a|²."""
         return links.energy(self._rows, self._shares(sharpness))
 
     def flows(self, links: Links, sharpness: float) -> FloatArray:
@@ -74,9 +74,11 @@ def settled_probe(
 ) -> Probe:
     """A probe of a graph that `vectors` fit only roughly, or not at all.
 
-    A first solve flatters the merit, so one below `to_beat` is not worth a second.
+    A first solve flatters the objective, so one below `to_beat` is not worth a second.
     """
     if vectors is None:
         vectors = laplacian.solve(random_vectors(laplacian, MODES, search.rng), ROUGH)
     probe = Probe(laplacian, vectors, search, noise)
-    return probe if probe.merit < to_beat else Probe(laplacian, probe.vectors, search, probe.noise)
+    return (
+        probe if probe.objective < to_beat else Probe(laplacian, probe.vectors, search, probe.noise)
+    )

@@ -21,7 +21,7 @@ class Guess(NamedTuple):
     nodes: IndexArray  # (2, n): those before its ends
 
 
-class Looseness:
+class Leverage:
     def __init__(self, graph: CandidateGraph, retained: IndexArray) -> None:
         odometry, closures, ties = graph.odometry, graph.closures, graph.odometry.ties
         self._graph, self._retained, tied = graph, retained, odometry.bridges()

@@ -14,7 +14,7 @@ _SIGHTINGS = 4  # that agree with each other, which noise does not
 _CLEAR = 10  # times their scatter by which two tracks lie apart, where noise gives about three
 
 
-class Rival(NamedTuple):
+class SecondPublisher(NamedTuple):
     """What the messages that were skipped lately have in common. `pace` is the followed track's."""
 
     sightings: int = 0
@@ -22,10 +22,12 @@ class Rival(NamedTuple):
     lag: float = 0.0  # seconds by which they were ahead of it
     offset: list[float] | None = None  # from it; None if they are far off in time, place or frames
 
-    def sighted(self, sample: Sample, near: bool, pace: Pace, now: int) -> "Rival":
+    def sighted(self, sample: Sample, near: bool, pace: Pace, now: int) -> "SecondPublisher":
         offset = pace.offset(sample) if near else None
         again = self._is_about(pace) and _agree(offset, self.offset)
-        return Rival(1 + self.sightings * again, now, sample.seconds_after(pace.last), offset)
+        return SecondPublisher(
+            1 + self.sightings * again, now, sample.seconds_after(pace.last), offset
+        )
 
     def is_known(self, pace: Pace) -> bool:
         return self.sightings >= _SIGHTINGS and self._is_about(pace)
@@ -39,7 +41,7 @@ class Rival(NamedTuple):
         return pace.overdue(abs(self.lag)) and not pace.overdue(abs(lag - self.lag))
 
     def goes_on(self, own: Sequence[Sample], sample: Sample, pace: Pace) -> bool:
-        """Whether the sample is in line with the rival's `own` last two."""
+        """Whether the sample is in line with the second publisher's `own` last two."""
         old, last = own[-2:]
         share = sample.seconds_after(last) / last.seconds_after(old)
         ahead = [b + share * (b - a) for a, b in zip(old.place, last.place, strict=True)]
@@ -51,7 +53,7 @@ class Rival(NamedTuple):
         return pace.last.stamp - self.stamp < PATIENCE * SECOND
 
 
-def unzip(pace: Pace) -> Rival | None:
+def unzip(pace: Pace) -> SecondPublisher | None:
     """If the latest samples alternate between two smooth tracks, leave the older one in `pace`.
 
     Each was near enough to the one before to pass for a step: only the pattern tells.
@@ -73,7 +75,7 @@ def unzip(pace: Pace) -> Rival | None:
     if np.linalg.norm(fit[-1]) <= _CLEAR * scatter:
         return None
     pace.keep_only([samples[k] for k in np.flatnonzero(~other)])
-    return Rival(_SIGHTINGS, last.stamp, 0.0, fit[-1].tolist())
+    return SecondPublisher(_SIGHTINGS, last.stamp, 0.0, fit[-1].tolist())
 
 
 def _agree(a: list[float] | None, b: list[float] | None) -> bool:

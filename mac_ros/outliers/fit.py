@@ -1,0 +1,158 @@
+"""Improve one hypothesis on a sample, until no single change makes it more probable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.outliers.likelihood import (
+    Hypothesis,
+    Learnt,
+    log_outlier,
+    log_probability,
+    log_run_length,
+)
+from mac_ros.outliers.runs import Runs, supporters
+from mac_ros.outliers.sample import Sample
+from mac_ros.outliers.solution import Solution
+from mac_ros.spectral.components import spanning_forest
+
+STEPS = 12  # of Gauss-Newton in one solve
+_ROUNDS = 8, 3  # of solving and reclassifying one hypothesis, and in a search that is `hurried`
+_VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
+_PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
+_GROSS = 4.0  # gates of χ², beyond which an outlier spoils what is learnt from the others
+
+
+class Fit(NamedTuple):
+    """A hypothesis that no single change improves."""
+
+    hypothesis: Hypothesis
+    solution: Solution
+    chi2: FloatArray  # of each constraint, against all the other inliers
+    rejected: BoolArray
+    learnt: Learnt
+    evidence: float  # its log probability
+
+
+class Fitter:
+    def __init__(
+        self, sample: Sample, gate: float, tolerance: FloatArray, extent: float, hurried: bool
+    ) -> None:
+        """The next search goes on from where this one stops, so a `hurried` one loses only time."""
+        self.sample, self.gate, self.tolerance = sample, gate, tolerance
+        self._extent, self._rounds = extent, _ROUNDS[hurried]
+        self._work = 0  # of the solutions before the last
+        self._last: Solution | None = None
+
+    @property
+    def work(self) -> int:
+        """Of all solutions so far."""
+        return self._work + (self._last.work if self._last else 0)
+
+    def fit(
+        self, start: Hypothesis, best: Fit | None = None, barred: BoolArray | bool = False
+    ) -> Fit:
+        """Solve. Remove the worst inliers, or else admit what passes and learn the noise.
+
+        A rival of the `best` is given up once it has come round to that, or cannot catch up.
+        Outliers that are `barred` stay out, as do those that have been removed twice.
+        """
+        sample, now, before = self.sample, start, -np.inf
+        removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self.runs(start)
+        for left in reversed(range(self._rounds)):
+            solution = self.solution(now).align().descend(STEPS)
+            chi2, worst = self.worst(solution, now.outlier, runs.labels, sample.trusted)
+            if left and chi2.max(initial=0, where=worst) > _GROSS * self.gate:
+                # The next solve starts from before they bent the map.
+                now, removals = now._replace(outlier=now.outlier | worst), removals + worst
+                if best and _same(now, best.hypothesis):
+                    return best
+                continue
+            now = now._replace(estimate=solution.estimate)
+            factors = sample.take(now.outlier).factors(now.noise)
+            found = solution.posterior.test(factors, self.tolerance)
+            chi2[now.outlier] = found.chi2
+            passing = (found.chi2 < self.gate) & (removals[now.outlier] < 2)
+            vague = found.apart | ((found.leverage > _VAGUE) & (removals[now.outlier] > 0))
+            admitted = self._admitted(solution, now.outlier, runs.labels, passing, vague)
+            learnt = Learnt.of(solution, now.bias_sigmas)
+            alone = log_outlier(solution.group, factors, found, self._extent, self.gate)
+            evidence = log_probability(now, solution, alone, runs, self._extent)
+            settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
+            if (
+                best
+                and evidence + _PATIENCE * abs(evidence - before)
+                < best.evidence - admitted.sum() * self.gate
+            ):
+                break
+            if not left or (settled and not (admitted | worst).any()):
+                break
+            now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
+            outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
+            now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
+            if learnt.change > 2:
+                runs = self.runs(now)
+        # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
+        rejected, run = now.outlier.copy(), runs.labels[now.outlier]
+        rejected[now.outlier] = (found.chi2 > self.gate) | vague | (np.bincount(run)[run] > 1)
+        return Fit(now, solution, chi2, rejected, learnt, evidence)
+
+    def solution(self, hypothesis: Hypothesis, meshed: bool = True) -> Solution:
+        estimate, outlier, slips, bias_sigmas = hypothesis
+        solution = Solution(estimate, self.sample.take(~outlier), slips, bias_sigmas, meshed)
+        self._work, self._last = self.work, solution
+        return solution
+
+    def runs(self, hypothesis: Hypothesis) -> Runs:
+        factors = self.sample.factors(hypothesis.noise)
+        return Runs.of(hypothesis.estimate, factors, self.tolerance, self.gate)
+
+    def worst(
+        self,
+        solution: Solution,
+        outlier: BoolArray,
+        runs: IndexArray,
+        kept: BoolArray,
+        share: float = 0.25,
+    ) -> tuple[FloatArray, BoolArray]:
+        """Each inlier's χ²; and those that fail, alone or as a run, nearly as badly as any."""
+        inliers, chi2 = np.flatnonzero(~outlier), np.zeros(len(outlier))
+        if not len(inliers):
+            return chi2, outlier & False
+        each = np.arange(len(inliers))
+        _, run, size = np.unique(runs[inliers], return_inverse=True, return_counts=True)
+        members = len(solution.chains) + np.concatenate([each, each])
+        both = solution.run_chi2(members, np.concatenate([each, len(each) + run]), self.tolerance)
+        chi2[inliers], together = both[: len(each)], both[len(each) :]
+        together += 2 * log_run_length(size)
+        together *= np.bincount(run, kept[inliers]) == 0
+        excess = np.zeros(len(outlier))
+        excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run])
+        worst = (excess > self.gate) & (excess >= share * excess.max())
+        return np.where(worst, excess, chi2), worst
+
+    def _admitted(
+        self,
+        solution: Solution,
+        outlier: BoolArray,
+        runs: IndexArray,
+        passing: BoolArray,
+        vague: BoolArray,
+    ) -> BoolArray:
+        """Outliers that pass with most of their run; of those barely tested, the best supported."""
+        outliers, admitted = np.flatnonzero(outlier), outlier & False
+        passing &= np.bincount(runs[outliers], passing - 0.5)[runs[outliers]] >= 0
+        admitted[outliers[passing & ~vague]] = True
+        if len(untested := outliers[passing & vague]):
+            factors = self.sample.stated.take(untested)
+            ranking = np.argsort(-supporters(solution.estimate, factors).sum(axis=1), kind="stable")
+            skeleton, frames = solution.skeleton, solution.problem.gauge.frames() + 1
+            a, b = (frames[skeleton.nodes_of(end[ranking])] for end in factors[:2])
+            admitted[untested[ranking[[0, *spanning_forest(frames.max() + 1, a, b)]]]] = True
+        return admitted
+
+
+def _same(one: Hypothesis, other: Hypothesis) -> bool:
+    alike = np.array_equal(one.noise.variances, other.noise.variances)
+    return alike and one.slips is other.slips and np.array_equal(one.outlier, other.outlier)

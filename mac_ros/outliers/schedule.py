@@ -1,0 +1,76 @@
+"""When hypotheses are compared again, and how much work that may take."""
+
+from dataclasses import dataclass
+from math import log
+
+from mac_ros.arrays import BoolArray
+from mac_ros.outliers.likelihood import FALSE_SHARE
+
+_MANY = 300  # constraints, from which on searches are rarer and may be cut short
+_GROWTH = 1.6, 2.0  # between two searches, below and above that; their cost is a geometric series
+_WORK = 400_000  # that searches may take whatever the graph's size, in Solution's units,
+_WORK_PER_POSE = 1000  # and beyond that for each pose
+_LARGE = 0.2  # share of all constraints from which one batch ends with a search
+_CONFLICT = 4.0  # nats by which recent rejections must be unlikely, to call for a search
+_URGENT = 5  # times as many, while searches are over their allowance
+_FAILING = 0.8  # share of the constraints that a wrong estimate rejects
+
+
+@dataclass
+class Schedule:
+    """A search is due when the constraints have grown, or when they conflict with the estimate."""
+
+    tested: int = 0  # constraints so far
+    grown_at: int = 0  # `tested` at the last search that growth called for,
+    searched_at: int = 0  # and at the last of any kind
+    poses: int = 0  # up to the latest that a tested constraint ends at
+    work: int = 0  # of all searches
+    conflict: float = 0.0  # log likelihood ratio that the estimate has gone wrong
+    patience: float = _CONFLICT  # it doubles with each search in vain
+
+    @property
+    def unseen(self) -> int:
+        """The constraints that no search has seen."""
+        return self.tested - self.searched_at
+
+    @property
+    def grown(self) -> bool:
+        return self.tested > _GROWTH[self.tested > _MANY] * self.grown_at + 2
+
+    @property
+    def in_conflict(self) -> bool:
+        return self.conflict > self.patience * (1 if self._allowance > 0 else _URGENT)
+
+    def is_large(self, batch: int) -> bool:
+        return min(self.unseen, batch) > _LARGE * self.tested + 8
+
+    def is_hurried(self, constraints: int) -> bool:
+        """Whether a search among so many should take only a few rounds."""
+        return constraints > _MANY and self._allowance <= 0 and not self.in_conflict
+
+    def work_for_rivals(self, failing: bool, final: bool) -> int:
+        """They wait while the allowance is spent, unless the estimate is `failing`.
+
+        A `final` search may overdraw it, since no later one will follow.
+        """
+        affordable = self._allowance + _WORK * final > 0
+        return max(self._allowance, _WORK) if failing or affordable else 0
+
+    def note_verdicts(self, failed: BoolArray, outliers: int) -> None:
+        """Page's CUSUM test of a wrong estimate, against the share of outliers so far."""
+        if failed.any() or self.conflict:
+            share = min((outliers + FALSE_SHARE[0]) / (self.tested + sum(FALSE_SHARE)), 0.5)
+            for each in failed.tolist():
+                ratio = _FAILING / share if each else (1 - _FAILING) / (1 - share)
+                self.conflict = max(self.conflict + log(ratio), 0.0)
+
+    def note_search(self, overturned: bool) -> None:
+        in_vain = self.conflict > self.patience and not overturned
+        self.patience = 2 * self.patience if in_vain else _CONFLICT
+        if self.grown:
+            self.grown_at = self.tested
+        self.searched_at, self.conflict = self.tested, 0.0
+
+    @property
+    def _allowance(self) -> int:
+        return _WORK + _WORK_PER_POSE * self.poses - self.work
