@@ -59,6 +59,7 @@ class Tracker:
         self._serial = 0  # of the first constraint that is not yet taken in
         self._muted: list[int] = []  # ids that only a solve of the skeleton can satisfy
         self._stale = False  # the map may be in the wrong basin, so a skeleton has to be solved
+        self._unchecked = False  # a loop may have been wound wrongly since a skeleton was solved
         self._refined_size = self._spent = 0
         self.pieces = Pieces(graph)
         self.version = version  # counts the changes that moved all poses
@@ -75,8 +76,9 @@ class Tracker:
     def learn(self, noise: NoiseModel) -> None:
         before, noise = self.noise, noise.for_solving()
         self._reckoning = self._reckoning.under(noise)
-        change = (noise.variances != before.variances).any()
-        self.optimal &= not (change or (noise.bias != before.bias).any())
+        rebiased = bool((noise.bias != before.bias).any())
+        self.optimal &= not (rebiased or (noise.variances != before.variances).any())
+        self._unchecked |= rebiased
 
     def at(self, rows: IndexArray) -> FloatArray:
         return self._solved.at(rows) if self._solved else self._poses[rows]
@@ -122,6 +124,7 @@ class Tracker:
         if self.optimal or not (final or urgent or size > _GROWTH * self._refined_size):
             return None
         starts = [] if self._solved else [self._poses[: self._placed].copy()]
+        self._stale |= self._unchecked
         if self._stale or self._muted:
             self._solve_skeleton(retained(), np.zeros(0, np.intp))
         steps = self._settings.max_iterations if final else _ROUGH_STEPS
@@ -236,6 +239,7 @@ class Tracker:
         self._solved, self.version = Estimate(skeleton, reckoning, nodes), self.version + 1
         self._placed, self._fitted = graph.odometry.length, int(factors.j.max(initial=0))
         self._muted, self._stale = [], self._stale and folded
+        self._unchecked = folded
         if folded:
             self._dense()
 

@@ -106,6 +106,7 @@ class Detector:
                     "closures could not be tested, and are believed: %s", error
                 )
             self._failed, self.posterior = True, None
+            self.estimate = Estimate.reckoned(Reckoning(graph.odometry, NoiseModel()))
             schedule.searched_at = schedule.tested
         self.serial, turned, self._turned = constraints.added, self._turned, set()
         return np.union1d(fresh, constraints.find(list(turned))) if turned else fresh
@@ -179,7 +180,7 @@ class Detector:
         self._retest(best.solution.posterior, others)
         if rivals:
             same = best is incumbent and np.array_equal(best.hypothesis.outlier, start.outlier)
-            schedule.note_search(overturned=not same)
+            schedule.note_search(in_vain=same and not search.contested.any())
 
     def _hypothesis(self, sample: Sample, outlier: BoolArray) -> Hypothesis:
         """The present one. An estimate that has lost its support may be wound the wrong way."""

@@ -16,19 +16,21 @@ from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel
 from mac_ros.outliers.posterior import Innovations
 from mac_ros.outliers.runs import Runs
-from mac_ros.outliers.solution import Slip, Solution
+from mac_ros.outliers.solution import LARGEST_BIAS, Slip, Solution
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import Group
 
 FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of them
-SLIP_CHANCE = 1e-7  # for each step, of a slip of about a given size
+SLIP_CHANCE = 1e-7  # for each step, that it is wrong by any amount
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
 _WIDEST_BIAS = np.diag((2 * LARGE_BIAS) ** -2)  # the information that any bias is given
 _WIDEST = np.log([1e-6, 1e5])  # of a variance factor
 _WORST_TURNS = 25.0  # on the variance; a slip reads as a turn, and more would explain it away
 _SIGNIFICANT = 3.0  # standard errors
-_SIGNIFICANT_BIAS = 16.0  # χ²; every search looks anew, and real errors are correlated
+# The χ² for a new bias, since every search looks anew and real errors are correlated; and for one
+# that the hypothesis has, or a bias that had raised the noise would come and go with each round.
+_SIGNIFICANT_BIAS = 16.0, 6.0
 _UNSEEN = 1e-3  # redundancy below which nothing shows a variance, so that it is as stated
 # A sensor's log variances from its levels: translation, rotation, and what turning adds to that.
 _OF_LEVELS = np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, 1]])
@@ -51,6 +53,13 @@ class Hypothesis(NamedTuple):
         reckoning = self.estimate.reckoning.under(self.noise._replace(**changes))
         return self._replace(estimate=self.estimate._replace(reckoning=reckoning))
 
+    def without(self, slip: Slip) -> "Hypothesis":
+        return self._replace(slips=tuple(each for each in self.slips if each is not slip))
+
+    def reckoned(self) -> "Hypothesis":
+        """With the poses of dead reckoning."""
+        return self._replace(estimate=Estimate.reckoned(self.estimate.reckoning))
+
 
 def log_probability(
     hypothesis: Hypothesis, solution: Solution, alone: FloatArray, runs: Runs, extent: float
@@ -61,7 +70,8 @@ def log_probability(
     lengths = (np.bincount(run) / np.maximum(np.bincount(run, leads), 1))[run[leads]]
     # Where one component lies in another is unknown beforehand, as an outlier's pose is.
     joins = -len(solution.problem.gauge.held) * _log_any_pose(solution.group, extent)
-    total = solution.log_likelihood() + np.maximum(alone, following).sum() + joins
+    slips = sum(_log_slip(solution.group, slip, extent) for slip in hypothesis.slips)
+    total = solution.log_likelihood() + np.maximum(alone, following).sum() + joins + slips
     return float(np.nan_to_num(total + _log_prior(hypothesis, lengths), nan=-np.inf))
 
 
@@ -70,10 +80,19 @@ def _log_prior(hypothesis: Hypothesis, lengths: FloatArray) -> float:
     a, b = FALSE_SHARE
     false = betaln(a + len(lengths), b + np.count_nonzero(~hypothesis.outlier))
     false += log_run_length(lengths).sum()
-    slips = sum(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) for slip in hypothesis.slips)
     # Each factor of e in a variance costs about one nat, so the stated noise yields to any data.
     variances = np.hypot(1, _levels(hypothesis.noise.variances)).sum()
-    return float(false + slips - variances - np.log(hypothesis.bias_sigmas / USUAL_BIAS).sum() / 2)
+    return float(false - variances - np.log(hypothesis.bias_sigmas / USUAL_BIAS).sum() / 2)
+
+
+def _log_slip(group: Group, slip: Slip, extent: float) -> float:
+    """Its chance. Its step may end anywhere, as an outlier may, so that takes the Gaussian's place.
+
+    The Gaussian's variances are fitted to the slip, which would favour it over a false run.
+    """
+    variances = np.repeat(slip.variances, 3)[group.axes]
+    flat = _log_any_pose(group, extent) + (np.log(2 * np.pi * variances).sum() + 1) / 2
+    return float(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) + min(flat, 0))
 
 
 def log_run_length(lengths: FloatArray | IndexArray) -> FloatArray:
@@ -132,7 +151,8 @@ class Learnt(NamedTuple):
 
         bias = np.zeros_like(noise.bias)
         for sensor, shown_of_it in enumerate(solution.bias_information(), FIRST_ROBOT):
-            bias[sensor] = _likeliest_bias(*shown_of_it, noise.bias[sensor])
+            least = np.take(_SIGNIFICANT_BIAS, bias_sigmas[sensor] > USUAL_BIAS)
+            bias[sensor] = _likeliest_bias(*shown_of_it, noise.bias[sensor], least)
         sigmas = np.maximum(np.abs(bias), USUAL_BIAS)
         change = max(
             (np.abs(learnt - level) / np.maximum(error, 0.3)).max(),
@@ -141,16 +161,18 @@ class Learnt(NamedTuple):
         return cls(variances, bias, sigmas, change, _variances(learnt * significant))
 
 
-def _likeliest_bias(information: FloatArray, pull: FloatArray, now: FloatArray) -> FloatArray:
+def _likeliest_bias(
+    information: FloatArray, pull: FloatArray, now: FloatArray, least: FloatArray
+) -> FloatArray:
     """By the data alone: none, either kind or both. On a circle the two kinds look alike."""
     best: FloatArray = np.zeros(2)
     best_gain = 0.0
-    if pull @ np.linalg.solve(information + _WIDEST_BIAS, pull) < _SIGNIFICANT_BIAS:
+    if pull @ np.linalg.solve(information + _WIDEST_BIAS, pull) < least.min():
         return best
     for kinds in np.array([[True, False], [False, True], [True, True]]):
         bias, own = np.zeros(2), (information + _WIDEST_BIAS)[np.ix_(kinds, kinds)]
-        bias[kinds] = np.linalg.solve(own, pull[kinds])
-        if (gain := bias @ pull - _SIGNIFICANT_BIAS * kinds.sum()) > best_gain + 1:
+        bias[kinds] = np.linalg.solve(own, pull[kinds]).clip(-LARGEST_BIAS, LARGEST_BIAS)
+        if (gain := bias @ pull - least @ kinds) > best_gain + 1:
             best, best_gain = bias, gain
     same = np.array_equal(best == 0, now == 0) and (best - now) @ information @ (best - now) < 0.25
     return now if same else best  # a small change is not worth new running sums

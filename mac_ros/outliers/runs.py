@@ -73,9 +73,13 @@ def supporters(estimate: Estimate, factors: Factors) -> BoolArray:
     world_T_i, world_T_j = estimate.at(np.maximum(factors.i, 0)), estimate.at(factors.j)
     world_T_i[factors.i < 0] = group.identity
     claimed = world_T_i @ factors.aimed(group, world_T_j).i_T_j
-    corrected = np.tensordot(claimed @ group.inverse(world_T_j), world_T_j, (2, 1)).swapaxes(1, 2)
+    correction = claimed @ group.inverse(world_T_j)
+    corrected = np.tensordot(correction, world_T_j, (2, 1)).swapaxes(1, 2)
     own = ((world_T_j - claimed) ** 2).sum(axis=(1, 2))
     left = (corrected - claimed) ** 2
     near = left.sum(axis=(2, 3)) < _SUPPORTING[0] ** 2 * own
     aligned = left[:, :, :-1, :-1].sum(axis=(2, 3)) < 2 * _SUPPORTING[1] ** 2
+    # Half a turn to the left and to the right are one correction, but their residuals cancel.
+    turns = group.log(correction)[:, group.space :]
+    aligned &= turns @ turns.T > -1
     return (near & aligned) | np.eye(len(own), dtype=bool)

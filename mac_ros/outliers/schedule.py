@@ -64,8 +64,9 @@ class Schedule:
                 ratio = _FAILING / share if each else (1 - _FAILING) / (1 - share)
                 self.conflict = max(self.conflict + log(ratio), 0.0)
 
-    def note_search(self, overturned: bool) -> None:
-        in_vain = self.conflict > self.patience and not overturned
+    def note_search(self, in_vain: bool) -> None:
+        """It was `in_vain` if it changed no verdict, and no rival came close."""
+        in_vain &= self.conflict > self.patience
         self.patience = 2 * self.patience if in_vain else _CONFLICT
         if self.grown:
             self.grown_at = self.tested

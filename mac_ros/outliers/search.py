@@ -13,7 +13,6 @@ from scipy.special import chdtri
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
-from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.outliers.fit import STEPS, Fit, Fitter
@@ -21,7 +20,7 @@ from mac_ros.outliers.likelihood import LARGE_BIAS, USUAL_BIAS, Hypothesis
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.runs import supporters
 from mac_ros.outliers.slips import likeliest_slip
-from mac_ros.outliers.solution import Solution
+from mac_ros.outliers.solution import Slip, Solution
 
 _FEW = 50  # constraints, among which every rival is cheap and none is far-fetched
 _LOOSER = 30.0  # factor on the variances from which a rival starts
@@ -38,6 +37,7 @@ class Search:
         """`failures` counts the constraints outside the sample that an estimate rejects."""
         self._fitter, self._failures = fitter, failures
         self._sample, self._gate = fitter.sample, fitter.gate
+        self._thorough = False
         self.contested = np.zeros(len(fitter.sample.indices), bool)  # a close rival disagrees
 
     def best(self, incumbent: Fit, recent: BoolArray, thorough: bool, most_work: int) -> Fit:
@@ -45,8 +45,8 @@ class Search:
 
         No rival starts once the search has done `most_work`.
         """
-        best, other_inliers = incumbent, partial(self._other_inliers, thorough=thorough)
-        for kind in (self._other_noise, other_inliers, self._other_slips):
+        best, self._thorough = incumbent, thorough
+        for kind in (self._other_noise, self._other_inliers, self._other_slips, self._fewer_slips):
             for rival in kind(best, recent):
                 if self._fitter.work > most_work:
                     return best
@@ -74,9 +74,10 @@ class Search:
             yield partial(self._afresh, now, looser, LARGE_BIAS)
             yield partial(self._afresh, now, variances * _LOOSER, USUAL_BIAS)
         biased = (np.abs(now.noise.bias) > LARGE_BIAS / [20, 1]).any()
+        if few and variances[FIRST_ROBOT:].max() > 3:  # a bias may have passed for noise
+            yield partial(self._afresh, now, variances**0, LARGE_BIAS)
         if few and (conflict or variances.max() > 3 or now.slips or biased):
-            reckoned = now.under(bias=0 * now.noise.bias)
-            reckoned = reckoned._replace(estimate=Estimate.reckoned(reckoned.estimate.reckoning))
+            reckoned = now.under(bias=0 * now.noise.bias).reckoned()
             yield partial(self._afresh, reckoned, variances**0, USUAL_BIAS)
             yield partial(self._afresh, reckoned, looser / variances, LARGE_BIAS)
         if len(recent) < 2 * _FEW and variances.max() > 3 and (worst := self._worst_run(fit)).any():
@@ -90,7 +91,7 @@ class Search:
         if len(recent) > 2 and typical < chdtri(dof, 0.5) / 4 and variances.min() > 1e-5:
             yield partial(self._afresh, now, variances / _LOOSER, USUAL_BIAS)
 
-    def _other_inliers(self, fit: Fit, recent: BoolArray, thorough: bool) -> Iterator[Rival]:
+    def _other_inliers(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """Outliers that support each other may be right, and an inlier or the odometry wrong."""
         outlier = np.flatnonzero(fit.hypothesis.outlier)
         if not len(outlier):
@@ -101,7 +102,7 @@ class Search:
         least = 1 if len(recent) < _FEW or len(outlier) <= _CHALLENGES else 3
         for _ in range(_CHALLENGES):
             size, new = support.sum(axis=1), (support & recent[outlier]).sum(axis=1)
-            votes = (size + 3 * new) * ((size >= least) & (thorough | (new > 0)))
+            votes = (size + 3 * new) * ((size >= least) & (self._thorough | (new > 0)))
             if not votes.any():
                 break
             members = support[len(votes) - 1 - votes[::-1].argmax()].copy()
@@ -121,21 +122,27 @@ class Search:
             yield lambda best: (start := believed(best)) and self._slipping(start, best)
 
     def _other_slips(self, fit: Fit, _: BoolArray) -> Iterator[Rival]:
-        """A slip may have passed for noise, or have lost the closures that spoke for it."""
+        """A slip may have passed for noise, and closures that came since may place one better."""
 
-        def without(slip: object) -> Rival:
-            def rival(best: Fit) -> Fit | None:
-                others = tuple(each for each in best.hypothesis.slips if each is not slip)
-                start = best.hypothesis._replace(slips=others)
-                rise = (self._fitter.solution(start).descend(1).residual ** 2).sum()
-                rise -= (best.solution.residual**2).sum()
-                return self._fitter.fit(start, best) if rise < 2 * self._gate else None
-
-            return rival
+        def moved(slip: Slip, best: Fit) -> Fit | None:
+            return self._slipping(best.hypothesis.without(slip), best)
 
         if likeliest_slip(fit.solution, self._gate):  # the noise that it has raised may hide more
             yield lambda best: self._slipping(best.hypothesis, best)
-        yield from map(without, fit.hypothesis.slips)
+        for slip in fit.hypothesis.slips:
+            if np.isin(slip.rows[1:-1], fit.solution.inliers.stated[:2]).any():
+                yield partial(moved, slip)
+
+    def _fewer_slips(self, fit: Fit, _: BoolArray) -> Iterator[Rival]:
+        """The closures that spoke for a slip may have gone. A thorough search doubts them too."""
+
+        def rival(slip: Slip, best: Fit) -> Fit | None:
+            start = best.hypothesis.without(slip)
+            if self._thorough or _rise(self._fitter.solution(start), best) < 2 * self._gate:
+                return self._fitter.fit(start, best)
+            return None
+
+        return (partial(rival, slip) for slip in fit.hypothesis.slips)
 
     def _afresh(self, start: Hypothesis, variances: FloatArray, bias: FloatArray, best: Fit) -> Fit:
         """Descend on all constraints under a Cauchy kernel, and take those that then fit."""
@@ -166,8 +173,8 @@ class Search:
 
     def _slipping(self, start: Hypothesis, best: Fit) -> Fit | None:
         """Add the slip that explains most, if that is most of what the new inliers add to χ²."""
-        solution = self._fitter.solution(start, meshed=False).descend(1)
-        rise = (solution.residual**2).sum() - (best.solution.residual**2).sum()
+        solution = self._fitter.solution(start, meshed=False)
+        rise = _rise(solution, best)
         variance = float(start.noise.variances[FIRST_ROBOT:].max())
         least = float(np.clip(_LEAST_SLIP / variance, 1, _LOOSER)) * self._gate
         slip = likeliest_slip(solution, max(least, _EXPLAINED * rise))
@@ -187,6 +194,11 @@ class Search:
             )
             worst[inliers] = (run == chi2.argmax()) & (chi2.max() > self._gate / 3)
         return worst & ~self._sample.trusted
+
+
+def _rise(solution: Solution, best: Fit) -> float:
+    """Of χ², after one step of the solution."""
+    return float((solution.descend(1).residual ** 2).sum() - (best.solution.residual**2).sum())
 
 
 def _leave_one_out(solution: Solution) -> FloatArray:

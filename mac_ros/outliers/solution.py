@@ -23,6 +23,8 @@ from mac_ros.outliers.sample import Sample
 from mac_ros.skeleton.groups import apply, solve, transposed
 from mac_ros.skeleton.skeleton import Skeleton
 
+# A bias of 1 a radian would explain every turn away, and with it all the noise of turning.
+LARGEST_BIAS = 0.3  # radians a metre, or a radian
 _MESH = 48  # nodes spread along the odometry
 _LINEAR = 0.03  # radians of turn, up to which first order serves
 _OVERHEAD = 3000  # of a step, in the units of `work`
@@ -99,6 +101,9 @@ class Solution:
             step, bias_step, residual = self._with_bias(step, left, offset)
             self.nodes, self.residual = self.nodes @ group.exp(-step[..., 0]), residual[..., 0]
             self.bias = self.bias - self._by_sensor(bias_step)[..., 0]
+            if np.abs(self.bias).max() > LARGEST_BIAS:
+                self.bias = self.bias.clip(-LARGEST_BIAS, LARGEST_BIAS)
+                break
             if group.angle(step[..., 0]).max() < _LINEAR and not self._bends(bias_step[:, 0]):
                 self.converged = True
                 break
@@ -139,10 +144,12 @@ class Solution:
     def log_likelihood(self) -> float:
         """Of the odometry and the inliers, with poses and bias integrated out (Laplace)."""
         factors, sigmas = self.problem.factors, self._bias_sigmas[FIRST_ROBOT:]
-        chi2 = (self.residual**2).sum() if self.converged else self.problem.chi2(self.nodes).sum()
-        chi2 += ((self.bias[FIRST_ROBOT:] / sigmas) ** 2).sum()
+        residual = self.residual
+        if not self.converged:
+            residual = linearised(self.group, factors, self.nodes).residual
+        chi2 = (residual**2).sum() + ((self.bias[FIRST_ROBOT:] / sigmas) ** 2).sum()
         redundancy = len(factors.i) - len(self.nodes) + len(self.problem.gauge.held)
-        chi2 += 2 * self._shrinking(self.residual)[:, 0] @ self.bias[FIRST_ROBOT:].ravel()
+        chi2 += 2 * self._shrinking(residual)[:, 0] @ self.bias[FIRST_ROBOT:].ravel()
         volume = self.problem.equations.log_determinant() + 2 * np.log(sigmas).sum()
         volume += np.linalg.slogdet(self._bias_information)[1]
         volume += self.group.dof * redundancy * np.log(2 * np.pi)

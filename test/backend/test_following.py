@@ -7,9 +7,12 @@ import pytest
 from support.batch_oracle import farthest, gtsam_optimum
 from support.online import batches, ids
 
+from benchmarks import faulty
 from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.estimation.evidence import Evidence
+from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation import worlds
 from mac_ros.graph import poses
 
@@ -131,3 +134,16 @@ def test_a_refinement_on_another_thread_takes_later_poses_along():
     estimator.adopt(job, job.run())
     optimum = gtsam_optimum(world.edges, world.truth, SCALE)[0]
     assert np.linalg.norm(estimator.pose(599)[:3] - optimum[-1]) < 0.05 and estimator.rough
+
+
+def test_a_bias_that_is_learnt_late_unwinds_a_loop():
+    """Odometry gains over half a turn in a lap, so without the bias the lap turns twice."""
+    world = worlds.laps(2, 200)
+    used = ~world.edges["closure"] | (world.edges["source"] < 20)
+    edges, estimator = faulty.biased(world, 4.5 / 200).edges[used], Estimator()
+    none, sound = edges["id"][:0], gtsam_optimum(world.edges[used], world.truth, SCALE)[0]
+    estimator.take(edges, none, Evidence(edges[edges["closure"]], none, ()))
+    assert farthest(estimator.trajectory(), sound) > 20
+    noise = (SensorNoise("odometry", heading_per_metre=4.5 / 200),)
+    estimator.take(edges[:0], none, Evidence(edges[:0], none, noise))
+    assert farthest(estimator.trajectory(), sound) < 1

@@ -5,13 +5,16 @@ import pytest
 from support.online import batches, play
 
 from benchmarks import faulty, trials
+from benchmarks.streams import cycles_of, ours
 from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.formats.reading import read_recording
 from mac_ros.graph import poses
 from mac_ros.graph.edges import arrival_order, make_edges
 from mac_ros.graph.keys import parse_key
+from mac_ros.graph.poses import Trajectory
 
 TOWN = trials.town(7)
 
@@ -23,9 +26,9 @@ def learnt(edges, **settings):
 
 @pytest.mark.parametrize("kind", [kind for kind in trials.KINDS if kind != "half false"])
 def test_never_much_worse_than_plain_gtsam(kind):
-    ours, plain, without_the_fault = trials.trial(kind, 5, gnc=False)
-    assert ours < 1.5 * max(plain, without_the_fault)
-    assert ours < 1.3 * without_the_fault or kind.startswith(("long", "team, one", "kid", "heavy"))
+    error, plain, without_the_fault = trials.trial(kind, 5, gnc=False)
+    assert error < 1.5 * max(plain, without_the_fault)
+    assert error < 1.3 * without_the_fault or kind.startswith(("long", "team, one", "kid", "heavy"))
 
 
 @pytest.mark.parametrize(("odometry", "closures"), [(0.01, 1), (100, 1), (1, 0.01), (1, 100)])
@@ -128,3 +131,46 @@ def test_a_false_edge_that_only_its_ids_made_odometry_is_loosened(kind):
     if kind == "landmark":
         landmark = poses.between(estimator.pose(300), estimator.pose(1000))
         assert np.linalg.norm(landmark[:2]) < 0.2
+
+
+def test_a_kidnapping_by_half_a_turn_is_a_slip():
+    """Noise then puts the closures' residuals on both sides of ±π."""
+    status, _ = learnt(faulty.slipped(TOWN, 300, (12, -9, np.pi)).edges)
+    assert (status.loosened, status.rejected) == (1, 0)
+
+
+def test_a_slip_is_placed_better_once_closures_lie_beside_it():
+    cycles = play(Sparsifier(), faulty.slipped(worlds.laps(2, 80), 40, (0, 0, 0.8)).edges)
+    first, *_, last = (stretch for cycle in cycles for stretch in cycle.loosened)
+    assert first.last - first.first > 5 and (last.first, last.last) == (40, 41)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_false_run_on_long_loops_is_no_slip(seed):
+    """With a dozen true closures, little but the odometry speaks against it."""
+    status, _ = learnt(faulty.with_look_alikes(trials.loops(seed), 2, 10, seed).edges)
+    assert status.loosened == 0 and status.rejected >= 10
+
+
+def test_closures_that_are_all_false_leave_the_bias_within_reason():
+    for seed in range(2):
+        world = worlds.fooled(faulty.long_loops(3000, 12, seed), 3.0, 1, seed)
+        _, noise = learnt(faulty.misstated(world, 30, 1).edges)
+        odometry = noise["odometry", 0]
+        assert max(abs(odometry.heading_per_metre), abs(odometry.heading_per_radian)) <= 0.3
+
+
+@pytest.mark.parametrize(
+    ("graph", "truth", "every", "limit"),
+    [
+        ("laser/intel_wheel", "laser/intel_wheel", 20, 0.3),
+        ("false_closures/bicocca_300", "false_closures/bicocca", 10_000, 1.34),
+    ],
+)
+def test_real_runs_through_the_whole_loop(benchmark_graphs, graph, truth, every, limit):
+    if not (path := benchmark_graphs / f"{graph}.g2o").exists():
+        pytest.skip(f"the benchmark graphs lack {graph}.g2o")
+    found = ours(cycles_of(read_recording(path).edges, every), budget=100).trajectory
+    keys, x, y = np.loadtxt(benchmark_graphs / f"{truth}_truth.txt")[:, :3].T
+    known = Trajectory(keys.astype(np.uint64), poses.from_planar(np.column_stack([x, y, 0 * x])))
+    assert trajectory_errors(found, known).ate_rmse < limit
