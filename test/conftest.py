@@ -24,6 +24,12 @@ def live(tmp_path):
         yield session
 
 
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For tests of a report's figures: rendering its pictures takes longer than all else."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture(scope="session")
 def benchmark_graphs():
     """The folder of public benchmark graphs, which the project does not ship."""

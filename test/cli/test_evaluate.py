@@ -74,6 +74,7 @@ def test_the_folder_holds_everything_and_evo_confirms_its_figures(graph, evaluat
     assert all(source.startswith("data:image/png") for source in sources)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_names_the_smallest_budget_that_meets_the_error(graph, evaluate):
     words = graph, "--methods", "mac", "--budgets", "2", "50", "100", "--no-search"
     errors = [run["ate_rmse"] for run in evaluate(*words)["runs"]]
@@ -81,6 +82,7 @@ def test_names_the_smallest_budget_that_meets_the_error(graph, evaluate):
     assert result["smallest_budget"] == {"mac": 50}
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_ground_truth_gives_the_same_errors_in_each_format(graph, evaluate):
     write_tum("true.tum", WORLD.truth)
     write_g2o("true.g2o", WORLD.edges[:0], WORLD.truth)
@@ -94,6 +96,7 @@ def test_a_ground_truth_gives_the_same_errors_in_each_format(graph, evaluate):
     assert np.ptp([result["runs"][0]["ate_rmse"] for result in results]) < 1e-9
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_ground_truth_of_positions_gives_the_same_ate_and_no_rpe(graph, evaluate):
     write_tum("true.tum", WORLD.truth)
     rows = np.column_stack([WORLD.truth.keys, WORLD.truth.poses[:, :2]])
@@ -104,6 +107,7 @@ def test_a_ground_truth_of_positions_gives_the_same_ate_and_no_rpe(graph, evalua
     assert "guess" in whole["warnings"][0] and not flat["warnings"]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_intel_as_a_file_and_as_a_bag_gives_the_same_figures(benchmark_graphs, evaluate, tmp_path):
     file, bag = benchmark_graphs / "intel.g2o", tmp_path / "intel.mcap"
     assert main(["convert", str(file), str(bag)]) == 0
@@ -116,6 +120,7 @@ def test_intel_as_a_file_and_as_a_bag_gives_the_same_figures(benchmark_graphs, e
 
 
 @pytest.mark.parametrize("policy", ["budget", "growth", "fraction"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_online_each_policy_ends_on_the_budget(graph, evaluate, tmp_path, policy):
     result = evaluate(graph, *ONE_RUN, "--online", "--every", 50, "--policy", policy, "--certify")
     assert (result["runs"][0]["retained"], result["runs"][0]["certified"]) == (20, True)
@@ -137,6 +142,7 @@ def test_online_shows_keep_all_beside_and_says_whether_sparsifying_pays(graph, e
 
 
 @pytest.mark.parametrize("flags", [[], ["--no-screen"]])
+@pytest.mark.usefixtures("blank_pictures")
 def test_false_closures_do_not_bend_the_reference(graph, evaluate, tmp_path, flags):
     clean = evaluate(graph, *ONE_RUN, "--kernel", "none")
     write_g2o("fooled.g2o", worlds.fooled(WORLD, 0.1).edges)
@@ -147,6 +153,7 @@ def test_false_closures_do_not_bend_the_reference(graph, evaluate, tmp_path, fla
     assert fooled["runs"][0]["heading_sigma"] > 0
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_says_when_a_solve_did_not_converge(graph, capsys):
     assert main(["evaluate", str(graph), *ONE_RUN, "--max-iterations", "1"]) == 0
     out, err = capsys.readouterr()
@@ -155,6 +162,7 @@ def test_says_when_a_solve_did_not_converge(graph, capsys):
     assert "converged" in out
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_nothing_in_the_folder_is_overwritten(graph, evaluate, tmp_path):
     (tmp_path / "results.csv").write_text("mine")
     assert evaluate(graph, *ONE_RUN, "-o", tmp_path)["folder"] == str(tmp_path / "report-2")

@@ -23,7 +23,7 @@ LOOSE = "--target-error", 0.3, "--target-revisit", 9
 
 
 @pytest.fixture
-def evaluate(tmp_path, monkeypatch, capsys):
+def evaluate(tmp_path, monkeypatch, capsys, blank_pictures):
     """Gives results.json, and what was printed as its `text`."""
     monkeypatch.chdir(tmp_path)
 

@@ -57,18 +57,19 @@ NUMBERS = """
 import os, time, rclpy
 from std_msgs.msg import Int32
 from mac_ros.nodes import qos
-from mac_ros.nodes.delivery import Outbox
+from mac_ros.nodes.delivery import Outbox, published
 
 rclpy.init()
 node, numbers = rclpy.create_node(f"numbers_{os.getpid()}"), list(range(10_300))
 """
 OVERFULL = """
 outbox = Outbox(node, Int32, "numbers", qos.ARCHIVE)
-while not outbox._publisher.get_subscription_count():
+[publisher] = (each for each in node.publishers if each.msg_type is Int32)
+while not publisher.get_subscription_count():
     time.sleep(0.01)
 for number in numbers:  # more than the publisher and the subscriber hold together
     outbox.publish(Int32(data=number))
-assert outbox._waiting
+assert not published(publisher, Int32(data=-1), 0.01)
 open("full", "w").close()
 rclpy.spin(node)
 """

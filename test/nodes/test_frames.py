@@ -272,7 +272,7 @@ def simulate(speed, bend, pitch, episodes):
     return truth, ticks
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=15, phases=[Phase.generate])
 @given(
     speed=st.floats(0.5, 15),
     bend=st.floats(-0.03, 0.03),

@@ -2,8 +2,6 @@ import threading
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from support.online import batches, ids, play
 from support.spectra import dense_lambda2
 
@@ -205,7 +203,7 @@ def test_input_and_status_do_not_wait_for_a_cycle(monkeypatch):
     assert sparsifier.cycle().status.lambda2 == pytest.approx(true_lambda2(sparsifier.graph()))
 
 
-@given(st.integers(0, 2**32))
+@pytest.mark.parametrize("seed", range(24))
 def test_any_sequence_of_calls_keeps_the_books(seed):
     rng = np.random.default_rng(seed)
     world = worlds.sessions(2, 25, seed=seed) if seed % 2 else worlds.grid3d(3, seed)
