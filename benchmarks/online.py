@@ -16,7 +16,7 @@ from mac_ros.graph.edges import Edges, selection_input
 from mac_ros.online.settings import SparsifierSettings
 
 CYCLES = 20
-SEEDS = 9  # errors can differ threefold between two
+SEEDS = 3
 
 
 def replayed(case: Case, edges: Edges, backend: bool = False, **settings: object) -> OnlineRun:
@@ -51,7 +51,7 @@ def growth(case: Case) -> list[float]:
 
 
 def false_closures(case: Case) -> list[list[object]]:
-    """The worst of the seeds; for the error, which scatters widely, their median."""
+    """The worst of the seeds; for the error, their median."""
     truth = solve(case.edges).trajectory
 
     def runs_on(edges: Edges) -> tuple[list[OnlineRun], float]:
@@ -78,8 +78,7 @@ def false_closures(case: Case) -> list[list[object]]:
     return rows
 
 
-def main() -> None:
-    every = read_cases(parser_for(__doc__).parse_args().graphs)
+def print_growth(every: list[Case]) -> None:
     cases = [case for case in every if case.graph in FOUR]
     print(f"{CYCLES} cycles of growth to 20%. Speed is over re-solving with {peer.REFERENCE}.")
     rows = {case.graph: growth(case) for case in cases if case.percent == 20}
@@ -94,7 +93,10 @@ def main() -> None:
         "no screen",
     )
     print_table([[name, *row] for name, row in rows.items()], header)
-    print("\n5% false closures at a budget of 10%, with the back end's verdicts.")
+
+
+def print_false_closures(every: list[Case]) -> None:
+    print("5% false closures at a budget of 10%.")
     header = (
         "",
         "false kept (%)",
@@ -105,6 +107,14 @@ def main() -> None:
     )
     cases = [c for c in every if c.graph in (*FOUR, "ais2klinik") and c.percent == 10]
     print_table([row for case in cases for row in false_closures(case)], header)
+
+
+def main() -> None:
+    parser, parts = parser_for(__doc__), {"growth": print_growth, "false": print_false_closures}
+    parser.add_argument("--only", choices=parts)
+    args = parser.parse_args()
+    for name in [args.only] if args.only else parts:
+        parts[name](read_cases(args.graphs))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Faulty runs, against ten lines of GTSAM: python -m benchmarks.trials [--seeds 3] [WORD ...]."""
 
 import argparse
+import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import gtsam
 import numpy as np
@@ -86,28 +88,41 @@ def plain_gtsam(world: World, gnc: bool = False, start: Trajectory | None = None
     return trajectory_errors(solved, world.truth).ate_rmse
 
 
-def trial(kind: str, seed: int, gnc: bool = True) -> tuple[float, float, float]:
-    """The errors of ours at 20 poses a cycle, of plain GTSAM, and of that without the fault."""
+class Trial(NamedTuple):
+    ours: float  # metres of error, at 20 poses a cycle
+    plain: float  # the better of GTSAM's solves
+    without_the_fault: float
+    over_cauchy: float  # our CPU in all cycles, over that of the one solve
+    over_gnc: float
+
+
+def trial(kind: str, seed: int, gnc: bool = True) -> Trial:
     make, spoil = KINDS[kind]
     sound = make(seed)
     world = spoil(sound, seed)
-    error = trajectory_errors(ours(cycles_of(world.edges, 20), budget=100).trajectory, world.truth)
-    plain = min(plain_gtsam(world, each) for each in {False, gnc})
-    return error.ate_rmse, plain, plain_gtsam(sound, start=sound.truth)
+    run, plain, costs = ours(cycles_of(world.edges, 20), budget=100), [], [np.nan, np.nan]
+    for graduated in (False, True)[: 1 + gnc]:
+        started = time.process_time()
+        plain.append(plain_gtsam(world, graduated))
+        costs[graduated] = run.cpu / (time.process_time() - started)
+    error = trajectory_errors(run.trajectory, world.truth).ate_rmse
+    return Trial(error, min(plain), plain_gtsam(sound, start=sound.truth), *costs)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""], help="only the kinds that hold one")
     parser.add_argument("--seeds", type=int, default=3)
-    args, table, every = parser.parse_args(), [], []
+    args, trials = parser.parse_args(), {}
     for kind in (kind for kind in KINDS if any(word in kind for word in args.words)):
-        rows = np.array([trial(kind, seed) for seed in range(args.seeds)])
-        worst = rows[:, 0] / np.maximum(rows[:, 1], rows[:, 2])
-        table.append([kind, *map(geometric_mean, rows.T), worst.max()])
-        every.append(rows)
-    table.append(["all", *map(geometric_mean, np.vstack(every).T), max(row[-1] for row in table)])
-    print_table(table, ["", "ours (m)", "plain GTSAM", "without the fault", "worst ratio"])
+        trials[kind] = np.array([trial(kind, seed) for seed in range(args.seeds)])
+    trials["all"] = np.vstack(list(trials.values()))
+    table = [
+        [kind, *map(geometric_mean, rows.T), (rows[:, 0] / rows[:, 1:3].max(axis=1)).max()]
+        for kind, rows in trials.items()
+    ]
+    errors = "ours (m)", "plain GTSAM", "without the fault"
+    print_table(table, ["", *errors, "CPU / Cauchy", "CPU / GNC", "worst error ratio"])
 
 
 if __name__ == "__main__":

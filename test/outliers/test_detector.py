@@ -26,7 +26,7 @@ def learnt(edges, **settings):
 
 @pytest.mark.parametrize("kind", [kind for kind in trials.KINDS if kind != "half false"])
 def test_never_much_worse_than_plain_gtsam(kind):
-    error, plain, without_the_fault = trials.trial(kind, 5, gnc=False)
+    error, plain, without_the_fault, *_ = trials.trial(kind, 5, gnc=False)
     assert error < 1.5 * max(plain, without_the_fault)
     assert error < 1.3 * without_the_fault or kind.startswith(("long", "team, one", "kid", "heavy"))
 
