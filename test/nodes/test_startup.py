@@ -67,6 +67,16 @@ def test_ctrl_c_ends_a_starting_command_in_one_line(form):
     assert (result.returncode, result.stderr) == (130, "mac_ros: interrupted\n")
 
 
+def test_a_repeat_of_ctrl_c_that_misses_a_read_is_followed_by_another():
+    """A signal that comes just before a system call does not interrupt it."""
+    prelude = SIGNALLED.format(number=int(signal.SIGINT))
+    prelude += "kills = [signal.pthread_kill, lambda *_: None]\n"
+    prelude += "signal.pthread_kill = lambda *a: (kills.pop() if kills[1:] else kills[0])(*a)\n"
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as silent:
+        result = run(prelude, "mac_ros", "module", "convert", "-", "-", stdin=silent.stdout)
+    assert result.returncode == 130
+
+
 @pytest.mark.parametrize(("command", "status"), [("replay", 0), ("sparsify", 130)])
 def test_a_ctrl_c_that_was_put_off_is_not_lost_to_an_early_end(command, status):
     prelude = SIGNALLED.format(number=int(signal.SIGINT))
