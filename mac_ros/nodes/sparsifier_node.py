@@ -185,9 +185,10 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
                     source.place(start)
 
     def _finish(self) -> None:
-        """The input rests, so there is time for a batch solve, if there is any choice."""
+        """The input rests, so there is time for a batch solve, if there is anything to decide."""
         self._rest.finished(0.0)  # one that fails is not tried again
-        if self._sparsifier.status().reserve:
+        status = self._sparsifier.status()
+        if status.reserve or status.inconsistent:
             self._cycle(full=True, thorough=True)
 
     def _announce(self) -> None:

@@ -130,6 +130,15 @@ def test_an_idle_node_finishes_once_and_then_stays_idle(live):
     assert live.sparsifier["cycles"] == cycles + 1
 
 
+def test_an_idle_node_reconsiders_what_it_has_rejected(live):
+    world = worlds.fooled(worlds.manhattan(200), 0.05)
+    live.start("sparsifier_node", budget=1000, period=0.2)
+    live.send(world.edges)
+    live.reports(inconsistent=len(world.false_ids), retained=len(CLOSURES))
+    cycles = live.sparsifier["cycles"]
+    live.reports(cycles=cycles + 1, inconsistent=len(world.false_ids), reserve=0)
+
+
 def test_bad_and_repeated_factors_are_counted_and_harm_nothing(live):
     node = live.start("sparsifier_node", period=0.2)
     odometry, closures = map(live.publisher, TOPICS)
