@@ -1,4 +1,5 @@
 import csv
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,10 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.add_cleanup(reserve_domain().close)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all that the tests have imported
 
 
 @pytest.fixture
