@@ -91,7 +91,7 @@ class Fitter:
             now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
             outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-            if learnt.change > 2:
+            if learnt.change > 2 or (outlier.any() and not settled):  # their densities count
                 runs = self.runs(now)
         # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
         rejected, run = now.outlier.copy(), runs.labels[now.outlier]

@@ -86,13 +86,15 @@ def _log_prior(hypothesis: Hypothesis, lengths: FloatArray) -> float:
 
 
 def _log_slip(group: Group, slip: Slip, extent: float) -> float:
-    """Its chance. Its step may end anywhere, as an outlier may, so that takes the Gaussian's place.
+    """Its chance. Its step turns on the spot, or else ends anywhere, as an outlier may.
 
-    The Gaussian's variances are fitted to the slip, which would favour it over a false run.
+    That density takes the place of the Gaussian's, whose variances are fitted to the slip and
+    would favour it over a false run.
     """
-    variances = np.repeat(slip.variances, 3)[group.axes]
-    flat = _log_any_pose(group, extent) + (np.log(2 * np.pi * variances).sum() + 1) / 2
-    return float(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) + min(flat, 0))
+    on_the_spot = _log_any_pose(group, 1.0) - slip.variances[0] / 2
+    density = np.logaddexp(on_the_spot, _log_any_pose(group, extent))
+    fitted = -(np.log(2 * np.pi * np.repeat(slip.variances, 3)[group.axes]).sum() + 1) / 2
+    return float(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) + min(density - fitted, 0))
 
 
 def log_run_length(lengths: FloatArray | IndexArray) -> FloatArray:

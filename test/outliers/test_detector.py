@@ -174,3 +174,16 @@ def test_real_runs_through_the_whole_loop(benchmark_graphs, graph, truth, every,
     keys, x, y = np.loadtxt(benchmark_graphs / f"{truth}_truth.txt")[:, :3].T
     known = Trajectory(keys.astype(np.uint64), poses.from_planar(np.column_stack([x, y, 0 * x])))
     assert trajectory_errors(found, known).ate_rmse < limit
+
+
+def test_a_heading_slip_in_the_first_lap_is_found_under_a_margin_of_safety():
+    """Only one run of closures crosses it, and the noise is being learnt meanwhile."""
+    sparsifier, rng, turn = Sparsifier(), np.random.default_rng(0), 2 * np.pi / 60
+    for k in range(1, 181):
+        step = 5 * np.sin(turn), 5 * (1 - np.cos(turn)), turn + 0.5 * (k == 30)
+        sparsifier.add_odometry(k - 1, k, rng.normal(step, [0.02, 0.02, 0.005]))
+        if k >= 60 and k % 2 == 0:
+            sparsifier.add_loop_closure(k - 60, k, rng.normal(0, [0.02, 0.02, 0.005]))
+        if k % 10 == 0:
+            status = sparsifier.cycle().status
+    assert (status.loosened, status.rejected) == (1, 0)
