@@ -21,7 +21,10 @@ from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import Group
 
 FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of them
-SLIP_CHANCE = 1e-7  # for each step, that it is wrong by any amount
+SLIP_CHANCE = 1e-7  # for each step, that it turns by any angle
+# The share of slips that end anywhere. A place that looks alike explains one run of closures just
+# as well, so it takes several, which a real kidnapping soon brings.
+_CARRIED = 1e-6
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
 LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
 _WIDEST_BIAS = np.diag((2 * LARGE_BIAS) ** -2)  # the information that any bias is given
@@ -91,10 +94,12 @@ def _log_slip(group: Group, slip: Slip, extent: float) -> float:
     That density takes the place of the Gaussian's, whose variances are fitted to the slip and
     would favour it over a false run.
     """
-    on_the_spot = _log_any_pose(group, 1.0) - slip.variances[0] / 2
-    density = np.logaddexp(on_the_spot, _log_any_pose(group, extent))
+    (shift, turn), steps = slip.variances, len(slip.rows) - 1
+    reach = 1 + np.sqrt(turn) * steps  # metres, since it is not known at which step it turned
+    on_the_spot = _log_any_pose(group, reach) - shift / reach**2 / 2
+    density = np.logaddexp(on_the_spot, np.log(_CARRIED) + _log_any_pose(group, extent))
     fitted = -(np.log(2 * np.pi * np.repeat(slip.variances, 3)[group.axes]).sum() + 1) / 2
-    return float(np.log(SLIP_CHANCE * (len(slip.rows) - 1)) + min(density - fitted, 0))
+    return float(np.log(SLIP_CHANCE * steps) + min(density - fitted, 0))
 
 
 def log_run_length(lengths: FloatArray | IndexArray) -> FloatArray:
