@@ -323,7 +323,7 @@ def test_map_to_odom_carries_the_latest_keyframe_to_its_optimised_pose(live):
     live.start("backend_node", map_frame=frame)
     send(live, ODOMETRY.encode(ODOMETRY.run, generated_message))
     settle(live, ODOMETRY.run)
-    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    live.solved()
     solved = time.time()
     pose, last = live.latest("mac_backend/pose", PoseStamped), live.path()[-1]
     map_T_body = matrix_of(pose.pose.position, pose.pose.orientation)

@@ -28,7 +28,7 @@ def outcome(live, case, odometry_qos=DEEP, **parameters):
     live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
     assert live.set("budget", BUDGET).successful
     live.cycle()
-    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    live.solved()
     return pairs(live.retained()), live.path()
 
 

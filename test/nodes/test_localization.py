@@ -89,7 +89,7 @@ def stop(live, node):
 
 def settled_path(live):
     live.cycle()
-    live.until(lambda: live.backend["graph"] == live.sparsifier["graph"])
+    live.solved()
     return live.path()
 
 

@@ -264,14 +264,15 @@ class Live:
         """Wait until both nodes have nothing left to do about `edges`; gives the retained set."""
         self.arrived(edges)
         self.cycle()
-        self.until(
-            lambda: (
-                self.backend["graph"] == self.sparsifier["graph"]
-                and self.backend["refined"] == "True"
-                and self.backend["false_closures"] == 0
-            )
-        )
+        self.solved(false_closures=0)
         return self.retained()
+
+    def solved(self, **values):
+        """Wait until the back end has refined the sparsifier's graph, and reports these values."""
+        wanted = values | {"refined": "True"}
+        self.until(
+            lambda: (wanted | {"graph": self.sparsifier["graph"]}).items() <= self.backend.items()
+        )
 
     def _latest(self, name):
         return defaultdict(lambda: None, self.history[name][-1] if self.history[name] else {})
