@@ -5,12 +5,12 @@ import numpy as np
 from mac_ros.estimation.noise import EXACT, FIRST_ROBOT, SensorNoise, sensors_of, turning
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.noise import NoiseSettings
+from mac_ros.outliers.likelihood import NOTABLE_BIAS
 from mac_ros.skeleton.groups import diagonals, transposed
 from mac_ros.skeleton.pose_graph import PoseGraph
 
 _NEAR = 1 / 8, 3.0  # factors on a standard deviation; a margin of safety does less harm
 _SOME = 200  # edges from which a sensor's usual stated noise is read
-_NOTABLE_BIAS = 1e-3, 0.02  # radians a metre, and the share of a turn
 
 
 def advice(
@@ -27,10 +27,7 @@ def advice(
         factors = each.translation, each.rotation, each.rotation_in_turns
         if not all(map(_is_near, factors)) and each.translation > EXACT:
             texts += _on_noise(graph, number, each, name, settings)
-        if (
-            abs(each.heading_per_metre) > _NOTABLE_BIAS[0]
-            or abs(each.heading_per_radian) > _NOTABLE_BIAS[1]
-        ):
+        if (np.abs([each.heading_per_metre, each.heading_per_radian]) > NOTABLE_BIAS).any():
             texts.append(
                 f"{name} has a heading bias of {each.heading_per_metre:.2g} rad a metre and "
                 f"{each.heading_per_radian:.1%} of each turn, which the back end corrects: "

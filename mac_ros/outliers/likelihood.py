@@ -26,13 +26,14 @@ SLIP_CHANCE = 1e-7  # for each step, that it turns by any angle
 # as well, so it takes several, which a real kidnapping soon brings.
 _CARRIED = 1e-6
 USUAL_BIAS = np.array([5e-5, 1e-3])  # radians a metre, and a radian: what good odometry has
-LARGE_BIAS = np.array([0.02, 0.03])  # and cheap wheels
+NOTABLE_BIAS = np.array([1e-3, 0.02])  # what is worth calibrating
+LARGE_BIAS = np.array([0.02, 0.03])  # what cheap wheels have
 _WIDEST_BIAS = np.diag((2 * LARGE_BIAS) ** -2)  # the information that any bias is given
 _WIDEST = np.log([1e-6, 1e5])  # of a variance factor
 _WORST_TURNS = 25.0  # on the variance; a slip reads as a turn, and more would explain it away
 _SIGNIFICANT = 3.0  # standard errors
-# The χ² for a new bias, since every search looks anew and real errors are correlated; and for one
-# that the hypothesis has, or a bias that had raised the noise would come and go with each round.
+# The χ² for a bias, since every search looks anew and real errors are correlated; and for a notable
+# one that the hypothesis has. That may have raised the noise, and would come and go by rounds.
 _SIGNIFICANT_BIAS = 16.0, 6.0
 _UNSEEN = 1e-3  # redundancy below which nothing shows a variance, so that it is as stated
 # A sensor's log variances from its levels: translation, rotation, and what turning adds to that.
@@ -158,7 +159,7 @@ class Learnt(NamedTuple):
 
         bias = np.zeros_like(noise.bias)
         for sensor, shown_of_it in enumerate(solution.bias_information(), FIRST_ROBOT):
-            least = np.take(_SIGNIFICANT_BIAS, bias_sigmas[sensor] > USUAL_BIAS)
+            least = np.take(_SIGNIFICANT_BIAS, bias_sigmas[sensor] > NOTABLE_BIAS)
             bias[sensor] = _likeliest_bias(*shown_of_it, noise.bias[sensor], least)
         sigmas = np.maximum(np.abs(bias), USUAL_BIAS)
         change = max(

@@ -16,7 +16,7 @@ from mac_ros.errors import SolveError
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.outliers.fit import STEPS, Fit, Fitter
-from mac_ros.outliers.likelihood import LARGE_BIAS, USUAL_BIAS, Hypothesis
+from mac_ros.outliers.likelihood import LARGE_BIAS, NOTABLE_BIAS, USUAL_BIAS, Hypothesis
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.runs import supporters
 from mac_ros.outliers.slips import likeliest_slip
@@ -73,7 +73,7 @@ class Search:
         if conflict:
             yield partial(self._afresh, now, looser, LARGE_BIAS)
             yield partial(self._afresh, now, variances * _LOOSER, USUAL_BIAS)
-        biased = (np.abs(now.noise.bias) > LARGE_BIAS / [20, 1]).any()
+        biased = (np.abs(now.noise.bias) > NOTABLE_BIAS).any()
         if few and variances[FIRST_ROBOT:].max() > 3:  # a bias may have passed for noise
             yield partial(self._afresh, now, variances**0, LARGE_BIAS)
         if few and (conflict or variances.max() > 3 or now.slips or biased):
