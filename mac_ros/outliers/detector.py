@@ -166,9 +166,9 @@ class Detector:
         others, grown = np.delete(every, chosen), rivals and schedule.grown
         failing = schedule.in_conflict or (grown and best.hypothesis.outlier.mean() > 0.6)
         held_out = others[:: 1 + len(others) // _HELD_OUT]
+        recent = chosen >= len(every) - max(schedule.unseen, 1)
         search = Search(fitter, lambda posterior: self._failures(posterior, held_out))
         if rivals and (work := schedule.work_for_rivals(failing, final)):
-            recent = chosen >= len(every) - max(schedule.unseen, 1)
             best = search.best(incumbent, recent, grown or final, work)
         schedule.work += fitter.work
         self._adopt(sample, best, search.contested)
@@ -179,8 +179,8 @@ class Detector:
             others = others[suspect]
         self._retest(best.solution.posterior, others)
         if rivals:
-            same = best is incumbent and np.array_equal(best.hypothesis.outlier, start.outlier)
-            schedule.note_search(in_vain=same and not search.contested.any())
+            turned = best.hypothesis.outlier != start.outlier
+            schedule.note_search(in_vain=not (recent & (turned | search.contested)).any())
 
     def _hypothesis(self, sample: Sample, outlier: BoolArray) -> Hypothesis:
         """The present one. An estimate that has lost its support may be wound the wrong way."""

@@ -65,7 +65,7 @@ class Schedule:
                 self.conflict = max(self.conflict + log(ratio), 0.0)
 
     def note_search(self, in_vain: bool) -> None:
-        """It was `in_vain` if it changed no verdict, and no rival came close."""
+        """It was `in_vain` if it changed no recent verdict, and no rival came close to that."""
         in_vain &= self.conflict > self.patience
         self.patience = 2 * self.patience if in_vain else _CONFLICT
         if self.grown:
