@@ -13,6 +13,9 @@ from mac_ros.skeleton.skeleton import Skeleton
 from mac_ros.spectral.components import spanning_forest
 
 _INLIERS = 100, 300  # in 3D and in 2D, which cost about alike; more make a sharper estimate
+# So few leave a large 3D map too vague to test against, which matters once a front end has erred.
+_FALLIBLE = 0.005  # share of outliers from which the sample grows with the map
+_POSES_PER_INLIER, _MOST = 10, 500
 _LATEST = 30  # constraints that are always taken, and as many next to each slip
 
 
@@ -46,7 +49,10 @@ def sampled(
     - the neighbours of some of those, since only short loops show the closures' own noise,
     - the latest, those next to the `slipped` rows, and those that join the pieces of odometry.
     """
-    size = round(_INLIERS[graph.group.planar] / max(1 - outlier.mean(), 1 / 3))
+    inliers = _INLIERS[graph.group.planar]
+    if outlier.mean() > _FALLIBLE and not graph.group.planar:
+        inliers = int(np.clip(graph.odometry.length // _POSES_PER_INLIER, inliers, _MOST))
+    size = round(inliers / max(1 - outlier.mean(), 1 / 3))
     if len(indices) <= size:
         return np.arange(len(indices))
     constraints, place = graph.constraints, graph.odometry.place

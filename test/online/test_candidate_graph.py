@@ -49,6 +49,12 @@ def test_nor_on_public_graphs(benchmark_graphs, name, run_length):
     assert_not_fooled(read_recording(benchmark_graphs / f"{name}.g2o").edges, run_length, 20)
 
 
+def test_a_large_noisy_3d_map_lets_no_false_closure_pass(benchmark_graphs):
+    clean = read_recording(benchmark_graphs / "torus3D.g2o").edges
+    edges, false = worlds.with_false_closures(clean, 0.05, 8)
+    assert screened(edges[arrival_order(edges)], 5)[1] >= set(false.tolist())
+
+
 @pytest.mark.parametrize("name", ["intel", "kitti_05", "ais2klinik", "torus3D", "smallGrid3D"])
 def test_clean_public_graphs_pass(benchmark_graphs, name):
     edges = read_recording(benchmark_graphs / f"{name}.g2o").edges
