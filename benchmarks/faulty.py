@@ -23,6 +23,14 @@ def long_loops(count: int, closures: int, seed: int) -> World:
     return worlds.measure(truth, 0.5, closures, PLANE, rng, gap=100)
 
 
+def round_a_block(laps: int, closures: int, seed: int) -> World:
+    """Steps of a metre round one block, 80 to a lap."""
+    steps = np.repeat([[1, 0], [0, 1], [-1, 0], [0, -1]] * laps, [30, 10, 30, 10] * laps, axis=0)
+    path = np.column_stack([steps.cumsum(axis=0), np.arctan2(steps[:, 1], steps[:, 0])])
+    truth = Trajectory(np.arange(len(path), dtype=np.uint64), poses.from_planar(path))
+    return worlds.measure(truth, 0.5, closures, PLANE, np.random.default_rng(seed))
+
+
 def misstated(world: World, odometry: float, closures: float) -> World:
     """The sensors state these multiples of their real standard deviations."""
     factors = np.where(world.edges["closure"], closures, odometry)[:, None, None]

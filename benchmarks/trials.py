@@ -51,6 +51,10 @@ KINDS: dict[str, tuple[Callable[[int], World], Callable[[World, int], World]]] =
         lambda world, seed: faulty.with_identity_information(worlds.fooled(world, 0.05, 1, seed)),
     ),
     "cheap wheels": (town, lambda world, s: faulty.biased(worlds.fooled(world, 0.05, 1, s), 0.02)),
+    "laps, half a turn of bias each": (
+        lambda seed: faulty.round_a_block(4, 60, seed),
+        lambda world, seed: faulty.biased(worlds.fooled(world, 0.1, 1, seed), -0.055),
+    ),
     "heading glitch": (town, lambda world, _: faulty.slipped(world, 250, (0, 0, 0.8))),
     "kidnapped": (town, lambda world, _: faulty.slipped(world, 300, (12, -9, 2.5))),
     "long loops, false": (loops, lambda world, seed: worlds.fooled(world, 0.25, 1, seed)),

@@ -100,10 +100,12 @@ class Solver:
             best = self.descend(chordal_guess(problem, np.where(new, 1, weights)), best, True)
             if starts and check and self._weights(best.poses)[new].min(initial=1) < _STRAINED:
                 best = self.descend(self._robust_guess(), best, True)
-        elif check and winds_otherwise(
-            problem, best.poses, guess := chordal_guess(problem, weights)
-        ):
-            best = self.descend(guess, best, True)
+        elif check:
+            # Closures that are muted may be the very ones that would unwind a loop.
+            muted = weights.min() < _STRAINED
+            guess = self._robust_guess() if muted else chordal_guess(problem, weights)
+            if winds_otherwise(problem, best.poses, guess):
+                best = self.descend(guess, best, True)
         return best
 
     def descend(

@@ -20,6 +20,7 @@ from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.estimation.refinement import Refined, Refinement
 from mac_ros.estimation.window import Window, fit_window
+from mac_ros.outliers.likelihood import LARGE_BIAS
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.links import with_room
@@ -79,6 +80,7 @@ class Tracker:
         rebiased = bool((noise.bias != before.bias).any())
         self.optimal &= not (rebiased or (noise.variances != before.variances).any())
         self._unchecked |= rebiased
+        self._stale |= bool((np.abs(noise.bias - before.bias) > LARGE_BIAS).any())
 
     def at(self, rows: IndexArray) -> FloatArray:
         return self._solved.at(rows) if self._solved else self._poses[rows]
@@ -127,6 +129,8 @@ class Tracker:
         self._stale |= self._unchecked
         if self._stale or self._muted:
             self._solve_skeleton(retained(), np.zeros(0, np.intp))
+            if self.afresh:  # the old poses may cost less until then, but are in the worse basin
+                starts.clear()
         steps = self._settings.max_iterations if final else _ROUGH_STEPS
         starts += [self._dense().copy()] if self._solved else []
         frozen, noise, kernel = graph.frozen(), self.noise, self._settings.robust_kernel

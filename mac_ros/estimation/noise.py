@@ -68,14 +68,18 @@ class NoiseModel(NamedTuple):
         variances = np.vstack([self.variances, np.ones((more, 3))])
         return NoiseModel(variances, np.vstack([self.bias, np.zeros((more, 2))]))
 
+    @property
+    def largest(self) -> float:
+        """Of the variance factors of the closures and the odometry."""
+        return float(max(*self.variances[CLOSURES, :2], *self.variances[FIRST_ROBOT:, :2].flat))
+
     def for_solving(self) -> "NoiseModel":
         """Noise that is stated with a safety margin on every sensor keeps its proportions.
 
         Sensors that share their data, as scan matches do, agree better than they are accurate, so
         such a margin may be deserved. One of tenfold throughout is no statement at all.
         """
-        relative = np.arange(len(self.bias)) != ABSOLUTE
-        largest = self.variances[relative, :2].max()
+        relative, largest = np.arange(len(self.bias)) != ABSOLUTE, self.largest
         if largest < EXACT**2:  # made-up data, whose next closure need not be exact
             largest = 1.0
         elif not _NO_STATEMENT < largest < 1:

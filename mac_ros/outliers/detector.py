@@ -24,6 +24,7 @@ _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
 _TOLERANCE = 0.1, 0.008  # steps and radians: so small an error does not come from a wrong place
+_WIDEST_GATE = 4.0  # times its usual χ², where all sensors are better than they state
 _HELD_OUT = 2000  # constraints beyond the sample on which a rival is checked
 
 
@@ -81,7 +82,8 @@ class Detector:
         reconsidered at the end.
         """
         graph, constraints, schedule = self._graph, self._graph.constraints, self.schedule
-        self._gate, self._trusted = sigmas**2 + graph.group.dof, trusted
+        self._sigmas, self._trusted = sigmas, trusted
+        self._set_gate()
         for id_ in self.outliers.keys() & trusted if trusted else ():
             del self.outliers[id_]
             self._turned.add(id_)
@@ -110,6 +112,11 @@ class Detector:
             schedule.searched_at = schedule.tested
         self.serial, turned, self._turned = constraints.added, self._turned, set()
         return np.union1d(fresh, constraints.find(list(turned))) if turned else fresh
+
+    def _set_gate(self) -> None:
+        """Real errors have heavy tails, so a stated safety margin is partly left to them."""
+        margin = min(max(1 / self.estimate.reckoning.noise.largest, 1), _WIDEST_GATE)
+        self._gate = margin * self._sigmas**2 + self._graph.group.dof
 
     def _test(self, indices: IndexArray, pending: IndexArray) -> None:
         """One stretch against the estimate. The constraints after it are `pending`."""
@@ -168,7 +175,7 @@ class Detector:
         held_out = others[:: 1 + len(others) // _HELD_OUT]
         recent = chosen >= len(every) - max(schedule.unseen, 1)
         search = Search(fitter, lambda posterior: self._failures(posterior, held_out))
-        if rivals and (work := schedule.work_for_rivals(failing, final)):
+        if rivals and ((work := schedule.work_for_rivals(failing, final)) or grown):
             best = search.best(incumbent, recent, grown or final, work)
         schedule.work += fitter.work
         self._adopt(sample, best, search.contested)
@@ -214,6 +221,7 @@ class Detector:
         found = self.posterior.test(sample.factors(hypothesis.noise), self.tolerance)
         self._record(sample.indices, found._replace(chi2=best.chi2), best.rejected)
         self.marginal.update(ids[contested].tolist())
+        self._set_gate()
 
     def _retest(self, posterior: Posterior, indices: IndexArray) -> None:
         for first in range(0, len(indices), AT_ONCE // 8):

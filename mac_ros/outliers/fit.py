@@ -8,8 +8,9 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.outliers.likelihood import (
     Hypothesis,
     Learnt,
+    log_inliers,
     log_outlier,
-    log_probability,
+    log_outliers,
     log_run_length,
 )
 from mac_ros.outliers.runs import Runs, supporters
@@ -33,6 +34,20 @@ class Fit(NamedTuple):
     rejected: BoolArray
     learnt: Learnt
     evidence: float  # its log probability
+    runs: Runs
+    alone: FloatArray  # log_outlier of each outlier
+
+    def evidence_beside(self, rival: "Fit") -> float:
+        """With its false runs allowed to agree as closely as the rival's noise has it.
+
+        Matches that share their data agree closely whether they are true or false, but only a
+        hypothesis that believes them learns their noise. One that rejects most of all constraints
+        gets no such help, or it would never need to believe any.
+        """
+        if (outlier := self.hypothesis.outlier).mean() > 0.5:
+            return self.evidence
+        own, theirs = (log_outliers(outlier, self.alone, each.runs) for each in (self, rival))
+        return self.evidence + max(theirs - own, 0)
 
 
 class Fitter:
@@ -78,7 +93,8 @@ class Fitter:
             admitted = self._admitted(solution, now.outlier, runs.labels, passing, vague)
             learnt = Learnt.of(solution, now.bias_sigmas)
             alone = log_outlier(solution.group, factors, found, self._extent, self.gate)
-            evidence = log_probability(now, solution, alone, runs, self._extent)
+            evidence = log_inliers(now, solution, self._extent)
+            evidence += log_outliers(now.outlier, alone, runs)
             settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
             if (
                 best
@@ -96,7 +112,7 @@ class Fitter:
         # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
         rejected, run = now.outlier.copy(), runs.labels[now.outlier]
         rejected[now.outlier] = (found.chi2 > self.gate) | vague | (np.bincount(run)[run] > 1)
-        return Fit(now, solution, chi2, rejected, learnt, evidence)
+        return Fit(now, solution, chi2, rejected, learnt, evidence, runs, alone)
 
     def solution(self, hypothesis: Hypothesis, meshed: bool = True) -> Solution:
         estimate, outlier, slips, bias_sigmas = hypothesis

@@ -1,9 +1,9 @@
 """The one model by which hypotheses are compared. docs/outliers.md states it in words.
 
-log p = the inliers' and the odometry's marginal likelihood        Solution.log_likelihood
-      + for each false event, its chance and the density of what it measured
+log p = the inliers' and the odometry's marginal likelihood                  log_inliers
       + for each slip, its chance
       + the prior of the variance factors and of the bias
+      + for each false event, its chance and the density of what it measured  log_outliers
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from mac_ros.outliers.runs import Runs
 from mac_ros.outliers.solution import LARGEST_BIAS, Slip, Solution
 from mac_ros.skeleton.factors import Factors
 from mac_ros.skeleton.groups import Group
+from mac_ros.skeleton.odometry import Odometry
 
 FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of them
 SLIP_CHANCE = 1e-7  # for each step, that it turns by any angle
@@ -65,38 +66,41 @@ class Hypothesis(NamedTuple):
         return self._replace(estimate=Estimate.reckoned(self.estimate.reckoning))
 
 
-def log_probability(
-    hypothesis: Hypothesis, solution: Solution, alone: FloatArray, runs: Runs, extent: float
-) -> float:
-    """`alone` is log_outlier of each outlier. One that follows another in a run may do better."""
-    following = runs.following(hypothesis.outlier)
-    run, leads = runs.labels[hypothesis.outlier], alone > following
-    lengths = (np.bincount(run) / np.maximum(np.bincount(run, leads), 1))[run[leads]]
+def log_inliers(hypothesis: Hypothesis, solution: Solution, extent: float) -> float:
+    """The terms of the inliers, the odometry with its slips, the noise and the bias."""
     # Where one component lies in another is unknown beforehand, as an outlier's pose is.
     joins = -len(solution.problem.gauge.held) * _log_any_pose(solution.group, extent)
-    slips = sum(_log_slip(solution.group, slip, extent) for slip in hypothesis.slips)
-    total = solution.log_likelihood() + np.maximum(alone, following).sum() + joins + slips
-    return float(np.nan_to_num(total + _log_prior(hypothesis, lengths), nan=-np.inf))
-
-
-def _log_prior(hypothesis: Hypothesis, lengths: FloatArray) -> float:
-    """`lengths` are those of the false runs. A single outlier is a run of one."""
-    a, b = FALSE_SHARE
-    false = betaln(a + len(lengths), b + np.count_nonzero(~hypothesis.outlier))
-    false += log_run_length(lengths).sum()
+    slips = sum(_log_slip(solution.skeleton.odometry, slip, extent) for slip in hypothesis.slips)
     # Each factor of e in a variance costs about one nat, so the stated noise yields to any data.
     variances = np.hypot(1, _levels(hypothesis.noise.variances)).sum()
-    return float(false - variances - np.log(hypothesis.bias_sigmas / USUAL_BIAS).sum() / 2)
+    bias = np.log(hypothesis.bias_sigmas / USUAL_BIAS).sum() / 2
+    total = solution.log_likelihood() + joins + slips - variances - bias
+    return float(np.nan_to_num(total, nan=-np.inf))
 
 
-def _log_slip(group: Group, slip: Slip, extent: float) -> float:
+def log_outliers(outlier: BoolArray, alone: FloatArray, runs: Runs) -> float:
+    """The terms of the false events. A single outlier is a run of one.
+
+    `alone` is log_outlier of each. One that follows another in a run may do better.
+    """
+    following, (a, b) = runs.following(outlier), FALSE_SHARE
+    run, leads = runs.labels[outlier], alone > following
+    lengths = (np.bincount(run) / np.maximum(np.bincount(run, leads), 1))[run[leads]]
+    chance = (
+        betaln(a + len(lengths), b + np.count_nonzero(~outlier)) + log_run_length(lengths).sum()
+    )
+    return float(np.nan_to_num(chance + np.maximum(alone, following).sum(), nan=-np.inf))
+
+
+def _log_slip(odometry: Odometry, slip: Slip, extent: float) -> float:
     """Its chance. Its step turns on the spot, or else ends anywhere, as an outlier may.
 
     That density takes the place of the Gaussian's, whose variances are fitted to the slip and
     would favour it over a false run.
     """
-    (shift, turn), steps = slip.variances, len(slip.rows) - 1
-    reach = 1 + np.sqrt(turn) * steps  # metres, since it is not known at which step it turned
+    group, (shift, turn), steps = odometry.group, slip.variances, len(slip.rows) - 1
+    length = np.linalg.norm(odometry.step[slip.rows[1:], :-1, -1], axis=1).sum()
+    reach = 1 + np.sqrt(turn) * length  # metres, since it is not known at which step it turned
     on_the_spot = _log_any_pose(group, reach) - shift / reach**2 / 2
     density = np.logaddexp(on_the_spot, np.log(_CARRIED) + _log_any_pose(group, extent))
     fitted = -(np.log(2 * np.pi * np.repeat(slip.variances, 3)[group.axes]).sum() + 1) / 2
@@ -172,7 +176,11 @@ class Learnt(NamedTuple):
 def _likeliest_bias(
     information: FloatArray, pull: FloatArray, now: FloatArray, least: FloatArray
 ) -> FloatArray:
-    """By the data alone: none, either kind or both. On a circle the two kinds look alike."""
+    """By the data alone: none, either kind or both.
+
+    In one loop the two kinds look alike. A bias for each metre spreads the misclosure evenly, as
+    least squares would anyway, so the other kind has to fit significantly better.
+    """
     best: FloatArray = np.zeros(2)
     best_gain = 0.0
     if pull @ np.linalg.solve(information + _WIDEST_BIAS, pull) < least.min():
@@ -180,7 +188,8 @@ def _likeliest_bias(
     for kinds in np.array([[True, False], [False, True], [True, True]]):
         bias, own = np.zeros(2), (information + _WIDEST_BIAS)[np.ix_(kinds, kinds)]
         bias[kinds] = np.linalg.solve(own, pull[kinds]).clip(-LARGEST_BIAS, LARGEST_BIAS)
-        if (gain := bias @ pull - least @ kinds) > best_gain + 1:
+        lead = _SIGNIFICANT**2 if best.any() and not kinds[0] else 1
+        if (gain := bias @ pull - least @ kinds) > best_gain + lead:
             best, best_gain = bias, gain
     same = np.array_equal(best == 0, now == 0) and (best - now) @ information @ (best - now) < 0.25
     return now if same else best  # a small change is not worth new running sums

@@ -15,8 +15,9 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
+from mac_ros.outliers.bias import other_biases
 from mac_ros.outliers.fit import STEPS, Fit, Fitter
-from mac_ros.outliers.likelihood import LARGE_BIAS, NOTABLE_BIAS, USUAL_BIAS, Hypothesis
+from mac_ros.outliers.likelihood import LARGE_BIAS, USUAL_BIAS, Hypothesis
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.runs import supporters
 from mac_ros.outliers.slips import likeliest_slip
@@ -24,6 +25,7 @@ from mac_ros.outliers.solution import Slip, Solution
 
 _FEW = 50  # constraints, among which every rival is cheap and none is far-fetched
 _LOOSER = 30.0  # factor on the variances from which a rival starts
+_RAISED = 3.0  # variance factor from which the noise may stand in for another fault
 _CHALLENGES = 3  # groups of outliers that get a rival of their own in one search
 _EXPLAINED = 0.7  # share of a conflict that a slip must resolve, to be worth a fit
 _LEAST_SLIP = 8.0  # gates of χ² by the stated noise; real odometry has tails as heavy as that
@@ -43,20 +45,28 @@ class Search:
     def best(self, incumbent: Fit, recent: BoolArray, thorough: bool, most_work: int) -> Fit:
         """Unless it is `thorough`, only `recent` outliers get a rival of their own.
 
-        No rival starts once the search has done `most_work`.
+        Once the search has done `most_work`, only restarts are tried. If one of those wins, the
+        limit is lifted, since the others may do better still.
         """
         best, self._thorough = incumbent, thorough
+        for rival in self._restarts(best, recent):
+            best = self._challenged(best, rival)
+        limit = most_work if best is incumbent else np.inf
         for kind in (self._other_noise, self._other_inliers, self._other_slips, self._fewer_slips):
             for rival in kind(best, recent):
-                if self._fitter.work > most_work:
+                if self._fitter.work > limit:
                     return best
-                with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                    best = self._better(best, rival(best) or best)
+                best = self._challenged(best, rival)
+        return best
+
+    def _challenged(self, best: Fit, rival: Rival) -> Fit:
+        with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            best = self._better(best, rival(best) or best)
         return best
 
     def _better(self, best: Fit, rival: Fit) -> Fit:
         """The rival has to be a nat more probable, counting the outliers beyond the sample too."""
-        margin = rival.evidence - best.evidence
+        margin = rival.evidence_beside(best) - best.evidence_beside(rival)
         differ = rival.hypothesis.outlier ^ best.hypothesis.outlier
         if margin > 0 and differ.any():
             ours, theirs = (self._failures(each.solution.posterior) for each in (best, rival))
@@ -64,31 +74,46 @@ class Search:
         self.contested |= differ & (abs(margin) < _CLOSE)
         return rival if margin > 1 else best
 
+    def _restarts(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
+        """False closures that came first, or a loop wound wrongly, spoil all that was learnt."""
+        now, noise, solution = fit.hypothesis, fit.hypothesis.noise, fit.solution
+        drifting = _in_conflict(fit, recent) or noise.variances[FIRST_ROBOT:, 1:].max() > _RAISED
+        if not (drifting or now.slips or _is_uneven(solution) or not solution.converged):
+            return
+        stated = now.under(variances=noise.variances**0, bias=0 * noise.bias)
+        yield partial(self._regrown, stated, USUAL_BIAS)
+        if drifting:
+            looser = stated.noise.variances.copy()
+            looser[FIRST_ROBOT:, 1:] = _RAISED**2  # biased odometry is seldom as good as it states
+            for bias in other_biases(stated.estimate.reckoning, self._sample.stated, noise.bias):
+                yield partial(self._regrown, stated.under(variances=looser, bias=bias), LARGE_BIAS)
+
+    def _regrown(self, start: Hypothesis, bias: FloatArray, best: Fit) -> Fit:
+        """From dead reckoning, learn the noise on the longest run alone, and then admit others."""
+        start = start.reckoned()
+        runs = self._fitter.runs(start).labels[::-1]  # of equally long ones, the latest
+        others = (runs != runs[np.bincount(runs)[runs].argmax()])[::-1] & ~self._sample.trusted
+        start = Hypothesis(start.estimate, others, (), np.tile(bias, (len(start.bias_sigmas), 1)))
+        return self._fitter.fit(self._fitter.fit(start, barred=others).hypothesis, best)
+
     def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
         now, few = fit.hypothesis, len(recent) < _FEW
-        variances, dof = now.noise.variances, len(self._fitter.tolerance)
+        variances = now.noise.variances
         looser = variances * np.where(np.arange(len(variances)) < FIRST_ROBOT, 1, _LOOSER)[:, None]
-        conflict = now.outlier[recent].sum() > recent.sum() / 4 or (few and now.outlier.any())
-        if conflict:
+        if _in_conflict(fit, recent) or (few and now.outlier.any()):
             yield partial(self._afresh, now, looser, LARGE_BIAS)
             yield partial(self._afresh, now, variances * _LOOSER, USUAL_BIAS)
-        biased = (np.abs(now.noise.bias) > NOTABLE_BIAS).any()
-        if few and variances[FIRST_ROBOT:].max() > 3:  # a bias may have passed for noise
+        if few and variances[FIRST_ROBOT:].max() > _RAISED:  # a bias may have passed for noise
             yield partial(self._afresh, now, variances**0, LARGE_BIAS)
-        if few and (conflict or variances.max() > 3 or now.slips or biased):
-            reckoned = now.under(bias=0 * now.noise.bias).reckoned()
-            yield partial(self._afresh, reckoned, variances**0, USUAL_BIAS)
-            yield partial(self._afresh, reckoned, looser / variances, LARGE_BIAS)
-        if len(recent) < 2 * _FEW and variances.max() > 3 and (worst := self._worst_run(fit)).any():
-            # It may have raised the noise until it hides there.
+        raised = len(recent) < 2 * _FEW and variances.max() > _RAISED
+        if raised and (worst := self._worst_run(fit)).any():  # it may hide in the noise it raised
             yield partial(self._fitter.fit, now._replace(outlier=now.outlier | worst), barred=worst)
         even = variances.max(axis=1, keepdims=True).repeat(3, axis=1)
         hidden = (even[:, 0] > _LOOSER * np.maximum(variances[:, :2].min(axis=1), 1))[:, None]
         if hidden.any():  # a variance that is far too small does not show beside the other
             yield partial(self._fitter.fit, now.under(variances=np.where(hidden, even, variances)))
-        typical = np.median(np.append(_leave_one_out(fit.solution), np.inf))
-        if len(recent) > 2 and typical < chdtri(dof, 0.5) / 4 and variances.min() > 1e-5:
+        if _is_uneven(fit.solution) and variances.min() > 1e-5:
             yield partial(self._afresh, now, variances / _LOOSER, USUAL_BIAS)
 
     def _other_inliers(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
@@ -201,8 +226,11 @@ def _rise(solution: Solution, best: Fit) -> float:
     return float((solution.descend(1).residual ** 2).sum() - (best.solution.residual**2).sum())
 
 
-def _leave_one_out(solution: Solution) -> FloatArray:
-    members = np.arange(len(solution.chains), len(solution.residual))
-    if not len(members):
-        return np.zeros(0)
-    return solution.run_chi2(members, members - members[0], np.zeros(solution.group.dof))
+def _in_conflict(fit: Fit, recent: BoolArray) -> bool:
+    return bool(fit.hypothesis.outlier[recent].sum() > recent.sum() / 4)
+
+
+def _is_uneven(solution: Solution) -> bool:
+    """Whether the typical inlier fits far better than the noise says, as when a few raise that."""
+    chi2 = solution.leave_one_out
+    return len(chi2) > 2 and bool(np.median(chi2) < chdtri(solution.group.dof, 0.5) / 4)

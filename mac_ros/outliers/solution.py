@@ -174,6 +174,13 @@ class Solution:
         np.einsum("nii->ni", spread)[:] += 1e-9 * own  # where nothing else holds its poses
         return np.einsum("ni,ni->n", force, np.linalg.solve(spread, force[..., None])[..., 0])
 
+    @cached_property
+    def leave_one_out(self) -> FloatArray:
+        """Each inlier's χ² against all the others."""
+        if not len(members := np.arange(len(self.chains), len(self.residual))):
+            return np.zeros(0)
+        return self.run_chi2(members, members - members[0], np.zeros(self.group.dof))
+
     def misclosures(self, members: IndexArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Exactly, for a few factors: each one's error by all others, its covariance and χ²."""
         dof, count = self.group.dof, len(members)

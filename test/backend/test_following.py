@@ -147,3 +147,19 @@ def test_a_bias_that_is_learnt_late_unwinds_a_loop():
     noise = (SensorNoise("odometry", heading_per_metre=4.5 / 200),)
     estimator.take(edges[:0], none, Evidence(edges[:0], none, noise))
     assert farthest(estimator.trajectory(), sound) < 1
+
+
+def test_the_map_is_wound_anew_as_soon_as_another_bias_is_learnt():
+    """With a whole turn more in each lap, all closures fit in heading, on a map that is wrong."""
+    world, estimator = faulty.biased(faulty.round_a_block(4, 400, 0), -0.055), Estimator()
+    edges, none = world.edges, world.edges["id"][:0]
+
+    def errors_after(part, bias):
+        noise = SensorNoise("odometry", rotation=3, rotation_in_turns=3, heading_per_metre=bias)
+        retained = ~part["closure"] | (np.arange(len(part)) % 8 == 0)
+        estimator.take(part[retained], none, Evidence(part[part["closure"]], none, (noise,)))
+        truth = poses.between(world.truth.poses[0], world.truth.poses[estimator.report.poses - 60])
+        return np.linalg.norm((estimator.pose(estimator.report.poses - 60) - truth)[:2])
+
+    assert [errors_after(part, -0.055 + 2 * np.pi / 80) for part in batches(edges, 4)][-1] > 2
+    assert errors_after(edges[:0], -0.055) < 0.5

@@ -187,3 +187,18 @@ def test_a_heading_slip_in_the_first_lap_is_found_under_a_margin_of_safety():
         if k % 10 == 0:
             status = sparsifier.cycle().status
     assert (status.loosened, status.rejected) == (1, 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stated_margin_is_left_to_the_heavy_tails(seed):
+    """One step is off by thirty times as much as the others, but by only three stated sigmas."""
+    world = faulty.slipped(faulty.round_a_block(4, 60, seed), 200, (1.5, 0, 0))
+    assert ours(cycles_of(faulty.misstated(world, 10, 10).edges, 20)).status.rejected == 0
+
+
+def test_one_loop_is_no_reason_for_a_bias_in_the_turns(benchmark_graphs):
+    """Either kind closes the first loop of this drive, but that one would bend it by metres."""
+    edges = read_recording(benchmark_graphs / "kitti_05.g2o").edges
+    edges = edges[np.maximum(edges["source"], edges["target"]) < 1900]
+    odometry = ours(cycles_of(edges, 20)).status.noise[-1]
+    assert odometry.heading_per_radian == 0 != odometry.heading_per_metre
