@@ -175,7 +175,8 @@ class Detector:
         held_out = others[:: 1 + len(others) // _HELD_OUT]
         recent = chosen >= len(every) - max(schedule.unseen, 1)
         search = Search(fitter, lambda posterior: self._failures(posterior, held_out))
-        if rivals and ((work := schedule.work_for_rivals(failing, final)) or grown):
+        work = schedule.work_for_rivals(failing, final)
+        if rivals and (work or (grown and not schedule.is_hurried(len(every)))):
             best = search.best(incumbent, recent, grown or final, work)
         schedule.work += fitter.work
         self._adopt(sample, best, search.contested)

@@ -22,6 +22,7 @@ STEPS = 12  # of Gauss-Newton in one solve
 _ROUNDS = 8, 3  # of solving and reclassifying one hypothesis, and in a search that is `hurried`
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
 _PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
+_SETTLED, _STALE = 0.5, 4.0  # standard errors of the noise: a change that ends a fit; and the runs
 _GROSS = 4.0  # gates of χ², beyond which an outlier spoils what is learnt from the others
 
 
@@ -73,7 +74,7 @@ class Fitter:
         A rival of the `best` is given up once it has come round to that, or cannot catch up.
         Outliers that are `barred` stay out, as do those that have been removed twice.
         """
-        sample, now, before = self.sample, start, -np.inf
+        sample, now, before, moved = self.sample, start, -np.inf, 0.0
         removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self.runs(start)
         for left in reversed(range(self._rounds)):
             solution = self.solution(now).align().descend(STEPS)
@@ -95,7 +96,7 @@ class Fitter:
             alone = log_outlier(solution.group, factors, found, self._extent, self.gate)
             evidence = log_inliers(now, solution, self._extent)
             evidence += log_outliers(now.outlier, alone, runs)
-            settled = learnt.change < 0.5 and np.array_equal(learnt.bias, now.noise.bias)
+            settled = learnt.change < _SETTLED and np.array_equal(learnt.bias, now.noise.bias)
             if (
                 best
                 and evidence + _PATIENCE * abs(evidence - before)
@@ -107,12 +108,25 @@ class Fitter:
             now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
             outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-            if learnt.change > 2 or (outlier.any() and not settled):  # their densities count
-                runs = self.runs(now)
+            moved += learnt.change
+            if moved > _STALE:
+                runs, moved = self.runs(now), 0.0
+        if moved > _SETTLED and now.outlier.any():  # their densities count
+            evidence -= log_outliers(now.outlier, alone, runs)
+            evidence += log_outliers(now.outlier, alone, runs := self.runs(now))
         # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
         rejected, run = now.outlier.copy(), runs.labels[now.outlier]
         rejected[now.outlier] = (found.chi2 > self.gate) | vague | (np.bincount(run)[run] > 1)
         return Fit(now, solution, chi2, rejected, learnt, evidence, runs, alone)
+
+    def seeded(self, start: Hypothesis) -> Hypothesis:
+        """Improved on its inliers alone, as if its outliers were not there."""
+        inliers = ~start.outlier
+        part = Fitter(self.sample.take(inliers), self.gate, self.tolerance, self._extent, False)
+        found = part.fit(start._replace(outlier=start.outlier[inliers])).hypothesis
+        self._work, outlier = self._work + part.work, start.outlier.copy()
+        outlier[inliers] = found.outlier
+        return found._replace(outlier=outlier)
 
     def solution(self, hypothesis: Hypothesis, meshed: bool = True) -> Solution:
         estimate, outlier, slips, bias_sigmas = hypothesis

@@ -8,11 +8,11 @@ from mac_ros.outliers.likelihood import FALSE_SHARE
 
 _MANY = 300  # constraints, from which on searches are rarer and may be cut short
 _GROWTH = 1.6, 2.0  # between two searches, below and above that; their cost is a geometric series
-_WORK = 400_000  # that searches may take whatever the graph's size, in Solution's units,
+SEARCH_WORK = 400_000  # that searches may take whatever the graph's size, in Solution's units,
 _WORK_PER_POSE = 1000  # and beyond that for each pose
 _LARGE = 0.2  # share of all constraints from which one batch ends with a search
 _CONFLICT = 4.0  # nats by which recent rejections must be unlikely, to call for a search
-_URGENT = 5  # times as many, while searches are over their allowance
+_URGENT = 5  # times as many while searches are over their allowance, and more the further they are
 _FAILING = 0.8  # share of the constraints that a wrong estimate rejects
 
 
@@ -39,7 +39,8 @@ class Schedule:
 
     @property
     def in_conflict(self) -> bool:
-        return self.conflict > self.patience * (1 if self._allowance > 0 else _URGENT)
+        overdrawn = -self._allowance / SEARCH_WORK
+        return self.conflict > self.patience * (1 if overdrawn < 0 else _URGENT * max(overdrawn, 1))
 
     def is_large(self, batch: int) -> bool:
         return min(self.unseen, batch) > _LARGE * self.tested + 8
@@ -53,8 +54,8 @@ class Schedule:
 
         A `final` search may overdraw it, since no later one will follow.
         """
-        affordable = self._allowance + _WORK * final > 0
-        return max(self._allowance, _WORK) if failing or affordable else 0
+        affordable = self._allowance + SEARCH_WORK * final > 0
+        return max(self._allowance, SEARCH_WORK) if failing or affordable else 0
 
     def note_verdicts(self, failed: BoolArray, outliers: int) -> None:
         """Page's CUSUM test of a wrong estimate, against the share of outliers so far."""
@@ -74,4 +75,4 @@ class Schedule:
 
     @property
     def _allowance(self) -> int:
-        return _WORK + _WORK_PER_POSE * self.poses - self.work
+        return SEARCH_WORK + _WORK_PER_POSE * self.poses - self.work

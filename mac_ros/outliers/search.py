@@ -20,6 +20,7 @@ from mac_ros.outliers.fit import STEPS, Fit, Fitter
 from mac_ros.outliers.likelihood import LARGE_BIAS, USUAL_BIAS, Hypothesis
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.runs import supporters
+from mac_ros.outliers.schedule import SEARCH_WORK
 from mac_ros.outliers.slips import likeliest_slip
 from mac_ros.outliers.solution import Slip, Solution
 
@@ -46,12 +47,12 @@ class Search:
         """Unless it is `thorough`, only `recent` outliers get a rival of their own.
 
         Once the search has done `most_work`, only restarts are tried. If one of those wins, the
-        limit is lifted, since the others may do better still.
+        other rivals get their turn all the same, since they may do better still.
         """
         best, self._thorough = incumbent, thorough
         for rival in self._restarts(best, recent):
             best = self._challenged(best, rival)
-        limit = most_work if best is incumbent else np.inf
+        limit = most_work if best is incumbent else max(most_work, SEARCH_WORK)
         for kind in (self._other_noise, self._other_inliers, self._other_slips, self._fewer_slips):
             for rival in kind(best, recent):
                 if self._fitter.work > limit:
@@ -94,7 +95,7 @@ class Search:
         runs = self._fitter.runs(start).labels[::-1]  # of equally long ones, the latest
         others = (runs != runs[np.bincount(runs)[runs].argmax()])[::-1] & ~self._sample.trusted
         start = Hypothesis(start.estimate, others, (), np.tile(bias, (len(start.bias_sigmas), 1)))
-        return self._fitter.fit(self._fitter.fit(start, barred=others).hypothesis, best)
+        return self._fitter.fit(self._fitter.seeded(start), best)
 
     def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
