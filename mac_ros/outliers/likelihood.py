@@ -33,6 +33,7 @@ _WIDEST_BIAS = np.diag((2 * LARGE_BIAS) ** -2)  # the information that any bias 
 _WIDEST = np.log([1e-6, 1e5])  # of a variance factor
 _WORST_TURNS = 25.0  # on the variance; a slip reads as a turn, and more would explain it away
 _SIGNIFICANT = 3.0  # standard errors
+_GLARING = np.log(3.0**2)  # a threefold standard deviation counts, however few closures show it
 # The χ² for a bias, since every search looks anew and real errors are correlated; and for a notable
 # one that the hypothesis has. That may have raised the noise, and would come and go by rounds.
 _SIGNIFICANT_BIAS = 16.0, 6.0
@@ -159,7 +160,7 @@ class Learnt(NamedTuple):
         variances = _variances((level + step) * (chi2 + redundancy > _UNSEEN))
         learnt = _levels(variances).ravel()
         error = np.sqrt(2 * np.abs(np.linalg.inv(information + 2 * np.eye(len(level))).diagonal()))
-        significant = np.abs(learnt) > _SIGNIFICANT * np.minimum(error, 0.5)
+        significant = np.abs(learnt) > np.minimum(_SIGNIFICANT * error, _GLARING)
 
         bias = np.zeros_like(noise.bias)
         for sensor, shown_of_it in enumerate(solution.bias_information(), FIRST_ROBOT):
