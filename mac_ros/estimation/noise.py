@@ -18,6 +18,7 @@ CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"
 EXACT = 0.002  # factor on a standard deviation, below which measurements have no noise at all
 _NO_STATEMENT = 0.01  # of a variance factor
+_WIDEST_MARGIN = 4.0
 _TURN = 0.1, 0.3  # radians in one step: what noise alone seldom reaches, and what is a full turn
 
 
@@ -72,6 +73,11 @@ class NoiseModel(NamedTuple):
     def largest(self) -> float:
         """Of the variance factors of the closures and the odometry."""
         return float(max(*self.variances[CLOSURES, :2], *self.variances[FIRST_ROBOT:, :2].flat))
+
+    @property
+    def margin(self) -> float:
+        """On χ², for the heavy tails of real errors: some of what the sensors state to spare."""
+        return min(max(1 / self.largest, 1), _WIDEST_MARGIN)
 
     def for_solving(self) -> "NoiseModel":
         """Noise that is stated with a safety margin on every sensor keeps its proportions.

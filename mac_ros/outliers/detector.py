@@ -24,7 +24,6 @@ _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
 _TOLERANCE = 0.1, 0.008  # steps and radians: so small an error does not come from a wrong place
-_WIDEST_GATE = 4.0  # times its usual χ², where all sensors are better than they state
 _HELD_OUT = 2000  # constraints beyond the sample on which a rival is checked
 
 
@@ -114,8 +113,7 @@ class Detector:
         return np.union1d(fresh, constraints.find(list(turned))) if turned else fresh
 
     def _set_gate(self) -> None:
-        """Real errors have heavy tails, so a stated safety margin is partly left to them."""
-        margin = min(max(1 / self.estimate.reckoning.noise.largest, 1), _WIDEST_GATE)
+        margin = self.estimate.reckoning.noise.margin
         self._gate = margin * self._sigmas**2 + self._graph.group.dof
 
     def _test(self, indices: IndexArray, pending: IndexArray) -> None:

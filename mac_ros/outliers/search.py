@@ -202,7 +202,10 @@ class Search:
         solution = self._fitter.solution(start, meshed=False)
         rise = _rise(solution, best)
         variance = float(start.noise.variances[FIRST_ROBOT:].max())
-        least = float(np.clip(_LEAST_SLIP / variance, 1, _LOOSER)) * self._gate
+        # Outliers wait for a slip as soon as it is beyond the tails. Mere strain has to be larger.
+        waiting = (best.hypothesis.outlier & ~start.outlier).any()
+        most = _LEAST_SLIP if waiting else _LOOSER
+        least = max(min(_LEAST_SLIP / variance, most) / start.noise.margin, 1) * self._gate
         slip = likeliest_slip(solution, max(least, _EXPLAINED * rise))
         if slip is None:
             return None
