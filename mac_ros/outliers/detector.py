@@ -170,6 +170,7 @@ class Detector:
 
         others, grown = np.delete(every, chosen), rivals and schedule.grown
         failing = schedule.in_conflict or (grown and best.hypothesis.outlier.mean() > 0.6)
+        failing |= not best.solution.converged
         held_out = others[:: 1 + len(others) // _HELD_OUT]
         recent = chosen >= len(every) - max(schedule.unseen, 1)
         search = Search(fitter, lambda posterior: self._failures(posterior, held_out))

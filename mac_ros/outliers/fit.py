@@ -23,6 +23,7 @@ _ROUNDS = 8, 3  # of solving and reclassifying one hypothesis, and in a search t
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
 _PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
 _SETTLED, _STALE = 0.5, 4.0  # standard errors of the noise: a change that ends a fit; and the runs
+_DIVERGED = 2  # solves that a rival may leave unconverged
 _GROSS = 4.0  # gates of χ², beyond which an outlier spoils what is learnt from the others
 
 
@@ -71,14 +72,16 @@ class Fitter:
     ) -> Fit:
         """Solve. Remove the worst inliers, or else admit what passes and learn the noise.
 
-        A rival of the `best` is given up once it has come round to that, or cannot catch up.
+        A rival of the `best` is given up once it has come round to that, diverges or cannot catch up.
         Outliers that are `barred` stay out, as do those that have been removed twice.
         """
-        sample, now, before, moved = self.sample, start, -np.inf, 0.0
+        sample, now, before, moved, diverged = self.sample, start, -np.inf, 0.0, 0
         removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self.runs(start)
         for left in reversed(range(self._rounds)):
             solution = self.solution(now).align().descend(STEPS)
             chi2, worst = self.worst(solution, now.outlier, runs.labels, sample.trusted)
+            if best and (diverged := diverged + (not solution.converged)) > _DIVERGED:
+                return best
             if left and chi2.max(initial=0, where=worst) > _GROSS * self.gate:
                 # The next solve starts from before they bent the map.
                 now, removals = now._replace(outlier=now.outlier | worst), removals + worst

@@ -46,17 +46,17 @@ class Search:
     def best(self, incumbent: Fit, recent: BoolArray, thorough: bool, most_work: int) -> Fit:
         """Unless it is `thorough`, only `recent` outliers get a rival of their own.
 
-        Once the search has done `most_work`, only restarts are tried. If one of those wins, the
-        other rivals get their turn all the same, since they may do better still.
+        Restarts are always tried, and the other rivals within `most_work`. If a restart wins they
+        get their turn all the same, since they may do better still.
         """
         best, self._thorough = incumbent, thorough
-        for rival in self._restarts(best, recent):
-            best = self._challenged(best, rival)
-        limit = most_work if best is incumbent else max(most_work, SEARCH_WORK)
+        for restart in self._restarts(best, recent):
+            best = self._challenged(best, restart)
+        most = most_work or SEARCH_WORK * (best is not incumbent)
         for kind in (self._other_noise, self._other_inliers, self._other_slips, self._fewer_slips):
-            for rival in kind(best, recent):
-                if self._fitter.work > limit:
-                    return best
+            limit = most / 2 if kind == self._other_noise else most  # those are the dearest
+            rivals = kind(best, recent)
+            while self._fitter.work < limit and (rival := next(rivals, None)):
                 best = self._challenged(best, rival)
         return best
 
@@ -133,19 +133,17 @@ class Search:
                 break
             members = support[len(votes) - 1 - votes[::-1].argmax()].copy()
             support[members], support[:, members] = False, False
-            yield from self._challenges(outlier[members])
+            yield partial(self._believing, outlier[members])
 
-    def _challenges(self, members: IndexArray) -> Iterator[Rival]:
-        def believed(best: Fit) -> Hypothesis | None:
-            outlier = best.hypothesis.outlier.copy()
-            if 2 * outlier[members].sum() < len(members):
-                return None  # an earlier rival has let them in
-            outlier[members] = False
-            return best.hypothesis._replace(outlier=outlier)
-
-        yield lambda best: (start := believed(best)) and self._displacing(start, members, best)
-        if len(members) > 1:
-            yield lambda best: (start := believed(best)) and self._slipping(start, best)
+    def _believing(self, members: IndexArray, best: Fit) -> Fit | None:
+        """These outliers are true. Either the inliers against them are false, or there's a slip."""
+        outlier = best.hypothesis.outlier.copy()
+        if 2 * outlier[members].sum() < len(members):
+            return None  # an earlier rival has let them in
+        outlier[members] = False
+        start = best.hypothesis._replace(outlier=outlier)
+        found = self._challenged(best, partial(self._displacing, start, members))
+        return self._slipping(start, best) if found is best and len(members) > 1 else found
 
     def _other_slips(self, fit: Fit, _: BoolArray) -> Iterator[Rival]:
         """A slip may have passed for noise, and closures that came since may place one better."""
@@ -168,7 +166,7 @@ class Search:
                 return self._fitter.fit(start, best)
             return None
 
-        return (partial(rival, slip) for slip in fit.hypothesis.slips)
+        yield from (partial(rival, slip) for slip in fit.hypothesis.slips)
 
     def _afresh(self, start: Hypothesis, variances: FloatArray, bias: FloatArray, best: Fit) -> Fit:
         """Descend on all constraints under a Cauchy kernel, and take those that then fit."""

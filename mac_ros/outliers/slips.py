@@ -41,7 +41,8 @@ def likeliest_slip(solution: Solution, least_chi2: float) -> Slip | None:
     doubt = diagonals(sandwich(group.adjoint(k_T_b), covariances[best]))[:, : group.space].sum(
         axis=1
     )
-    near = np.flatnonzero(shift <= 2 * shift.min() + 9 * doubt[shift.argmin()] + _LEAST[0] ** 2)
+    # Steps that need up to three times the least shift are about as likely.
+    near = np.flatnonzero(shift <= 9 * (shift.min() + doubt[shift.argmin()]) + _LEAST[0] ** 2)
     middle = near[len(near) // 2]
     near = near[np.abs(near - middle) <= _LONGEST // 2]
     turn = float(group.angle(group.log(jumps[:1]))[0])

@@ -202,3 +202,21 @@ def test_one_loop_is_no_reason_for_a_bias_in_the_turns(benchmark_graphs):
     edges = edges[np.maximum(edges["source"], edges["target"]) < 1900]
     odometry = ours(cycles_of(edges, 20)).status.noise[-1]
     assert odometry.heading_per_radian == 0 != odometry.heading_per_metre
+
+
+def test_a_slip_is_found_where_the_stated_noise_is_far_too_large(benchmark_graphs):
+    if not (path := benchmark_graphs / "laser/karto_killian.g2o").exists():
+        pytest.skip("the benchmark graphs lack laser/karto_killian.g2o")
+    edges = read_recording(path).edges
+    world = faulty.slipped(worlds.World(edges, None, edges["id"][:0]), 880, (0, 0, 0.7))
+    status = ours(cycles_of(world.edges, 20)).status
+    assert status.loosened == 1 and status.rejected < 10
+
+
+@pytest.mark.parametrize("step", [122, 127, 132])
+def test_a_kidnapping_is_spread_over_the_steps_that_no_closure_tells_apart(step):
+    edges = faulty.slipped(faulty.round_a_block(4, 400, 0), step, (9, 0, 2)).edges
+    unseen = sum((edges[end] > 120) & (edges[end] < 135) for end in ("source", "target")) > 0
+    cycles = play(Sparsifier(), edges[~(edges["closure"] & unseen)])
+    *_, last = (stretch for cycle in cycles for stretch in cycle.loosened)
+    assert last.first <= step < last.last
