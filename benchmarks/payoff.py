@@ -1,6 +1,8 @@
 """Against keeping every closure: python -m benchmarks.payoff --graphs FOLDER [--towns N ...]."""
 
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -38,11 +40,17 @@ def distances(edges: np.ndarray, every: int) -> tuple[list[float], object]:
     return [sparse, *np.divide(others, sparse)], run
 
 
+def cpu_ratios(cycles: list, *rivals: Callable) -> list[float]:
+    """Ours over each rival's. Short runs vary much, so each is the best of three, taken in turn."""
+    contenders = partial(ours, **TENTH), *rivals
+    own, *others = np.min([[each(cycles).cpu for each in contenders] for _ in range(3)], axis=0)
+    return [own / each for each in others]
+
+
 def stream(name: str, path: Path) -> list[float]:
     (every, lambda2), edges = STREAMS[name], read_recording(path).edges
     cycles, (errors, run) = cycles_of(edges, every), distances(edges, every)
-    costs = [run.cpu / rival(cycles).cpu for rival in (keep_all, periodic_batch)]
-    return [*costs, *errors, run.status.lambda2 / lambda2]
+    return [*cpu_ratios(cycles, keep_all, periodic_batch), *errors, run.status.lambda2 / lambda2]
 
 
 def town(poses: int, contender: str) -> list[float]:
@@ -70,7 +78,7 @@ def public_graphs(folder: Path) -> None:
     graphs = {name: read_recording(folder / f"{name}.g2o").edges for name in names}
     graphs["town of 2,000"] = worlds.manhattan(2000).edges
     small = {name: cycles_of(edges, 2) for name, edges in graphs.items()}
-    table = [[name, ours(each, **TENTH).cpu / keep_all(each).cpu] for name, each in small.items()]
+    table = [[name, *cpu_ratios(each, keep_all)] for name, each in small.items()]
     print_table(table, ["two poses a cycle", "CPU / keep-all"])
 
 

@@ -72,7 +72,7 @@ class Fitter:
     ) -> Fit:
         """Solve. Remove the worst inliers, or else admit what passes and learn the noise.
 
-        A rival of the `best` is given up once it has come round to that, diverges or cannot catch up.
+        A rival of the `best` is given up if it comes round to that, diverges or cannot catch up.
         Outliers that are `barred` stay out, as do those that have been removed twice.
         """
         sample, now, before, moved, diverged = self.sample, start, -np.inf, 0.0, 0
