@@ -264,7 +264,7 @@ class Live:
         """Wait until both nodes have nothing left to do about `edges`; gives the retained set."""
         self.arrived(edges)
         self.cycle()
-        self.solved(false_closures=0)
+        self.solved(false_closures=0, poses=pose_count(edges))
         return self.retained()
 
     def solved(self, **values):
