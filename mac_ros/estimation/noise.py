@@ -18,7 +18,7 @@ CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"
 EXACT = 0.002  # factor on a standard deviation, below which measurements have no noise at all
 _NO_STATEMENT = 0.01  # of a variance factor
-_WIDEST_MARGIN = 4.0
+_WIDEST_MARGIN = 4.0  # on χ²; a wider gate spares more true closures, and passes more false ones
 _TURN = 0.1, 0.3  # radians in one step: what noise alone seldom reaches, and what is a full turn
 
 

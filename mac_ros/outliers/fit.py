@@ -22,7 +22,8 @@ STEPS = 12  # of Gauss-Newton in one solve
 _ROUNDS = 8, 3  # of solving and reclassifying one hypothesis, and in a search that is `hurried`
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
 _PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
-_SETTLED, _STALE = 0.5, 4.0  # standard errors of the noise: a change that ends a fit; and the runs
+_SETTLED = 0.5  # standard errors: a smaller change of the noise ends a fit
+_STALE = 4.0  # standard errors by which the noise may move before the runs are grouped anew
 _DIVERGED = 2  # solves that a rival may leave unconverged
 _GROSS = 4.0  # gates of χ², beyond which an outlier spoils what is learnt from the others
 

@@ -62,7 +62,8 @@ class Search:
 
     def _challenged(self, best: Fit, rival: Rival) -> Fit:
         with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            best = self._better(best, rival(best) or best)
+            if (found := rival(best)) and found is not best:
+                best = self._better(best, found)
         return best
 
     def _better(self, best: Fit, rival: Fit) -> Fit:
