@@ -10,7 +10,7 @@ from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 
 SEEDS = 10
 

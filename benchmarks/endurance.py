@@ -9,9 +9,10 @@ from benchmarks.streams import ours, resident_bytes
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.graph import poses
-from mac_ros.graph.edges import PLANE, Edges, make_edges
-from mac_ros.graph.poses import Trajectory
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import PLANE
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.edges import Edges, make_edges
 
 BLOCKS, EVERY, PER_POSE = 12, 100, 3
 

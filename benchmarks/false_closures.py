@@ -6,18 +6,18 @@ import numpy as np
 
 from benchmarks.cases import parser_for
 from benchmarks.gnc import gnc
-from mac_ros.backend.batch import solve
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import solve
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation.batch import run_batch
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.evaluation.replay import run_online
+from mac_ros.evaluation.playback import run_online
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, arrival_order
-from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.outliers.batch import find_outliers
+from mac_ros.outliers.offline import find_outliers
 
 SEEDS = 3
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.worlds import World
-from mac_ros.graph import poses
-from mac_ros.graph.edges import PLANE, Edges, arrival_order, is_planar, make_edges
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import PLANE
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.edges import Edges, arrival_order, is_planar, make_edges
 from mac_ros.graph.keys import track_of
-from mac_ros.graph.poses import Trajectory
 
 
 def long_loops(count: int, closures: int, seed: int) -> World:

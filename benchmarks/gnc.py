@@ -11,10 +11,10 @@ from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.poses import Trajectory
-from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.skeleton import Skeleton
 
 
 def gnc(edges: Edges) -> tuple[Trajectory, np.ndarray, float]:

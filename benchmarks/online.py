@@ -5,11 +5,11 @@ import numpy as np
 from benchmarks import peer
 from benchmarks.cases import FOUR, Case, geometric_mean, parser_for, read_cases, timed
 from mac_ros import select_edges
-from mac_ros.backend.batch import solve
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import solve
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.evaluation.replay import OnlineRun, run_online
+from mac_ros.evaluation.playback import OnlineRun, run_online
 from mac_ros.evaluation.worlds import with_false_closures
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, selection_input

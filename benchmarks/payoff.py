@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.cases import geometric_mean, parser_for
 from benchmarks.streams import cycles_of, keep_all, ours, periodic_batch, resident_bytes
-from mac_ros.backend.batch import solve
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import solve
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.folding import folded

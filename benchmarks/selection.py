@@ -11,8 +11,8 @@ from benchmarks import peer
 from benchmarks.cases import Case, geometric_mean, parser_for, read_cases, timed
 from benchmarks.frontier import draw_frontier
 from mac_ros import select_edges
-from mac_ros.backend.batch import solve
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import solve
 from mac_ros.cli.output import print_table
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors

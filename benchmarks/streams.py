@@ -9,12 +9,12 @@ import numpy as np
 
 from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
-from mac_ros.backend.keep_all import KeepAll
 from mac_ros.estimation.least_squares import LeastSquares, linearised
+from mac_ros.evaluation.keep_all import KeepAll
 from mac_ros.evaluation.metrics import trajectory_errors
+from mac_ros.geometry.groups import SE2, SE3
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, arrival_order, index_poses, is_planar
-from mac_ros.graph.poses import Trajectory
-from mac_ros.skeleton.groups import SE2, SE3
 from mac_ros.spectral.threads import one_blas_thread
 
 

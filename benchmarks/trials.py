@@ -19,8 +19,8 @@ from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.worlds import World
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.keys import track_of
-from mac_ros.graph.poses import Trajectory
 
 
 def town(seed: int) -> World:

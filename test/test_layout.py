@@ -1,4 +1,4 @@
-"""Imports point one way, and each heavy library has one home."""
+"""Imports point one way, and each heavy library has its home."""
 
 import ast
 import subprocess
@@ -11,8 +11,8 @@ PACKAGE = Path(__file__).parents[1] / "mac_ros"
 LAYERS = [
     "spectral",
     "selection",
+    "geometry",
     "graph",
-    "skeleton",
     "estimation",
     "outliers",
     "online sources",
@@ -27,7 +27,7 @@ HOMES = {
     "rclpy": "nodes",
     "matplotlib": "evaluation",
     "rosbags": "formats",
-    "gtsam": "backend",
+    "gtsam": "backend evaluation",
     "sksparse": "spectral",
 }
 
@@ -46,9 +46,9 @@ def test_imports_point_downwards():
             assert HEIGHT.get(name[1], -1) < HEIGHT[folder], path
 
 
-def test_each_library_is_imported_in_one_folder():
+def test_each_library_is_imported_only_in_its_home():
     for path, folder, name in imports():
-        assert HOMES.get(name[0], folder) == folder, path
+        assert folder in HOMES.get(name[0], folder).split(), path
 
 
 def test_the_package_imports_neither_ros_nor_gtsam():

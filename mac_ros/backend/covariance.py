@@ -6,9 +6,9 @@ from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.tracker import Tracker
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
-from mac_ros.skeleton.groups import transposed
-from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.geometry.groups import transposed
+from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.skeleton import Skeleton
 
 _MOST = 500  # constraints beyond the retained. Leaving the others out only widens a covariance
 _AROUND = 100  # constraints next to the first pose, on whose heading every position depends

@@ -19,15 +19,15 @@ from mac_ros.estimation.estimate import trajectory_of
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.refinement import Refined
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import as_key, format_key
-from mac_ros.graph.noise import NoiseSettings, in_one_dimension
-from mac_ros.graph.poses import Trajectory
+from mac_ros.graph.links import EdgeSlots
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.online.reports import Cycle
 from mac_ros.outliers.verdicts import Stretch
-from mac_ros.skeleton.links import EdgeSlots
-from mac_ros.skeleton.pose_graph import PoseGraph
 from mac_ros.spectral.threads import one_blas_thread
 
 _FEW = 250  # closures, below which `update` can afford to solve for all of them each time

@@ -9,10 +9,10 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.backend import check_gtsam
 from mac_ros.estimation.kernel import Kernel
+from mac_ros.geometry.groups import SE2, SE3
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.noise import NoiseSettings
-from mac_ros.skeleton.factors import measured, triangular
-from mac_ros.skeleton.groups import SE2, SE3
+from mac_ros.graph.factors import measured, triangular
 
 check_gtsam()  # every solve imports this module
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from mac_ros.arrays import IndexArray
 from mac_ros.estimation.least_squares import Gauge
-from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.spectral.components import spanning_forest
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from mac_ros.backend.estimator import Estimator
 from mac_ros.estimation.evidence import Evidence
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, concatenated, is_planar
-from mac_ros.graph.noise import NoiseSettings
 from mac_ros.graph.placement import Start, in_map, stamps_of
 from mac_ros.graph.stamps import pose_stamps
 from mac_ros.online.fixed_map import FixedMap

@@ -4,7 +4,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.graph.edges import Edges, concatenated, no_edges
-from mac_ros.outliers.batch import Verdict, find_outliers
+from mac_ros.outliers.offline import Verdict, find_outliers
 from mac_ros.outliers.verdicts import Stretch
 
 _SIGMAS = 5.0  # as the sparsifier has it by default

@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
-from mac_ros.backend.batch import Solver
 from mac_ros.backend.pieces import Pieces
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import Solver
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.estimation.refinement import Refined, Refinement
 from mac_ros.estimation.window import Window, fit_window
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.links import with_room
+from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.outliers.likelihood import LARGE_BIAS
 from mac_ros.selection.rounding import evenly_spaced
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.links import with_room
-from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Skeleton
 
 _GROWTH = 1.25  # of the graph between two refinements, which then cost five times the last
 _ALLOWANCE = 10, 20_000  # all refinements may cost so many times the graph's size, and so much more

@@ -14,8 +14,8 @@ from mac_ros.errors import InputError
 from mac_ros.formats import bags
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.recording import Recording
-from mac_ros.formats.rtabmap.storage import SUFFIX, is_database
-from mac_ros.formats.rtabmap.writing import write_pruned
+from mac_ros.formats.rtabmap.database import SUFFIX, is_database
+from mac_ros.formats.rtabmap.database_writer import write_pruned
 from mac_ros.graph.edges import Edges
 
 HELP = "Turn a g2o file, a TORO file, an RTAB-Map database or a bag into a g2o file or a ROS 2 bag."

@@ -17,11 +17,11 @@ from mac_ros.formats.atomic import atomic_path
 from mac_ros.formats.reading import InputSettings, read_recording
 from mac_ros.formats.recording import Recording
 from mac_ros.formats.trajectories import chained
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.poses import Trajectory
 from mac_ros.online.reports import Status
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.outliers.batch import find_outliers
+from mac_ros.outliers.offline import find_outliers
 
 HELP = "Play a graph through both nodes, print how well it went and draw the maps."
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     with needing_ros():
         from mac_ros.nodes.demo import run_live
         from mac_ros.nodes.player import schedule
-    from mac_ros.backend.batch import solve
+    from mac_ros.backend.solver import solve
     from mac_ros.evaluation.maps import Panel, draw_side_by_side
     from mac_ros.evaluation.metrics import aligned, trajectory_errors
 
@@ -108,7 +108,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _example() -> tuple[Recording, KeyArray]:
     """A public graph with false closures added, and their ids."""
-    from mac_ros.backend.examples import example_graph
+    from mac_ros.evaluation.examples import example_graph
     from mac_ros.evaluation.worlds import with_false_closures
 
     public = read_recording(example_graph(_EXAMPLE), InputSettings(toro_order="toro"))

@@ -15,15 +15,15 @@ from mac_ros.evaluation.truth import PAIRINGS, match_truth
 from mac_ros.formats.reading import InputSettings
 from mac_ros.formats.recording import Recording
 from mac_ros.formats.trajectories import read_trajectory
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import index_poses
-from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
 from mac_ros.selection.settings import METHODS, SelectionSettings
 from mac_ros.sources.settings import SourceSettings
 
 if TYPE_CHECKING:
-    from mac_ros.evaluation.advice import Advice
     from mac_ros.evaluation.comparison import Comparison
+    from mac_ros.evaluation.recommendation import Advice
 
 HELP = "Compare methods and budgets on a graph, a database or a bag, and write a report."
 
@@ -136,10 +136,10 @@ def chosen_budgets(args: argparse.Namespace, closures: int) -> list[int]:
 
 def run(args: argparse.Namespace) -> int:
     from mac_ros.evaluation import report
-    from mac_ros.evaluation.advice import Targets, advise
     from mac_ros.evaluation.comparison import Comparison, Trial
     from mac_ros.evaluation.folder import claim_folder
-    from mac_ros.evaluation.replay import pace_of
+    from mac_ros.evaluation.playback import pace_of
+    from mac_ros.evaluation.recommendation import Targets, advise
 
     _check_flags(args)
     methods, settings = chosen_methods(args), policy_settings(args, closures=0)

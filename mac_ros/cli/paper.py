@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mac_ros.evaluation import figures, paper, report
+    from mac_ros.evaluation import experiments, figures, report
     from mac_ros.evaluation.comparison import Comparison
     from mac_ros.evaluation.folder import claim_folder
 
@@ -46,24 +46,26 @@ def run(args: argparse.Namespace) -> int:
     settings = SparsifierSettings(**asdict(selection))
     if not 2 <= args.grid_side <= 50:
         raise InputError(f"--grid-side must be from 2 to 50, not {args.grid_side}")
-    experiments = []
+    chosen = []
     for name, path in _graphs(Path(args.folder), args.graphs).items():
         if path:
-            experiments.append(paper.benchmark(name, read_recording(path)))
+            chosen.append(experiments.benchmark(name, read_recording(path)))
         elif name == "grid":
-            experiments.append(paper.grid(args.grid_side, settings.seed))
+            chosen.append(experiments.grid(args.grid_side, settings.seed))
         else:
-            experiments.append(paper.sessions(settings.seed))
+            chosen.append(experiments.sessions(settings.seed))
     budgets = {
         each.name: chosen_budgets(args, int(each.recording.edges["closure"].sum()))
-        for each in experiments
+        for each in chosen
     }
     effective = {name: value for name, value in asdict(selection).items() if name != "method"}
     effective |= {name: getattr(args, name) for name in ("folder", "grid_side", "certify")}
-    folder = claim_folder(args.output, paper.FILES)
-    findings = paper.Findings(folder, effective | {"methods": methods, "budgets": budgets})
+    folder = claim_folder(args.output, experiments.FILES)
+    findings = experiments.ExperimentResults(
+        folder, effective | {"methods": methods, "budgets": budgets}
+    )
 
-    for each in experiments:
+    for each in chosen:
         trials = each.trials(settings, methods, budgets[each.name])
         with output.progress(len(trials), each.name, "run") as bar:
             comparison = Comparison(each.recording, each.backend, each.truth, args.certify)

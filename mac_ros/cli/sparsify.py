@@ -21,17 +21,17 @@ from mac_ros.estimation.noise import noise_figures
 from mac_ros.evaluation.batch import run_batch, screened
 from mac_ros.evaluation.folding import as_vertices, folded, refined
 from mac_ros.formats.recording import Recording
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses
 from mac_ros.graph.keys import format_key
-from mac_ros.graph.poses import Trajectory
 from mac_ros.online.reports import out_of_reach
 from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
-from mac_ros.outliers.batch import Verdict
+from mac_ros.outliers.offline import Verdict
 from mac_ros.outliers.verdicts import Rejection, Stretch, listed
 from mac_ros.selection.settings import SelectionSettings
 
 if TYPE_CHECKING:
-    from mac_ros.evaluation.replay import OnlineRun
+    from mac_ros.evaluation.playback import OnlineRun
 
 HELP = "Keep the best loop closures of a graph, an RTAB-Map database or a bag."
 
@@ -185,7 +185,7 @@ def _told(
 def _online(
     recording: Recording, settings: SparsifierSettings, args: argparse.Namespace
 ) -> _Result:
-    from mac_ros.evaluation.replay import run_online
+    from mac_ros.evaluation.playback import run_online
 
     backend = flags.settings_from(args, BackendSettings)
     if backend.judge_closures and find_spec("gtsam") is None:

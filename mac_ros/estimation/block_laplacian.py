@@ -19,8 +19,8 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.least_squares import Gauge
 from mac_ros.estimation.normal_equations import NormalEquations, sums
 from mac_ros.estimation.reckoning import AT_ONCE
-from mac_ros.skeleton.groups import sandwich, transposed
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.geometry.groups import sandwich, transposed
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.spectral import factorization
 from mac_ros.spectral.components import Components
 from mac_ros.spectral.fill import fills_densely

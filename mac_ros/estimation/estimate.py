@@ -7,10 +7,10 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.reckoning import AT_ONCE, Reckoning
-from mac_ros.graph.poses import Trajectory
-from mac_ros.skeleton.groups import apply, solve
-from mac_ros.skeleton.odometry import Odometry
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.geometry.groups import apply, solve
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.odometry import Odometry
+from mac_ros.graph.skeleton import Skeleton
 
 
 class Estimate(NamedTuple):

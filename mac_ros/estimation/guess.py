@@ -5,8 +5,8 @@ import numpy as np
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.estimation.normal_equations import NormalEquations
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import Group, apply, transposed
+from mac_ros.geometry.groups import Group, apply, transposed
+from mac_ros.graph.factors import Factors
 
 _WIDEST_SPAN = 1e12  # of the weights; a weaker edge would be rounded away, and its piece with it
 _REWEIGHTINGS = 5

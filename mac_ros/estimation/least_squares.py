@@ -7,12 +7,12 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.normal_equations import NormalEquations
+from mac_ros.geometry.groups import SE2, SE3, Group, apply
 from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, is_planar
-from mac_ros.graph.noise import NoiseSettings
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import SE2, SE3, Group, apply
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.spectral.components import Components
 
 # Positions may leave a component's heading or height open. These precisions hold it meanwhile.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.geometry.groups import Group
+from mac_ros.graph.constraints import Constraints
+from mac_ros.graph.factors import Factors
 from mac_ros.graph.keys import TRACK_SHIFT, format_key
-from mac_ros.skeleton.constraints import Constraints
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import Group
-from mac_ros.skeleton.odometry import Odometry
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.graph.odometry import Odometry
+from mac_ros.graph.pose_graph import PoseGraph
 
 CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"

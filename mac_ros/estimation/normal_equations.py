@@ -9,7 +9,7 @@ from scipy.sparse import bsr_matrix, csc_matrix
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.errors import SolveError
-from mac_ros.skeleton.groups import transposed
+from mac_ros.geometry.groups import transposed
 from mac_ros.spectral import factorization
 
 _DENSE = 150  # unknowns, up to which a dense factorisation is quicker than setting up a sparse one

@@ -12,10 +12,10 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel, bias_features, heading_axes, turning
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import sandwich, transposed
-from mac_ros.skeleton.links import with_room
-from mac_ros.skeleton.odometry import Odometry
+from mac_ros.geometry.groups import sandwich, transposed
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.links import with_room
+from mac_ros.graph.odometry import Odometry
 
 AT_ONCE = 8192  # rows or factors, to bound the memory that work on all of them takes
 _ROUNDING = 1e-14  # share of a sum that its difference from another cannot be trusted below

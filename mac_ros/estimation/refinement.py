@@ -14,9 +14,9 @@ from mac_ros.estimation.least_squares import linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.normal_equations import sums
 from mac_ros.estimation.reckoning import AT_ONCE
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import apply, transposed
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.geometry.groups import apply, transposed
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.pose_graph import PoseGraph
 
 _CONVERGED = 1e-7  # share of the cost; a step that gains less is the last
 _LINEAR = 0.05  # radians of turn, up to which a step does what first order says

@@ -9,7 +9,7 @@ from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.normal_equations import NormalEquations
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.graph.pose_graph import PoseGraph
 
 _STEPS = 5
 _LINEAR = 0.03  # radians of turn, up to which one step is enough

@@ -9,7 +9,7 @@ from mac_ros.arrays import BoolArray
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, concatenated, index_poses, selection_input
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.outliers.batch import Verdict, find_outliers
+from mac_ros.outliers.offline import Verdict, find_outliers
 from mac_ros.selection.methods import Selection
 from mac_ros.selection.select import fewest_edges, select_edges
 from mac_ros.selection.settings import SelectionSettings

@@ -9,35 +9,28 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, KeyArray
-from mac_ros.backend.batch import Solution, cost_of, solve
-from mac_ros.backend.certificate import certify
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import Solution, cost_of, solve
 from mac_ros.errors import SolveError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation.batch import run_batch, screened
+from mac_ros.evaluation.certificate import certify
 from mac_ros.evaluation.figures import Figures
 from mac_ros.evaluation.learnt import as_learnt
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.evaluation.payoff import KeepAllFigures
-from mac_ros.evaluation.replay import OnlineRun, run_keep_all, run_online
+from mac_ros.evaluation.playback import OnlineRun, run_keep_all, run_online
 from mac_ros.evaluation.revisits import revisit_gap
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.edges import (
-    PLANE,
-    Edges,
-    arrival_order,
-    concatenated,
-    editions,
-    index_poses,
-    is_planar,
-)
+from mac_ros.geometry.groups import PLANE
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.edges import Edges, arrival_order, concatenated, editions, index_poses, is_planar
 from mac_ros.graph.placement import in_map
-from mac_ros.graph.poses import Trajectory
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.outliers.batch import Verdict
+from mac_ros.outliers.offline import Verdict
 from mac_ros.selection.uncertainty import graph_heading_sigma
 
 _WARM_UP = 500  # edges

@@ -10,12 +10,12 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import CLOSURES, FIRST_ROBOT, NoiseModel, SensorNoise, turning
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import transposed
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, make_edges
 from mac_ros.graph.keys import track_of
-from mac_ros.graph.poses import Trajectory
-from mac_ros.skeleton.groups import transposed
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.graph.pose_graph import PoseGraph
 
 
 def refined(

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
+from mac_ros.geometry.groups import transposed
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated, make_edges
-from mac_ros.skeleton.groups import transposed
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.graph.pose_graph import PoseGraph
 
 
 def differs_from_stated(noise: Iterable[SensorNoise]) -> bool:

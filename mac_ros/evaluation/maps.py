@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.poses import Trajectory
 
 _ODOMETRY, _RETAINED, _DROPPED = "#24476b", "#e8590c", "#b9c0c8"
 _SPATIAL = 0.15  # height over width from which a map is drawn obliquely, not from above

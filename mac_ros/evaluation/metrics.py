@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.keys import track_of
-from mac_ros.graph.poses import Trajectory
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from mac_ros.evaluation import figures, page, payoff, plots
-from mac_ros.evaluation.advice import Advice, smallest_budgets
 from mac_ros.evaluation.comparison import Comparison, Run
 from mac_ros.evaluation.folder import write_csv, write_json
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.evaluation.replay import OnlineRun
+from mac_ros.evaluation.playback import OnlineRun
+from mac_ros.evaluation.recommendation import Advice, smallest_budgets
 from mac_ros.formats.atomic import write_text
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
-from mac_ros.graph.poses import Trajectory
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.stamps import tum_stamps
 from mac_ros.online.reports import out_of_reach
 from mac_ros.outliers.verdicts import listed

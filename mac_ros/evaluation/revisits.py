@@ -5,9 +5,9 @@ from scipy.spatial import cKDTree
 
 from mac_ros.arrays import FloatArray
 from mac_ros.formats.trajectories import chained
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, index_poses
-from mac_ros.graph.poses import Trajectory
 from mac_ros.spectral.components import Components
 
 PERCENTILE = 95  # a wall that is doubled in one corridor of twenty shows

@@ -7,10 +7,10 @@ import numpy as np
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
 from mac_ros.formats.trajectories import TrajectoryFile, chained
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, index_poses
 from mac_ros.graph.keys import track_of
-from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.stamps import pose_stamps, tum_stamps
 
 PAIRINGS = {  # from the surest to the boldest

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
-from mac_ros.graph import poses
-from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, arrival_order, make_edges
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import OFF_PLANE, PLANE
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.edges import Edges, arrival_order, make_edges
 from mac_ros.graph.keys import parse_key, track_of
-from mac_ros.graph.poses import Trajectory
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.01])  # metres, radians
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.formats.atomic import write_text
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.covariances import NoiseSettings, in_one_dimension, planar_information
 from mac_ros.graph.edges import Edges, is_planar
-from mac_ros.graph.noise import NoiseSettings, in_one_dimension, planar_information
-from mac_ros.graph.poses import Trajectory
 
 _CHUNK_ROWS = 4096
 

@@ -14,13 +14,14 @@ from mac_ros.formats.priors import read_priors
 from mac_ros.formats.recording import Recording, sole_ties_warning, untied_vertices
 from mac_ros.formats.records import LAYOUTS, Table, parse_records
 from mac_ros.formats.text import damaged, name_of
-from mac_ros.graph import poses
-from mac_ros.graph.edges import EDGE, PLANE, Edges, is_planar, make_edges, no_edges
-from mac_ros.graph.factors import check_factors
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import PLANE
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.checks import check_factors
+from mac_ros.graph.classification import find_closures, sole_ties
+from mac_ros.graph.covariances import covariance_of, in_one_dimension, planar_information
+from mac_ros.graph.edges import EDGE, Edges, is_planar, make_edges, no_edges
 from mac_ros.graph.keys import format_key
-from mac_ros.graph.noise import covariance_of, in_one_dimension, planar_information
-from mac_ros.graph.odometry import find_closures, sole_ties
-from mac_ros.graph.poses import Trajectory
 
 _FARTHEST = 1e9  # metres, as for a live factor
 _CHUNK_ROWS = 2048  # keeps temporaries in the cache, so that time stays linear in the file

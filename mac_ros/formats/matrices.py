@@ -8,8 +8,8 @@ from mac_ros.arrays import BoolArray, FloatArray
 from mac_ros.errors import InputError
 from mac_ros.formats.records import LAYOUTS, Table
 from mac_ros.formats.text import name_of
-from mac_ros.graph.edges import PLANE
-from mac_ros.graph.noise import NoiseSettings, is_positive_definite
+from mac_ros.geometry.groups import PLANE
+from mac_ros.graph.covariances import NoiseSettings, is_positive_definite
 from mac_ros.parameters import parameter
 
 # For each order, the field that fills each cell of a matrix with translation first.

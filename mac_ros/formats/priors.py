@@ -8,12 +8,13 @@ import numpy as np
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 from mac_ros.formats.recording import refusal_warnings
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import OFF_PLANE, PLANE
 from mac_ros.graph.absolute import position_edge
-from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, concatenated, index_poses, is_planar
-from mac_ros.graph.factors import Refusal, check_factors, name_factor
+from mac_ros.graph.checks import Refusal, check_factors, name_factor
+from mac_ros.graph.covariances import NoiseSettings, is_positive_definite
+from mac_ros.graph.edges import Edges, concatenated, index_poses, is_planar
 from mac_ros.graph.keys import EARTH, parse_key
-from mac_ros.graph.noise import NoiseSettings, is_positive_definite
 
 # For each tag, the axes that it measures and the number of values before the matrix.
 _LAYOUTS = {

@@ -11,14 +11,14 @@ from mac_ros.formats.foreign import foreign_lines
 from mac_ros.formats.graph_files import count_tags, parse_graph
 from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.recording import Recording, refusal_warnings
-from mac_ros.formats.rtabmap.reading import read_database
-from mac_ros.formats.rtabmap.storage import is_database
+from mac_ros.formats.rtabmap.database import is_database
+from mac_ros.formats.rtabmap.database_reader import read_database
 from mac_ros.formats.text import name_of, read_lines
+from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, index_poses, no_edges
-from mac_ros.graph.noise import NoiseSettings, in_one_dimension
 from mac_ros.parameters import Settings
-from mac_ros.sources.base import Update
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import Update
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import Edges, no_edges
-from mac_ros.graph.factors import Refusal
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.placement import Start, stamps_of
-from mac_ros.graph.poses import Trajectory
-from mac_ros.sources.base import Update
+from mac_ros.sources.source import Update
 
 
 class Database(NamedTuple):

@@ -17,9 +17,9 @@ from mac_ros.formats.graph_files import parse_graph, poses_of
 from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.records import LAYOUTS, Table
 from mac_ros.formats.text import damaged, name_of, parse_numbers, read_lines
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, index_poses
-from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import chain_poses
 
 _EXACT = Context(prec=40)  # a float would drop the nanoseconds of a time

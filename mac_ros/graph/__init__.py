@@ -1,1 +1,1 @@
-"""Keys, edge tables, poses and noise conventions."""
+"""Checks measurements and holds them: keys, edge tables, the pose graph and its skeleton."""

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from mac_ros.arrays import BoolArray
 from mac_ros.errors import InputError
+from mac_ros.graph.checks import FARTHEST
+from mac_ros.graph.covariances import LEAST_VARIANCE, NoiseSettings, is_positive_definite
 from mac_ros.graph.edges import EDGE, Edges, fingerprint
-from mac_ros.graph.factors import FARTHEST
 from mac_ros.graph.keys import EARTH, as_key, format_key
-from mac_ros.graph.noise import LEAST_VARIANCE, NoiseSettings, is_positive_definite
 from mac_ros.graph.one_factor import edge_from_caller
 
 

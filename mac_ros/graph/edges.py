@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
+from mac_ros.geometry.groups import PLANE
 
 EDGE = np.dtype(
     [
@@ -24,9 +25,6 @@ EDGE = np.dtype(
 )
 _BYTES = np.dtype((np.void, EDGE.itemsize))
 Edges: TypeAlias = NDArray[np.void]
-
-PLANE = np.array([0, 1, 5])  # x, y, yaw
-OFF_PLANE = np.array([2, 3, 4])  # z, roll, pitch
 
 # Odd multipliers that mix the words of a factor into its id. Ids are stored: never change these.
 _MIXERS = np.array([pow(0x9E3779B97F4A7C15, n + 1, 1 << 64) for n in range(16)], dtype=np.uint64)
@@ -53,7 +51,7 @@ def make_edges(
 ) -> Edges:
     """A table from sound columns: `pose` (n, 7), `information` (n, 6, 6) or planar (n, 3, 3).
 
-    Unchecked input goes through mac_ros.graph.factors instead.
+    Unchecked input goes through mac_ros.graph.checks instead.
     """
     edges = np.zeros(len(pose), EDGE)
     edges["source"], edges["target"] = np.asarray(source, np.uint64), np.asarray(target, np.uint64)

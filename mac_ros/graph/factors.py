@@ -1,163 +1,117 @@
-"""Check factors from outside and turn the sound ones into edges."""
+"""Measurements in the form that least squares takes them."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
-from mac_ros.graph import poses
-from mac_ros.graph.edges import OFF_PLANE, PLANE, Edges, make_edges
-from mac_ros.graph.keys import EARTH, format_key
-from mac_ros.graph.noise import (
-    HUGE_VARIANCE,
-    NoiseSettings,
-    bounded,
-    invert_noise,
-    is_positive_definite,
-)
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.geometry.groups import OFF_PLANE, Group, apply, transposed
+from mac_ros.graph.covariances import NoiseSettings, planar_information
+from mac_ros.graph.edges import Edges, is_planar
 
-ROUGH_FLOOR = 0.1  # radians of tilt, and metres of height a metre, that bumps and noise explain
-FLAT = 1e-6  # height or tilt that is rounding error
-FARTHEST = 1e9  # metres
-_WIDEST_RATIO = 1e12  # of one factor's variances, so that a solve keeps four of its sixteen digits
+# Precisions for what an absolute measurement leaves unsaid: as good as none, yet invertible.
+_UNMEASURED = np.repeat([1e-6, 1e-4], 3)
 
 
-@dataclass(frozen=True)
-class Refusal:
-    """A factor that was not taken. `cause` is one of few texts, so that a log can group by it."""
+class Factors(NamedTuple):
+    """Each has the whitened residual root · Log(i_T_j⁻¹ X_i⁻¹ X_j). An `i` of −1 is the earth.
 
-    factor: str
-    cause: str
-
-    def __str__(self) -> str:
-        return f"{self.factor}: {self.cause}"
-
-
-def name_factor(source: int, target: int) -> str:
-    if int(source) == EARTH:
-        return f"absolute measurement of {format_key(target)}"
-    return f"factor {format_key(source)} -> {format_key(target)}"
-
-
-def check_factors(
-    source: ArrayLike,
-    target: ArrayLike,
-    pose: ArrayLike,
-    covariance: ArrayLike,
-    closure: ArrayLike,
-    stamp: ArrayLike,
-    noise: NoiseSettings,
-) -> tuple[Edges, list[Refusal]]:
-    """The edges of the sound factors, in order, and a refusal for each of the others.
-
-    `pose` is (n, 7); `covariance` is (n, 6, 6) or (n, 36), in ROS order and the target's frame.
+    The first rows of `root` whiten the translation given the rotation, and the last rows the
+    rotation. So the two kinds of noise can be scaled apart.
     """
-    sources, targets = np.asarray(source, np.uint64), np.asarray(target, np.uint64)
-    motion = np.array(pose, float).reshape(-1, 7)
-    matrix = np.array(covariance, float).reshape(-1, 6, 6)
-    sound = np.ones(len(motion), bool)
-    refusals: list[Refusal] = []
 
-    def refuse(bad: BoolArray, cause: str) -> None:
-        for k in np.flatnonzero(bad & sound):
-            refusals.append(Refusal(name_factor(sources[k], targets[k]), cause))
-        sound[bad] = False
-        motion[bad], matrix[bad] = poses.IDENTITY, np.eye(6)  # keeps later checks finite
+    i: IndexArray
+    j: IndexArray
+    i_T_j: FloatArray
+    root: FloatArray
+    antenna: FloatArray  # for a position, the point of the body that it measures; otherwise NaN
 
-    refuse(sources == targets, "it joins a pose to itself")
-    refuse(~np.isfinite(motion).all(axis=1), "its pose holds NaN or infinity")
-    refuse((np.abs(motion) > FARTHEST).any(axis=1), f"its pose holds a value above {FARTHEST:g}")
-    refuse(np.linalg.norm(motion[:, 3:], axis=1) < 1e-6, "its quaternion is zero")
-    motion[:, 3:] /= np.linalg.norm(motion[:, 3:], axis=1, keepdims=True)
+    @classmethod
+    def of(
+        cls, group: Group, noise: NoiseSettings, edges: Edges, i: IndexArray, j: IndexArray
+    ) -> "Factors":
+        if not (absolute := i < 0).any():
+            return cls.relative(i, j, *measured(group, noise, edges))
+        edges, position = edges.copy(), absolute & (edges["weight"] == 0)
+        precision = np.einsum("nii->ni", edges["information"])  # a view
+        precision += _UNMEASURED * ((precision == 0) & absolute[:, None])
+        antenna = np.where(position[:, None], edges["pose"][:, 3 : 3 + group.space], np.nan)
+        edges["pose"][position, 3:] = 0, 0, 0, 1
+        motion, root = measured(group, noise, edges)
+        antenna_T_body = group.translation(-antenna[position])
+        motion[position] = motion[position] @ antenna_T_body
+        root[position] = root[position] @ group.adjoint(antenna_T_body)
+        return cls(i, j, motion, root, antenna)
 
-    planar = _read_as_planar(motion, matrix, noise.dimension)
-    grounded = _on_a_floor(motion) & ~np.asarray(closure, bool) & (noise.dimension == "auto")
-    stated, matrix = matrix, _filled(matrix, planar, grounded, noise.default_variances)
-    kept, ids = _ids_as_stated(sources, targets, motion, (stated, matrix), closure, planar, noise)
-    motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
-    refuse(~(np.abs(matrix).max(axis=(1, 2)) < 1e100), "its covariance holds NaN or infinity")
-    sigma = np.sqrt(np.abs(np.einsum("nii->ni", matrix)))
-    skew = np.abs(matrix - matrix.transpose(0, 2, 1)) > 1e-3 * sigma[:, :, None] * sigma[:, None]
-    refuse(skew.any(axis=(1, 2)), "its covariance is not symmetric")
-    refuse(~is_positive_definite(matrix), "its covariance is not positive definite")
+    @classmethod
+    def relative(
+        cls, i: IndexArray, j: IndexArray, i_T_j: FloatArray, root: FloatArray
+    ) -> "Factors":
+        return cls(i, j, i_T_j, root, np.full((len(i), i_T_j.shape[1] - 1), np.nan))
 
-    edges = make_edges(sources, targets, motion, invert_noise(matrix, planar), closure, stamp)
-    edges["id"][kept] = ids
-    return edges[sound], refusals
+    @property
+    def positional(self) -> BoolArray:
+        return ~np.isnan(self.antenna[:, 0])
+
+    def take(self, which: IndexArray | BoolArray | slice) -> "Factors":
+        return Factors._make(column[which] for column in self)
+
+    def joined(self, *others: "Factors") -> "Factors":
+        return Factors._make(np.concatenate(parts) for parts in zip(self, *others, strict=True))
+
+    def scaled(self, variances: FloatArray) -> "Factors":
+        """With the variances of translation and rotation multiplied by the first two columns."""
+        rotation = np.arange(self.root.shape[1]) >= self.antenna.shape[1]
+        return self._replace(root=self.root * variances[:, rotation * 1, None] ** -0.5)
+
+    def turned(self, group: Group, which: BoolArray) -> "Factors":
+        """With some of them restated from j to i."""
+        if not which.any():
+            return self
+        motion, root = self.i_T_j.copy(), self.root.copy()
+        motion[which], root[which] = turned_round(group, motion[which], root[which])
+        i, j = np.where(which, self.j, self.i), np.where(which, self.i, self.j)
+        return Factors(i, j, motion, root, self.antenna)
+
+    def aimed(self, group: Group, world_T_j: FloatArray) -> "Factors":
+        """With each position restated as a whole pose, which is turned as this estimate is."""
+        if not (at := self.positional).any():
+            return self
+        turn, antenna = group.translation(self.antenna[at]), self.antenna[at]
+        turn[:, :-1, :-1] = transposed(self.i_T_j[at, :-1, :-1]) @ world_T_j[at, :-1, :-1]
+        turn[:, :-1, -1] -= apply(turn[:, :-1, :-1], antenna)
+        motion, root = self.i_T_j.copy(), self.root.copy()
+        motion[at], root[at] = group.normalised(motion[at] @ turn), root[at] @ group.adjoint(turn)
+        return self._replace(i_T_j=motion, root=root)
 
 
-def _read_as_planar(motion: FloatArray, covariance: FloatArray, dimension: str) -> BoolArray:
-    """Zeros say nothing, so they need exactly flat motion. A huge variance says "ignore this"."""
-    if dimension != "auto":
-        return np.full(len(motion), dimension == "2d")
-    variance = covariance[:, OFF_PLANE, OFF_PLANE]
-    huge = variance >= HUGE_VARIANCE
-    rough = huge.any(axis=1) & _on_a_floor(motion)
-    return (huge | (variance == 0)).all(axis=1) & (rough | _is_flat(motion))
+def measured(group: Group, noise: NoiseSettings, edges: Edges) -> tuple[FloatArray, FloatArray]:
+    """Each edge's motion, and the upper triangular root of its information."""
+    if group.planar:
+        information = planar_information(edges)
+    else:
+        information = edges["information"].copy()
+        rows = np.flatnonzero(is_planar(edges))[:, None]
+        information[rows, OFF_PLANE, OFF_PLANE] = 1 / noise.default_variances[OFF_PLANE]
+    return group.from_rows(edges["pose"]), transposed(np.linalg.cholesky(information))
 
 
-def _on_a_floor(motion: FloatArray) -> BoolArray:
-    length = np.maximum(np.hypot(motion[:, 0], motion[:, 1]), 1)
-    tilt = 2 * np.hypot(motion[:, 3], motion[:, 4])
-    return np.maximum(abs(motion[:, 2]) / length, tilt) <= ROUGH_FLOOR
+def turned_round(
+    group: Group, i_T_j: FloatArray, root: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The same measurements from j to i. An adjoint is block triangular, so the rows stay apart."""
+    j_T_i = group.inverse(i_T_j)
+    return j_T_i, triangular(root @ group.adjoint(j_T_i))
 
 
-def _is_flat(motion: FloatArray) -> BoolArray:
-    return np.abs(motion[:, 2:5]).max(axis=1) < FLAT
+def triangular(roots: FloatArray) -> FloatArray:
+    """Upper triangular roots of the same information, by modified Gram-Schmidt.
 
-
-def _ids_as_stated(
-    source: KeyArray,
-    target: KeyArray,
-    motion: FloatArray,
-    covariances: tuple[FloatArray, FloatArray],  # as stated, and as taken
-    closure: ArrayLike,
-    planar: BoolArray,
-    noise: NoiseSettings,
-) -> tuple[IndexArray, KeyArray]:
-    """The rows that we flatten or bound although they are sound as stated, and their ids as stated.
-
-    Stores of format 1 hold them so, and must know them when they come again.
+    NumPy's QR takes a stack of matrices only from release 1.22 on.
     """
-    flat = planar & (_is_flat(motion) | (noise.dimension == "2d"))
-    variance, taken = (np.einsum("nii->ni", covariance) for covariance in covariances)
-    altered = np.where(variance == 0, noise.default_variances, variance) != taken
-    altered[np.ix_(planar, OFF_PLANE)] = False
-    rows = np.flatnonzero(altered.any(axis=1) | (planar & ~flat))
-    if not len(rows):
-        return rows, source[rows]
-    flat, motion, stated = flat[rows], motion[rows], _masked(covariances[0][rows], flat[rows])
-    motion[flat] = poses.from_planar(poses.to_planar(motion[flat]))
-    unstated = np.flatnonzero(~stated[:, OFF_PLANE, OFF_PLANE].any(axis=1))
-    stated[unstated[:, None], OFF_PLANE, OFF_PLANE] = noise.default_variances[OFF_PLANE]
-    sound = is_positive_definite(stated)
-    rows, information = rows[sound], invert_noise(stated[sound], flat[sound])
-    kinds = np.broadcast_to(closure, len(source))[rows]
-    return rows, make_edges(source[rows], target[rows], motion[sound], information, kinds)["id"]
-
-
-def _masked(covariance: FloatArray, planar: BoolArray) -> FloatArray:
-    in_plane = np.zeros((6, 6), bool)
-    in_plane[np.ix_(PLANE, PLANE)] = True
-    return np.where(in_plane | ~planar[:, None, None], covariance, 0.0)
-
-
-def _filled(
-    covariance: FloatArray, planar: BoolArray, grounded: BoolArray, defaults: FloatArray
-) -> FloatArray:
-    """With default variances for what a factor leaves unsaid or its dimension ignores.
-
-    `grounded` odometry that measures only some of z, roll and pitch gets them for the others too,
-    or nothing would hold the robot on its floor.
-    """
-    covariance = _masked(covariance, planar)
-    free = np.einsum("nii->ni", covariance) >= HUGE_VARIANCE
-    free[:, PLANE] = free[~grounded] = False
-    covariance = bounded(covariance, defaults)
-    covariance[free[:, :, None] | free[:, None, :]] = 0
-    variance = np.einsum("nii->ni", covariance)  # a view
-    variance[:] = np.where(variance == 0, defaults, variance)
-    least = variance.max(axis=1, keepdims=True) / _WIDEST_RATIO
-    variance[:] = np.where((variance > 0) & (variance < least), least, variance)
-    return covariance
+    columns, upper = transposed(roots).copy(), np.zeros_like(roots)
+    for k in range(roots.shape[1]):
+        unit = columns[:, k] / np.linalg.norm(columns[:, k], axis=1, keepdims=True)
+        upper[:, k, k:] = apply(columns[:, k:], unit)
+        columns[:, k:] -= upper[:, k, k:, None] * unit[:, None]
+    return upper

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges
 
 

@@ -13,10 +13,10 @@ from scipy.spatial.transform import Rotation
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
+from mac_ros.graph.checks import FARTHEST, FLAT, check_factors, name_factor
+from mac_ros.graph.covariances import HUGE_VARIANCE, NoiseSettings
 from mac_ros.graph.edges import Edges, make_edge
-from mac_ros.graph.factors import FARTHEST, FLAT, check_factors, name_factor
 from mac_ros.graph.keys import EARTH, as_key
-from mac_ros.graph.noise import HUGE_VARIANCE, NoiseSettings
 from mac_ros.graph.rows import check_rows
 
 _LEAST_VARIANCE = 1e-8  # from here to HUGE_VARIANCE, no floor, cap or ratio applies

@@ -10,11 +10,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.spanning import component_labels
 
 

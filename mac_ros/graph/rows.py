@@ -3,8 +3,8 @@
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.graph.checks import FARTHEST, Refusal, name_factor
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.factors import FARTHEST, Refusal, name_factor
 from mac_ros.graph.keys import EARTH
 
 _LEAST, _MOST = 1e-100, 1e100  # for a weight or a precision, so that products stay finite

@@ -5,7 +5,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import breadth_first_order
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.spectral.components import Components
 
 

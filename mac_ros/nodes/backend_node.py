@@ -15,8 +15,8 @@ from sensor_msgs.msg import PointCloud2
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.tracker import Job
 from mac_ros.errors import MacRosError, SolveError
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import no_edges
-from mac_ros.graph.geodesy import Datum
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud

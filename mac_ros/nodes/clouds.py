@@ -7,8 +7,8 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 
 from mac_ros.errors import InputError
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.poses import Trajectory
 
 _RETAINED = np.dtype(
     [("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("from", "<u8"), ("to", "<u8"), ("weight", "<f8")],

@@ -8,7 +8,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.backend.estimator import Estimator
 from mac_ros.estimation.evidence import Evidence
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Placement, Start
@@ -16,7 +16,7 @@ from mac_ros.nodes.earth import Located
 from mac_ros.nodes.map_view import MapView
 from mac_ros.nodes.robots import Robots
 from mac_ros.nodes.tracks import Tracks
-from mac_ros.sources.base import Keyframe
+from mac_ros.sources.source import Keyframe
 
 _UNKNOWN = np.diag([1e6] * 6)  # a covariance that means "not measured"
 _MOST_ROBOTS = 64  # each costs a topic and a transform; more are keys that only look like robots

@@ -24,13 +24,13 @@ from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import EDGE, Edges, concatenated, no_edges
-from mac_ros.graph.geodesy import Datum
 from mac_ros.graph.placement import Start
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import from_cloud, table_of, to_cloud
 from mac_ros.nodes.delivery import PublishError
-from mac_ros.sources.base import Keyframe
+from mac_ros.sources.source import Keyframe
 
 _ROW = np.dtype(
     [

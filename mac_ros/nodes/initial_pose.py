@@ -7,7 +7,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, index_poses
 from mac_ros.graph.placement import Start
 from mac_ros.nodes import qos
@@ -15,7 +15,7 @@ from mac_ros.nodes.base import WorkerNode
 from mac_ros.online.initial_pose import completed, pose_in, session_of, start_for
 from mac_ros.online.node_sparsifier import Sketch
 from mac_ros.sources import fields
-from mac_ros.sources.base import Source
+from mac_ros.sources.source import Source
 
 _WAITS = "the initial pose waits for odometry, since there has been none to place yet"
 

@@ -13,7 +13,7 @@ from rclpy.serialization import deserialize_message
 from mac_ros.nodes import qos
 from mac_ros.nodes.messages import message_type
 from mac_ros.nodes.polling import Polled
-from mac_ros.sources.base import Source, Topic
+from mac_ros.sources.source import Source, Topic
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError

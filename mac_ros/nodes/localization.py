@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mac_ros.errors import InputError, MacRosError
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
@@ -17,8 +17,8 @@ from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import copy_of
 from mac_ros.online.window import Window
-from mac_ros.sources.base import Keyframe, Source, Update
 from mac_ros.sources.key_restarts import steps_of
+from mac_ros.sources.source import Keyframe, Source, Update
 
 
 class Localization:

@@ -9,8 +9,8 @@ from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.formats.atomic import write_text
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
-from mac_ros.graph import poses
-from mac_ros.graph.geodesy import Datum
+from mac_ros.geometry import poses
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.nodes.map_view import MapView
 
 _GEODETIC = "latitude", "longitude", "altitude"

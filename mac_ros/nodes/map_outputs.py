@@ -11,7 +11,7 @@ from std_msgs.msg import Header
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
-from mac_ros.graph.geodesy import Datum
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode
 from mac_ros.nodes.frames import Correction, MapFrame

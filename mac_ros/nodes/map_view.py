@@ -8,13 +8,13 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.backend.estimator import Solved
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.interpolation import Session, reckoned
 from mac_ros.graph.keys import track_of
 from mac_ros.graph.placement import Start, in_map, stamps_of
-from mac_ros.graph.poses import Trajectory
 from mac_ros.graph.stamps import pose_stamps, tum_stamps
 
 

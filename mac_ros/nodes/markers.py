@@ -5,8 +5,8 @@ from geometry_msgs.msg import Point
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.poses import Trajectory
 
 _STYLES = {  # colour, and width in metres
     "odometry": (ColorRGBA(r=0.2, g=0.5, b=0.9, a=1.0), 0.05),

@@ -18,12 +18,12 @@ from mac_ros.nodes.messages import make_message, message_type
 from mac_ros.nodes.on_demand import OnDemand
 from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.node_sparsifier import NodeSparsifier, Sketch
-from mac_ros.sources.base import Source
 from mac_ros.sources.pose_graph_tools import (
     POSE_GRAPH,
     PoseGraphToolsSource,
     encode_pose_graph,
 )
+from mac_ros.sources.source import Source
 
 
 class Outputs:

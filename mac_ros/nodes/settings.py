@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import InputError
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.parameters import Settings, parameter
 from mac_ros.sources.settings import SourceSettings

@@ -18,8 +18,8 @@ from mac_ros.errors import InputError, MacRosError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import noise_figures
 from mac_ros.formats.g2o import write_g2o
+from mac_ros.graph.covariances import in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
-from mac_ros.graph.noise import in_one_dimension
 from mac_ros.nodes import qos
 from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, from_cloud
@@ -35,7 +35,7 @@ from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.reports import out_of_reach
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.sources import make_source
-from mac_ros.sources.base import Keyframe
+from mac_ros.sources.source import Keyframe
 
 _TICK = 0.1  # seconds from a message to the store, at most
 

@@ -7,10 +7,10 @@ from collections.abc import Collection, Container, Iterable
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.sources.base import Keyframe
+from mac_ros.sources.source import Keyframe
 
 _EDGE = struct.Struct("<QQ?q7d")  # lower key, higher key, closure, stamp, lower_T_higher
 

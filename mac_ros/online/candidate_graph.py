@@ -10,6 +10,8 @@ from mac_ros.arrays import BoolArray, IndexArray
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated
+from mac_ros.graph.odometry import Odometry
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.online.candidates import Candidates
 from mac_ros.online.inbox import Change, pose_keys
 from mac_ros.online.settings import SparsifierSettings
@@ -21,8 +23,6 @@ from mac_ros.outliers.detector import Detector
 from mac_ros.outliers.slips import loosened_odometry
 from mac_ros.outliers.verdicts import Findings, Outlier, Rejection, Stretch
 from mac_ros.selection.problem import Links
-from mac_ros.skeleton.odometry import Odometry
-from mac_ros.skeleton.pose_graph import PoseGraph
 
 _FORMAT_1_SLIP = 4.0, 0.25  # m² and rad²: the variances of every slip in such a store
 _FEW_TO_SELECT_AMONG = 5000  # closures: a solve among them takes about a second

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mac_ros.arrays import BoolArray
-from mac_ros.skeleton.links import EdgeSlots
+from mac_ros.graph.links import EdgeSlots
 
 
 class Candidates(EdgeSlots):

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import PLANE
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute, pose_edge
-from mac_ros.graph.edges import PLANE, Edges, concatenated, make_edges
-from mac_ros.graph.noise import NoiseSettings, in_one_dimension
-from mac_ros.graph.poses import Trajectory
+from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
+from mac_ros.graph.edges import Edges, concatenated, make_edges
 
 _RIGID = np.diag([1e-4] * 3 + [1e-8] * 3)  # covariance of the map's place on the earth
 

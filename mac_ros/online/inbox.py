@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
+from mac_ros.graph.checks import Refusal, name_factor
 from mac_ros.graph.edges import Edges, no_edges
-from mac_ros.graph.factors import Refusal, name_factor
 from mac_ros.graph.keys import EARTH
 from mac_ros.graph.rows import check_rows
 from mac_ros.online.id_set import IdSet

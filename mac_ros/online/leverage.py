@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.online.candidate_graph import CandidateGraph
-from mac_ros.skeleton.skeleton import Skeleton
 
 
 class Guess(NamedTuple):

@@ -13,10 +13,10 @@ import numpy as np
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.online.candidate_graph import CandidateGraph
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.schedule import Schedule
-from mac_ros.skeleton.skeleton import Skeleton
 
 _COLUMNS = ("marginal", "recent", "priority")
 _LAYOUT = 3  # raise it with any change here: older memories are then ignored

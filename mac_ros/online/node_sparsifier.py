@@ -11,16 +11,16 @@ from mac_ros.arrays import BoolArray, IndexArray, KeyArray
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.guess import chordal_guess
 from mac_ros.estimation.least_squares import LeastSquares
+from mac_ros.geometry.groups import transposed
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import EDGE, Edges, concatenated, make_edges
-from mac_ros.graph.factors import Refusal
+from mac_ros.graph.factors import measured
 from mac_ros.graph.placement import Start, in_map
-from mac_ros.graph.poses import Trajectory
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.online.published import Published
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.online.store import Records
-from mac_ros.skeleton.factors import measured
-from mac_ros.skeleton.groups import transposed
-from mac_ros.skeleton.skeleton import Skeleton
 
 
 class Sketch(NamedTuple):

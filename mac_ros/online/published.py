@@ -11,12 +11,12 @@ from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated, editions, no_edges
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.online.candidate_graph import CandidateGraph, Changes
 from mac_ros.online.reports import Cycle, Status
 from mac_ros.online.spectrum import Spectrum
 from mac_ros.outliers.advice import advice
 from mac_ros.outliers.verdicts import Stretch
-from mac_ros.skeleton.pose_graph import PoseGraph
 
 
 class Published(NamedTuple):

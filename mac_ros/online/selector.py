@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.graph.contraction import JOIN_DEPTH, ContractedProblem
 from mac_ros.online.candidate_graph import CandidateGraph
 from mac_ros.online.leverage import Leverage
 from mac_ros.online.settings import SparsifierSettings
@@ -15,7 +16,6 @@ from mac_ros.selection.methods import Outcome, choose
 from mac_ros.selection.problem import Links, Problem
 from mac_ros.selection.revision import Previous, extend, finish, marginal_gains, revise
 from mac_ros.selection.search import Search
-from mac_ros.skeleton.laplacian import JOIN_DEPTH, ContractedProblem
 
 # Re-selections cost a geometric series, about 1 / growth times the last, and each costs more than
 # in proportion to the budget. More of them raise λ₂.

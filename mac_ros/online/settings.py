@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.parameters import parameter
 from mac_ros.selection.settings import SelectionSettings
 

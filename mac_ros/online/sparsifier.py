@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mac_ros.errors import InputError, SolveError
 from mac_ros.graph.absolute import pose_edge, position_edge
+from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import EDGE, Edges, no_edges
-from mac_ros.graph.factors import Refusal
 from mac_ros.graph.keys import as_key
 from mac_ros.graph.one_factor import edge_from_caller
 from mac_ros.online.candidate_graph import CandidateGraph, Changes

@@ -7,7 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.graph.contraction import MESH, ContractedProblem
 from mac_ros.graph.keys import track_of
+from mac_ros.graph.odometry import Odometry
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.selection.bound import quick_bound
 from mac_ros.selection.methods import Outcome, report
 from mac_ros.selection.problem import Links
@@ -15,9 +18,6 @@ from mac_ros.selection.relaxation import relax
 from mac_ros.selection.search import Search
 from mac_ros.selection.settings import SelectionSettings
 from mac_ros.selection.uncertainty import heading_sigma
-from mac_ros.skeleton.laplacian import MESH, ContractedProblem
-from mac_ros.skeleton.odometry import Odometry
-from mac_ros.skeleton.skeleton import Skeleton
 from mac_ros.spectral.components import Components
 from mac_ros.spectral.threads import one_blas_thread
 

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from mac_ros.arrays import IndexArray
+from mac_ros.graph.constraints import Constraints
 from mac_ros.online.candidates import Candidates
-from mac_ros.skeleton.constraints import Constraints
 
 _LEAST_REJECTED = 1000  # that wait for more evidence; beyond that, one for each pose
 _ABSOLUTE_PER_POSE = 2  # more would mostly repeat one error, since a receiver's errors are slow

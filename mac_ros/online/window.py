@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
+from mac_ros.graph.checks import Refusal, name_factor
 from mac_ros.graph.edges import Edges, concatenated, index_poses, no_edges
-from mac_ros.graph.factors import Refusal, name_factor
 from mac_ros.graph.keys import EARTH, TRACK_SHIFT, track_of
 from mac_ros.online.fixed_map import FixedMap
 from mac_ros.online.node_sparsifier import NodeSparsifier

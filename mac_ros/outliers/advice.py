@@ -3,11 +3,11 @@
 import numpy as np
 
 from mac_ros.estimation.noise import EXACT, FIRST_ROBOT, SensorNoise, sensors_of, turning
+from mac_ros.geometry.groups import diagonals, transposed
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.keys import format_key
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.outliers.likelihood import NOTABLE_BIAS
-from mac_ros.skeleton.groups import diagonals, transposed
-from mac_ros.skeleton.pose_graph import PoseGraph
 
 _NEAR = 1 / 8, 3.0  # factors on a standard deviation; a margin of safety does less harm
 _SOME = 200  # edges from which a sensor's usual stated noise is read

@@ -5,8 +5,8 @@ import numpy as np
 from mac_ros.arrays import FloatArray
 from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.estimation.reckoning import Reckoning
+from mac_ros.graph.factors import Factors
 from mac_ros.outliers.likelihood import LARGE_BIAS
-from mac_ros.skeleton.factors import Factors
 
 _BIASES = np.linspace(-4, 4, 321) * LARGE_BIAS[0]  # fine enough for loops of a kilometre
 _AS_GOOD = 0.75  # share of the highest peak; a radian from it, the cosines have fallen to 0.54

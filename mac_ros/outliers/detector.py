@@ -10,15 +10,15 @@ from mac_ros.errors import SolveError
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.reckoning import AT_ONCE, Reckoning
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.outliers.fit import Fit, Fitter
 from mac_ros.outliers.likelihood import USUAL_BIAS, Hypothesis
 from mac_ros.outliers.posterior import Innovations, Posterior
+from mac_ros.outliers.rivals import Search
 from mac_ros.outliers.sample import Sample, sampled
 from mac_ros.outliers.schedule import Schedule
-from mac_ros.outliers.search import Search
 from mac_ros.outliers.solution import Slip, Solution
 from mac_ros.outliers.verdicts import Findings, Outlier
-from mac_ros.skeleton.pose_graph import PoseGraph
 
 _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail

@@ -14,12 +14,12 @@ from scipy.special import betaln, gammaln
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel
+from mac_ros.geometry.groups import Group
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.odometry import Odometry
 from mac_ros.outliers.posterior import Innovations
 from mac_ros.outliers.runs import Runs
 from mac_ros.outliers.solution import LARGEST_BIAS, Slip, Solution
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import Group
-from mac_ros.skeleton.odometry import Odometry
 
 FALSE_SHARE = 0.3, 2.7  # a Beta prior: a tenth of the closures, worth three of them
 SLIP_CHANCE = 1e-7  # for each step, that it turns by any angle

@@ -11,9 +11,9 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import FIRST_ROBOT
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import apply, diagonals, sandwich, squared_sigmas, transposed
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.geometry.groups import apply, diagonals, sandwich, squared_sigmas, transposed
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.skeleton import Skeleton
 
 
 class Innovations(NamedTuple):

@@ -7,9 +7,9 @@ from scipy.spatial import cKDTree
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
+from mac_ros.geometry.groups import diagonals, squared_sigmas, transposed
+from mac_ros.graph.factors import Factors
 from mac_ros.graph.spanning import component_labels
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.groups import diagonals, squared_sigmas, transposed
 
 _NEIGHBOURS = 4  # two on either side, so that one bad match does not split a run
 _LOOSEST = 6.0  # variance of the odometry between two over their own; beyond it, any two agree

@@ -7,9 +7,9 @@ from scipy.spatial import cKDTree
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.noise import NoiseModel, sensors_of
-from mac_ros.skeleton.factors import Factors
-from mac_ros.skeleton.pose_graph import PoseGraph
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.graph.factors import Factors
+from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.spectral.components import spanning_forest
 
 _INLIERS = 100, 300  # in 3D and in 2D, which cost about alike; more make a sharper estimate

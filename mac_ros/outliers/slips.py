@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mac_ros.geometry.groups import diagonals, sandwich
+from mac_ros.graph.covariances import covariance_of, invert_noise
 from mac_ros.graph.edges import Edges, is_planar, make_edges
-from mac_ros.graph.noise import covariance_of, invert_noise
+from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.outliers.solution import Slip, Solution
 from mac_ros.outliers.verdicts import Findings, Stretch
-from mac_ros.skeleton.groups import diagonals, sandwich
-from mac_ros.skeleton.pose_graph import PoseGraph
 
 _SHORTLIST = 12  # chains whose test is made exact, since draws cannot tell near rivals apart
 _LONGEST = 16  # steps in a stretch; each costs every later skeleton a node

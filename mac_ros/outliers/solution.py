@@ -18,10 +18,10 @@ from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import ABSOLUTE, FIRST_ROBOT
 from mac_ros.estimation.normal_equations import sums
+from mac_ros.geometry.groups import apply, solve, transposed
+from mac_ros.graph.skeleton import Skeleton
 from mac_ros.outliers.posterior import Posterior
 from mac_ros.outliers.sample import Sample
-from mac_ros.skeleton.groups import apply, solve, transposed
-from mac_ros.skeleton.skeleton import Skeleton
 
 # A bias of 1 a radian would explain every turn away, and with it all the noise of turning.
 LARGEST_BIAS = 0.3  # radians a metre, or a radian

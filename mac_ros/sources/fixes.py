@@ -9,11 +9,11 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.absolute import position_edge
+from mac_ros.graph.covariances import is_positive_definite
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.geodesy import Datum
-from mac_ros.graph.noise import is_positive_definite
 from mac_ros.sources import fields
 from mac_ros.sources.fields import Message
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.geodesy import Datum
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.fields import Message
 from mac_ros.sources.fixes import Receiver, Timeline, datum_of

@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.sources.base import Journal
 from mac_ros.sources.fields import Pose
 from mac_ros.sources.fixes import Moment
+from mac_ros.sources.source import Journal
 from mac_ros.sources.stream import OTHER_CLOCK
 
 MAX_SAMPLES = 500_000  # besides keyframes: 40 MB, or nearly three hours at 50 Hz

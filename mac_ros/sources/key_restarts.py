@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, make_edges
 from mac_ros.graph.keys import TRACK_SHIFT, format_key
 from mac_ros.graph.placement import Start
@@ -29,7 +29,7 @@ _INDEX = (1 << TRACK_SHIFT) - 1
 _MEASURED = struct.Struct("<q9d")  # stamp, pose, and the largest translation and rotation variance
 
 
-class Step(NamedTuple):
+class KeyStep(NamedTuple):
     """An edge from its lower key to its higher."""
 
     low: int
@@ -37,11 +37,11 @@ class Step(NamedTuple):
     stamp: int
     numbers: list[float]  # as in _MEASURED
 
-    def on(self, track: int) -> "Step":
-        return Step(_on(track, self.low), _on(track, self.high), self.stamp, self.numbers)
+    def on(self, track: int) -> "KeyStep":
+        return KeyStep(_on(track, self.low), _on(track, self.high), self.stamp, self.numbers)
 
 
-def steps_of(edges: Edges) -> list[Step]:
+def steps_of(edges: Edges) -> list[KeyStep]:
     source, target, pose = edges["source"], edges["target"], edges["pose"]
     if (backward := source > target).any():
         pose = np.where(backward[:, None], poses.inverse(pose), pose)
@@ -49,7 +49,7 @@ def steps_of(edges: Edges) -> list[Step]:
     variance = (1 / np.where(precision > 0, precision, np.inf)).reshape(-1, 2, 3).max(axis=2)
     numbers = np.hstack([pose, variance])
     columns = np.minimum(source, target), np.maximum(source, target), edges["stamp"], numbers
-    return list(map(Step, *(column.tolist() for column in columns)))
+    return list(map(KeyStep, *(column.tolist() for column in columns)))
 
 
 class OdometryRecord:
@@ -59,10 +59,10 @@ class OdometryRecord:
         self._measured: dict[int, bytes] = {}
         self._strain = 0.0  # χ² beyond noise, summed over the latest steps
 
-    def __contains__(self, step: Step) -> bool:
+    def __contains__(self, step: KeyStep) -> bool:
         return step.low << 64 | step.high in self._measured
 
-    def add(self, step: Step) -> None:
+    def add(self, step: KeyStep) -> None:
         if self.stamp_of_repeat(step) is None:
             pair, record = step.low << 64 | step.high, _MEASURED.pack(step.stamp, *step.numbers)
             self._measured[pair] = self._measured.get(pair, b"") + record
@@ -70,11 +70,11 @@ class OdometryRecord:
     def forget(self, low: int, high: int) -> None:
         self._measured.pop(low << 64 | high, None)
 
-    def stamp_of_repeat(self, step: Step) -> int | None:
+    def stamp_of_repeat(self, step: KeyStep) -> int | None:
         """The stamp with which this very motion came before, if it did."""
         return next((old[0] for old in self._of(step) if max(_apart(step, old)) < 1e-7), None)
 
-    def bends(self, step: Step) -> bool:
+    def bends(self, step: KeyStep) -> bool:
         """Whether it contradicts what is known, alone or with those before it. Ask once a step."""
         if step not in self:
             return False
@@ -82,7 +82,7 @@ class OdometryRecord:
         self._strain = min(max(self._strain + excess, 0), _CONTRADICTION)
         return excess > 0 and self._strain > _CONTRADICTION - _DISAGREEMENT
 
-    def chi2(self, step: Step) -> float:
+    def chi2(self, step: KeyStep) -> float:
         """Against the likest motion known between its keys."""
         chi2 = []
         for old in self._of(step):
@@ -92,7 +92,7 @@ class OdometryRecord:
             )
         return min(chi2, default=0)
 
-    def _of(self, step: Step) -> Iterable[tuple]:
+    def _of(self, step: KeyStep) -> Iterable[tuple]:
         return _MEASURED.iter_unpack(self._measured.get(step.low << 64 | step.high, b""))
 
 
@@ -106,15 +106,15 @@ class Count:
     began: int = 1 << 63
     ended: int = 0
 
-    def cover(self, step: Step) -> None:
+    def cover(self, step: KeyStep) -> None:
         self.first, self.last = min(self.first, step.low), max(self.last, step.high)
         self.began, self.ended = min(self.began, step.stamp), max(self.ended, step.stamp)
 
-    def is_back(self, step: Step) -> bool:
+    def is_back(self, step: KeyStep) -> bool:
         """Whether the step is far back, at the first keys: a new publisher often loses a few."""
         return step.low <= self.first + _LAG and step.high + _LAG < self.last
 
-    def begins_again(self, step: Step) -> bool:
+    def begins_again(self, step: KeyStep) -> bool:
         return self.is_back(step) and step.stamp > self.ended > 0
 
 
@@ -172,7 +172,7 @@ class KeyRestarts:
             edges[list(moved)] = make_edges(source, target, *columns)
         return edges, findings
 
-    def _take(self, sent_step: Step, sent: int) -> tuple[str, Start | None] | None:
+    def _take(self, sent_step: KeyStep, sent: int) -> tuple[str, Start | None] | None:
         """Find the count that this odometry belongs to, and leave it in `_latest`."""
         counts, record, finding = self._counts_of(sent), self._record, None
         count, step = counts[-1], sent_step.on(counts[-1].track)
@@ -194,7 +194,7 @@ class KeyRestarts:
         self._keep(step, count, sent)
         return finding
 
-    def _keep(self, step: Step, count: Count, sent: int) -> None:
+    def _keep(self, step: KeyStep, count: Count, sent: int) -> None:
         self._record.add(step)
         count.cover(step)
         self._latest[sent] = count
@@ -221,7 +221,7 @@ class KeyRestarts:
         return self._sent_as.get(key >> TRACK_SHIFT, key >> TRACK_SHIFT)
 
 
-def _is_restart(step: Step, count: Count, chi2: float) -> bool:
+def _is_restart(step: KeyStep, count: Count, chi2: float) -> bool:
     """Whether new odometry between known keys is a restart, and not a second sensor's.
 
     It has to go back, with two of three signs: it is later than all before, it is back at the
@@ -237,7 +237,7 @@ def _on(track: int, key: int) -> int:
     return track << TRACK_SHIFT | key & _INDEX
 
 
-def _apart(step: Step, old: tuple) -> tuple[float, float]:
+def _apart(step: KeyStep, old: tuple) -> tuple[float, float]:
     """Metres and, for small angles, radians between two motions."""
     quaternion = step.numbers[3:7]
     chord = min(math.dist(quaternion, old[4:8]), math.dist([-q for q in quaternion], old[4:8]))

@@ -5,14 +5,14 @@ from typing import Any
 
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
+from mac_ros.graph.covariances import covariance_of
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import format_key, parse_key
-from mac_ros.graph.noise import covariance_of
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Journal, Source, Topic
 from mac_ros.sources.fields import MakeMessage, Message
 from mac_ros.sources.key_restarts import KeyRestarts
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import Factor, Journal, Source, Topic
 
 ODOMETRY = "nav_msgs/msg/Odometry"
 NOT_KEYS = (

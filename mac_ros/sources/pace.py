@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.sources.fields import SECOND, Pose
 
 _MEMORY = 7  # steps whose median is the pace, so that three odd ones do not count
@@ -30,7 +30,7 @@ _COAST = 1.0  # seconds for which a robot is taken to go on through a reset
 _CRUISE = 3.0  # and if it is still under way afterwards
 
 
-class Sample(NamedTuple):
+class Observation(NamedTuple):
     """One message of a stream."""
 
     stamp: int
@@ -40,13 +40,13 @@ class Sample(NamedTuple):
     variance: float = math.inf  # in x
     covariance: Sequence[float] = ()  # of its step, where that is used
 
-    def seconds_after(self, other: "Sample") -> float:
+    def seconds_after(self, other: "Observation") -> float:
         return (self.stamp - other.stamp) / SECOND
 
-    def metres_from(self, other: "Sample") -> float:
+    def metres_from(self, other: "Observation") -> float:
         return math.dist(self.pose[:3], other.pose[:3])
 
-    def radians_from(self, other: "Sample") -> float:
+    def radians_from(self, other: "Observation") -> float:
         cosine = abs(sum(a * b for a, b in zip(self.pose[3:], other.pose[3:], strict=True)))
         return 2 * math.acos(min(cosine, 1.0))
 
@@ -57,10 +57,10 @@ class Sample(NamedTuple):
         axis = 1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)
         return [*self.pose[:3], *(_ARM * part for part in axis)]
 
-    def apart_from(self, other: "Sample") -> float:
+    def apart_from(self, other: "Observation") -> float:
         return math.dist(self.place, other.place)
 
-    def lingers(self, before: "Sample", last: "Sample") -> bool:
+    def lingers(self, before: "Observation", last: "Observation") -> bool:
         """Whether it repeats the pose `last`, which was reached too fast to have stopped dead.
 
         The origin is exempt, since restarted odometry does stand there at once.
@@ -71,7 +71,7 @@ class Sample(NamedTuple):
             and min(last.apart_from(before), math.hypot(*last.pose[:2])) > _JITTER / 2
         )
 
-    def shares_frames(self, other: "Sample") -> bool:
+    def shares_frames(self, other: "Observation") -> bool:
         return self.frame == other.frame and other.body in (None, self.body)
 
 
@@ -79,16 +79,16 @@ class Pace:
     """The latest samples of a track. `jump` is how many metres a pose may be beyond its reach."""
 
     def __init__(self, jump: float) -> None:
-        self.recent: deque[Sample] = deque(maxlen=2 * _MEMORY - 1)  # enough for two tracks
+        self.recent: deque[Observation] = deque(maxlen=2 * _MEMORY - 1)  # enough for two tracks
         self.interval, self.stride = _FIRST_INTERVAL, 0.0  # seconds and metres between messages
         self._steps: deque[Sequence[float]] = deque(maxlen=_MEMORY)
         self._jump, self._top_speed = jump, 0.0
 
     @property
-    def last(self) -> Sample:
+    def last(self) -> Observation:
         return self.recent[-1]
 
-    def append(self, sample: Sample, broke: bool, paused: bool = False) -> None:
+    def append(self, sample: Observation, broke: bool, paused: bool = False) -> None:
         """Neither a break nor a pause before the sample says anything about the pace."""
         if broke:
             self.recent.clear()
@@ -97,7 +97,7 @@ class Pace:
             self._measure()
         self.recent.append(sample._replace(covariance=()))
 
-    def keep_only(self, samples: Sequence[Sample]) -> None:
+    def keep_only(self, samples: Sequence[Observation]) -> None:
         self._steps.clear()
         for k, sample in enumerate(samples):
             self.append(sample, broke=not k)
@@ -106,7 +106,7 @@ class Pace:
         return [list(self.recent), list(self._steps), self._top_speed]
 
     def restore(self, recent: list[Any], steps: list[Any], top_speed: float) -> None:
-        self.recent.extend(Sample(*values) for values in recent)
+        self.recent.extend(Observation(*values) for values in recent)
         self._steps.extend(steps)
         self._top_speed = top_speed
         if steps:
@@ -115,7 +115,7 @@ class Pace:
     def overdue(self, seconds: float) -> bool:
         return seconds > _LATE * self.interval
 
-    def paused_before(self, samples: Sequence[Sample]) -> bool:
+    def paused_before(self, samples: Sequence[Observation]) -> bool:
         """Whether the first of these is late by their own rate too, so the stream is not slow."""
         gap = samples[0].seconds_after(self.last)
         intervals = [b.seconds_after(a) for a, b in pairwise(samples)]
@@ -125,17 +125,17 @@ class Pace:
         """Whether the track's next message should have come by now."""
         return seconds >= (1.5 * self.interval if self._steps else _FIRST_INTERVAL / 2)
 
-    def offset(self, sample: Sample) -> list[float]:
+    def offset(self, sample: Observation) -> list[float]:
         """From where the present velocity would put the robot at that time, to the sample."""
         old, last = self.recent[max(len(self.recent) - 3, 0)], self.last
         share = (sample.stamp - last.stamp) / max(last.stamp - old.stamp, 1)
         ends = zip(old.place, last.place, sample.place, strict=True)
         return [c - b - share * (b - a) for a, b, c in ends]
 
-    def miss(self, sample: Sample) -> float:
+    def miss(self, sample: Observation) -> float:
         return math.hypot(*self.offset(sample))
 
-    def swerves(self, sample: Sample) -> bool:
+    def swerves(self, sample: Observation) -> bool:
         """Whether it is off the present course, which no error in its stamp would explain."""
         old, offset = self.recent[max(len(self.recent) - 3, 0)], self.offset(sample)
         course = [b - a for a, b in zip(old.place, self.last.place, strict=True)]
@@ -143,7 +143,7 @@ class Pace:
         along /= max(math.hypot(*course), _JITTER / 10)
         return math.hypot(*offset) ** 2 - along**2 > _JITTER**2
 
-    def in_line(self, sample: Sample) -> bool:
+    def in_line(self, sample: Observation) -> bool:
         """Whether the sample is where smooth motion leads."""
         seconds, miss = sample.seconds_after(self.last), self.miss(sample)
         coasted = min(self.stride * abs(seconds) / self.interval, sample.metres_from(self.last))
@@ -156,7 +156,7 @@ class Pace:
         # Stamps may come in bunches, so a few strides pass however little time has.
         return metres <= self._jump + max((1.5 * speed + gain) * seconds, 2 * self.stride)
 
-    def turns_to(self, samples: Sequence[Sample], seconds: float) -> bool:
+    def turns_to(self, samples: Sequence[Observation], seconds: float) -> bool:
         """Whether the robot can have turned to the first of these in that time.
 
         The turns before and after it show how fast this robot spins, and how its heading scatters.
@@ -172,7 +172,7 @@ class Pace:
         own = 3 * usual * seconds / self.interval
         return excess <= _SPIN * seconds + own + head.metres_from(self.last) / _ARM
 
-    def restarted(self, sample: Sample, seconds: float, speed: float) -> bool:
+    def restarted(self, sample: Observation, seconds: float, speed: float) -> bool:
         """Whether the sample has landed by the origin, and the robot was not on its way there."""
         stride = max(self.stride, speed * self.interval)
         metres, home = sample.metres_from(self.last), math.hypot(*sample.pose[:2])
@@ -194,7 +194,7 @@ class Pace:
         drift = min(self.stride / self.interval * seconds / 4, metres / 2)
         return bool(miss > 2 * _JITTER + stride + drift)
 
-    def guess(self, sample: Sample, speed: float) -> FloatArray:
+    def guess(self, sample: Observation, speed: float) -> FloatArray:
         """Where, in the old odometry frame, the robot is at the first sample of a new one."""
         seconds = sample.seconds_after(self.last)
         longest = _CRUISE if speed > self.stride / self.interval / 2 else _COAST
@@ -230,17 +230,17 @@ def upright(old_T_body: FloatArray, new_T_body: FloatArray) -> FloatArray:
     return np.concatenate([old_T_body[:3], poses.quaternion_product(heading, new_T_body[3:])])
 
 
-def begins_alone(samples: Sequence[Sample]) -> bool:
+def begins_alone(samples: Sequence[Observation]) -> bool:
     """Whether the first of at least three lies further back than the others' rate explains."""
     return samples[1].seconds_after(samples[0]) > 2 * samples[2].seconds_after(samples[1])
 
 
-def speed_of(samples: Sequence[Sample]) -> float:
+def speed_of(samples: Sequence[Observation]) -> float:
     """The usual speed along at least two samples in order of time."""
     return median_low(b.metres_from(a) / b.seconds_after(a) for a, b in pairwise(samples))
 
 
-def _usual_turn(samples: Sequence[Sample]) -> float:
+def _usual_turn(samples: Sequence[Observation]) -> float:
     """Radians from one to the next."""
     return median_low([b.radians_from(a) for a, b in pairwise(samples)] or [0.0])
 

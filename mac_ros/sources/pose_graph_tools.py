@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
-from mac_ros.graph.factors import HUGE_VARIANCE
+from mac_ros.geometry.groups import OFF_PLANE
+from mac_ros.geometry.poses import IDENTITY, Trajectory
+from mac_ros.graph.checks import HUGE_VARIANCE
+from mac_ros.graph.covariances import covariance_of
+from mac_ros.graph.edges import Edges, is_planar
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.graph.noise import covariance_of
 from mac_ros.graph.placement import Start
-from mac_ros.graph.poses import IDENTITY, Trajectory
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Topic
 from mac_ros.sources.fields import MakeMessage, Message
 from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes, mark_of
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import Factor, Topic
 
 POSE_GRAPH = "pose_graph_tools_msgs/msg/PoseGraph"
 ODOM, LOOPCLOSE, REJECTED_LOOPCLOSE = 0, 1, 3  # landmarks, meshes and priors are no edges for us

@@ -12,9 +12,9 @@ from mac_ros.arrays import KeyArray
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.sources.base import Factor, Journal, Source
-from mac_ros.sources.key_restarts import CONTRADICTED, Count, OdometryRecord, Step, steps_of
+from mac_ros.sources.key_restarts import CONTRADICTED, Count, KeyStep, OdometryRecord, steps_of
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import Factor, Journal, Source
 
 REMEMBERED = 200_000  # edges recognised beyond those of the stack's latest whole graphs
 _RESTARTED = (
@@ -114,7 +114,7 @@ class RepublishedSource(Source):
             for time in {*added, *withdrawn}
         }
 
-    def _record(self, step: Step) -> str:
+    def _record(self, step: KeyStep) -> str:
         """Take note of odometry, and say what is amiss with it, if anything."""
         track = step.high >> TRACK_SHIFT
         count, warning = self._counts.get(track) or Count(track), ""

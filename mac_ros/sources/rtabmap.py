@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray
-from mac_ros.graph import poses
-from mac_ros.graph.edges import OFF_PLANE, Edges, is_planar
-from mac_ros.graph.noise import invert_noise, is_positive_definite
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import OFF_PLANE
+from mac_ros.graph.covariances import invert_noise, is_positive_definite
+from mac_ros.graph.edges import Edges, is_planar
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Journal, Keyframe, Topic
 from mac_ros.sources.fields import MakeMessage, Message
 from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes
+from mac_ros.sources.source import Factor, Journal, Keyframe, Topic
 
 MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
 # By link type. Virtual links, priors, landmarks and gravity are no edges for us.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.sources.fields import SECOND
-from mac_ros.sources.pace import Pace, Sample
+from mac_ros.sources.pace import Observation, Pace
 
 PATIENCE = 2.0  # seconds for which either publisher may be silent and still count
 _SIGHTINGS = 4  # that agree with each other, which noise does not
@@ -22,7 +22,7 @@ class SecondPublisher(NamedTuple):
     lag: float = 0.0  # seconds by which they were ahead of it
     offset: list[float] | None = None  # from it; None if they are far off in time, place or frames
 
-    def sighted(self, sample: Sample, near: bool, pace: Pace, now: int) -> "SecondPublisher":
+    def sighted(self, sample: Observation, near: bool, pace: Pace, now: int) -> "SecondPublisher":
         offset = pace.offset(sample) if near else None
         again = self._is_about(pace) and _agree(offset, self.offset)
         return SecondPublisher(
@@ -32,7 +32,7 @@ class SecondPublisher(NamedTuple):
     def is_known(self, pace: Pace) -> bool:
         return self.sightings >= _SIGHTINGS and self._is_about(pace)
 
-    def resembles(self, sample: Sample, pace: Pace) -> bool:
+    def resembles(self, sample: Observation, pace: Pace) -> bool:
         """Whether the sample is beside the followed track, or on another clock, as these were."""
         lag = sample.seconds_after(pace.last)
         if self.offset:
@@ -40,7 +40,7 @@ class SecondPublisher(NamedTuple):
             return soon and _agree(pace.offset(sample), self.offset)
         return pace.overdue(abs(self.lag)) and not pace.overdue(abs(lag - self.lag))
 
-    def goes_on(self, own: Sequence[Sample], sample: Sample, pace: Pace) -> bool:
+    def goes_on(self, own: Sequence[Observation], sample: Observation, pace: Pace) -> bool:
         """Whether the sample is in line with the second publisher's `own` last two."""
         old, last = own[-2:]
         share = sample.seconds_after(last) / last.seconds_after(old)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.parameters import parameter
 
 

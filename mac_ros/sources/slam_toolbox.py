@@ -3,13 +3,14 @@
 import numpy as np
 
 from mac_ros.arrays import FloatArray
-from mac_ros.graph import poses
-from mac_ros.graph.edges import PLANE, Edges
-from mac_ros.graph.noise import covariance_of
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import PLANE
+from mac_ros.graph.covariances import covariance_of
+from mac_ros.graph.edges import Edges
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Topic
 from mac_ros.sources.fields import MakeMessage, Message
 from mac_ros.sources.republished import RepublishedSource, among_nodes, mark_of
+from mac_ros.sources.source import Factor, Topic
 
 POSE_GRAPH = "slam_toolbox/msg/PoseGraph"
 NEW_NODE_EVENT = "slam_toolbox/msg/NewNodeEvent"

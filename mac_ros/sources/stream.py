@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 from mac_ros.sources.fields import SECOND, Pose
-from mac_ros.sources.pace import Pace, Sample, begins_alone, speed_of
+from mac_ros.sources.pace import Observation, Pace, begins_alone, speed_of
 from mac_ros.sources.second_publisher import PATIENCE, SecondPublisher, unzip
 
 OTHER_CLOCK = 3600 * SECOND  # a step in time that is sooner another clock than a pause
@@ -30,13 +30,13 @@ _FASTEST = 100.0  # m/s
 _CLOCK_PATIENCE = 1.0  # seconds for which time has to stay back; less is messages out of order
 
 
-Branch: TypeAlias = list[Sample]
+Branch: TypeAlias = list[Observation]
 
 
 class Step(NamedTuple):
     """A sample of the stream that is followed."""
 
-    sample: Sample
+    sample: Observation
     broke: str = ""  # why no edge may lead here
     old_T_body: Pose = ()  # at a break, the best guess in the odometry frame before it
     strides: float = 1.0  # how many messages' worth of motion it brings
@@ -58,10 +58,10 @@ class Follower:
         pace, losses, branches, second, self._count = state
         self.pace.restore(*pace)
         self._losses = [self.pace.last.stamp] if losses is True else list(losses or ())
-        self._branches = [[Sample(*values) for values in branch] for branch in branches]
+        self._branches = [[Observation(*values) for values in branch] for branch in branches]
         self._second = SecondPublisher(*second)
 
-    def resume_at(self, sample: Sample, lost: bool) -> None:
+    def resume_at(self, sample: Observation, lost: bool) -> None:
         self.pace.append(sample, broke=True)
         self._losses, self._count = [sample.stamp] if lost else [], 2
 
@@ -70,7 +70,7 @@ class Follower:
         """Whether time may have jumped back, so that a stamp could name either of two moments."""
         return any(len(b) > 1 and b[0].stamp < self.pace.last.stamp for b in self._branches)
 
-    def take(self, sample: Sample, patient: bool = False) -> list[Step]:
+    def take(self, sample: Observation, patient: bool = False) -> list[Step]:
         """The steps that this sample settles. If `patient`, it proves no branch."""
         if self.pace.recent and self._is_repeat(sample):
             return []
@@ -82,7 +82,7 @@ class Follower:
             return self._follow(branch)
         return []
 
-    def signals_loss(self, sample: Sample) -> bool:
+    def signals_loss(self, sample: Observation) -> bool:
         """Whether the variance leaps.
 
         A filter's may creep up to any size, also unheard, so only a marker goes on saying so.
@@ -94,7 +94,7 @@ class Follower:
         leaps = variance > max(LOST_VARIANCE, 10 * pace.last.variance)
         return leaps and (marker or not pace.overdue(sample.seconds_after(pace.last)))
 
-    def lose(self, sample: Sample) -> None:
+    def lose(self, sample: Observation) -> None:
         """Take a message that says it knows no pose; the one it holds may be empty."""
         if not self.pace.recent:
             self._warn(f"{LOST}: waiting for its first good pose")
@@ -125,7 +125,7 @@ class Follower:
                 self._branches.remove(branch)
         return steps
 
-    def _is_repeat(self, sample: Sample) -> bool:
+    def _is_repeat(self, sample: Observation) -> bool:
         """Whether it was delivered twice, or a timer has sent a moving robot's last pose again."""
         recent = self.pace.recent
         if any(sample[:4] == branch[-1][:4] for branch in self._branches):
@@ -134,7 +134,7 @@ class Follower:
         ends += [(recent[-2], recent[-1])] if len(recent) > 1 else []
         return any(sample.lingers(*pair) for pair in ends)
 
-    def _is_next(self, sample: Sample) -> bool:
+    def _is_next(self, sample: Observation) -> bool:
         pace, last = self.pace, self.pace.last
         seconds = sample.seconds_after(last)
         if not sample.shares_frames(last) or seconds <= 0 or pace.overdue(seconds):
@@ -158,7 +158,7 @@ class Follower:
             and not (math.hypot(*sample.pose[:2]) < 1 and pace.restarted(sample, seconds, 0.0))
         )
 
-    def _extend(self, sample: Sample) -> tuple[Branch, list[Branch]]:
+    def _extend(self, sample: Observation) -> tuple[Branch, list[Branch]]:
         """Add the sample to the branch that it goes on from, or to a new one.
 
         Gives that branch, and those that have grown since it last did.
@@ -177,7 +177,7 @@ class Follower:
         self._branches = [*others, branch]
         return branch, interleaved
 
-    def _goes_on(self, branch: Branch, sample: Sample) -> bool:
+    def _goes_on(self, branch: Branch, sample: Observation) -> bool:
         pace, last, end = self.pace, self.pace.last, branch[-1]
         seconds, metres = sample.seconds_after(end), sample.metres_from(end)
         if seconds <= 0 or not sample.shares_frames(end):
@@ -263,7 +263,7 @@ class Follower:
             steps += self.take(sample)
         return steps
 
-    def _follow_cut_short(self, reset: Sample) -> list[Step]:
+    def _follow_cut_short(self, reset: Observation) -> list[Step]:
         """Where the old track had only just resumed after a gap, the next session starts there."""
         pace = self.pace
         for branch in self._branches:
@@ -300,7 +300,7 @@ class Follower:
         self._losses, self._count = later, self._count + 1
         return step
 
-    def _drop_branches(self, resumed: Sample) -> None:
+    def _drop_branches(self, resumed: Observation) -> None:
         """The track has resumed: say what the branches were."""
         pace, old = self.pace, self._second
         sample, self._branches = max(self._branches, key=len)[0], []

@@ -6,15 +6,15 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
 from mac_ros.sources import fields
-from mac_ros.sources.base import NO_NOISE, Factor, Journal, Keyframe, Source, Topic
 from mac_ros.sources.fields import MakeMessage, Message, Pose
 from mac_ros.sources.pace import upright
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import NO_NOISE, Factor, Journal, Keyframe, Source, Topic
 
 KEYFRAME_ODOM = "cslam_common_interfaces/msg/KeyframeOdom"
 INTRA_ROBOT = "cslam_common_interfaces/msg/IntraRobotLoopClosure"

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.graph import poses
-from mac_ros.graph.noise import NoiseSettings, carried
+from mac_ros.geometry import poses
+from mac_ros.graph.covariances import NoiseSettings, carried
 from mac_ros.sources import fields
-from mac_ros.sources.base import Factor, Journal
 from mac_ros.sources.fields import SECOND, Message
 from mac_ros.sources.history import History
 from mac_ros.sources.native import name_frames
+from mac_ros.sources.source import Factor, Journal
 from mac_ros.sources.stream import OTHER_CLOCK
 
 MAX_WAITING = 10_000  # closures that name a time which the odometry has not reached

@@ -5,9 +5,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.sources.fixes import Moment
-from mac_ros.sources.key_restarts import Step
+from mac_ros.sources.key_restarts import KeyStep
 
 _KEPT = 10_000  # steps by which the odometry may be ahead of the fixes
 _STAMP = attrgetter("stamp")
@@ -17,13 +17,13 @@ class StepTimeline:
     """The latest steps, by the stamps of their later poses."""
 
     def __init__(self) -> None:
-        self._steps: list[Step] = []
+        self._steps: list[KeyStep] = []
 
     @property
     def reached(self) -> int | None:
         return self._steps[-1].stamp if self._steps else None
 
-    def add(self, step: Step) -> None:
+    def add(self, step: KeyStep) -> None:
         steps = self._steps
         at = bisect_left(steps, step.stamp, key=_STAMP)
         if at == len(steps) or steps[at].stamp != step.stamp:

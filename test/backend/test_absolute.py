@@ -8,7 +8,7 @@ from benchmarks import faulty
 from mac_ros import MacRosError, Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.keys import track_of
 
 UTM = np.array([500_000.0, 5_400_000.0])

@@ -10,9 +10,8 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.gtsam_objects import anchor_factors, edge_factors, factor_graph, to_values
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
-from mac_ros.graph.edges import PLANE
-from mac_ros.skeleton.groups import SE2, SE3
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import PLANE, SE2, SE3
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import arrival_order, is_planar, make_edges, no_edges
 from mac_ros.graph.keys import track_of
 

@@ -14,7 +14,7 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 
 SCALE = BackendSettings().kernel_scale
 WORLDS = {

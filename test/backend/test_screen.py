@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from support.loops import planar_edges, ring, thinned
 
-from mac_ros.backend.batch import cost_of, solve
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.backend.solver import cost_of, solve
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.keys import track_of
 
 PLAIN = BackendSettings(kernel="none")

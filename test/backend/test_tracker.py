@@ -12,9 +12,9 @@ from mac_ros import MacRosError
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.graph.covariances import covariance_of, invert_noise
 from mac_ros.graph.edges import index_poses, make_edges, no_edges
-from mac_ros.graph.noise import covariance_of, invert_noise
 from mac_ros.graph.spanning import component_labels
 
 SCALE = BackendSettings().kernel_scale

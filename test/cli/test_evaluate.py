@@ -16,7 +16,7 @@ from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import read_recording
 from mac_ros.formats.trajectories import write_tum
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 
 WORLD = worlds.manhattan(250, 100)
 ONE_RUN = ("--methods", "mac", "--budgets", "20%", "--no-search")

@@ -8,10 +8,10 @@ from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.evaluation import worlds
-from mac_ros.graph.noise import NoiseSettings
-from mac_ros.skeleton.groups import SE2, SE3
-from mac_ros.skeleton.odometry import Odometry
-from mac_ros.skeleton.skeleton import Skeleton
+from mac_ros.geometry.groups import SE2, SE3
+from mac_ros.graph.covariances import NoiseSettings
+from mac_ros.graph.odometry import Odometry
+from mac_ros.graph.skeleton import Skeleton
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from mac_ros.backend.batch import solve
+from mac_ros.backend.solver import solve
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.learnt import as_learnt
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import arrival_order, make_edges
 from mac_ros.graph.keys import parse_key
 

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from mac_ros.backend.batch import solve
+from mac_ros.backend.solver import solve
 from mac_ros.errors import InputError
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.formats.trajectories import write_tum
-from mac_ros.graph import poses
-from mac_ros.graph.poses import Trajectory
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 
 
 @pytest.mark.parametrize("world", [worlds.manhattan(200), worlds.grid3d(4)], ids=["2d", "3d"])

@@ -5,8 +5,8 @@ from support.loops import planar_edges
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.revisits import fit_better_inverted, revisit_gap
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph import poses
-from mac_ros.graph.poses import Trajectory
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 
 
 def inverted(edges):

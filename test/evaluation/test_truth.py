@@ -5,7 +5,7 @@ from support.loops import planar_edges
 from mac_ros.errors import InputError
 from mac_ros.evaluation.truth import match_truth
 from mac_ros.formats.trajectories import TrajectoryFile, read_trajectory
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 
 SECOND = 10**9
 KEYS = np.arange(10, 20, dtype=np.uint64)

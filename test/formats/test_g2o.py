@@ -7,7 +7,7 @@ from support.graph_files import PLANAR, SPATIAL, assert_same_factors, gtsam_fact
 
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import make_edges
 
 

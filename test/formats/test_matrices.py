@@ -5,7 +5,7 @@ import pytest
 from support.graph_files import PLANAR, SPATIAL
 
 from mac_ros.errors import InputError
-from mac_ros.graph.noise import planar_information
+from mac_ros.graph.covariances import planar_information
 
 
 def test_an_indefinite_matrix_loses_only_its_cross_terms(read):

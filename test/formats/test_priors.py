@@ -7,14 +7,14 @@ from support.bags import record
 from support.drives import circle, fix, laps
 from support.rtabmap import add_link, blob, matrix_of, write_database
 
-from mac_ros.backend.batch import solve
+from mac_ros.backend.solver import solve
 from mac_ros.cli.main import main
 from mac_ros.errors import InputError
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import InputSettings, read_recording
 from mac_ros.formats.trajectories import read_trajectory
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.absolute import is_position
 
 WORLD = worlds.manhattan(120, closures=6)

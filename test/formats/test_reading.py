@@ -3,8 +3,8 @@ import pytest
 from support.graph_files import PLANAR, SPATIAL
 
 from mac_ros.errors import InputError
+from mac_ros.graph.covariances import covariance_of
 from mac_ros.graph.edges import is_planar
-from mac_ros.graph.noise import covariance_of
 
 
 def test_dimension_marginalises_or_lifts(read):

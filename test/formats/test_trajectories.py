@@ -7,7 +7,7 @@ from support.graph_files import PLANAR
 from mac_ros.errors import InputError
 from mac_ros.evaluation import worlds
 from mac_ros.formats.trajectories import read_trajectory, write_tum
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 
 TRUTH = worlds.grid3d(3).truth
 STAMPS = 1_700_000_000_123_456_789 + 100_000_001 * np.arange(27)

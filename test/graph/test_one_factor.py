@@ -3,10 +3,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mac_ros import MacRosError
-from mac_ros.graph import poses
-from mac_ros.graph.edges import EDGE, OFF_PLANE
-from mac_ros.graph.factors import check_factors
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.geometry import poses
+from mac_ros.geometry.groups import OFF_PLANE
+from mac_ros.graph.checks import check_factors
+from mac_ros.graph.covariances import NoiseSettings
+from mac_ros.graph.edges import EDGE
 from mac_ros.graph.one_factor import edge_from_caller, ordinary_edge
 
 ODD = [0, -0.0, -1, 1e-13, 1e-8, 999.9, 1e3, 1e6, 1e10, np.inf, np.nan]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mac_ros.evaluation import worlds
-from mac_ros.graph.factors import check_factors
-from mac_ros.graph.noise import NoiseSettings
+from mac_ros.graph.checks import check_factors
+from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.rows import check_rows
 
 TABLES = {"2d": worlds.laps(2, 20).edges, "3d": worlds.grid3d(3).edges}

@@ -1,7 +1,7 @@
 import numpy as np
 
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import index_poses
 from mac_ros.graph.spanning import chain_poses
 

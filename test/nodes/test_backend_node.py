@@ -22,9 +22,9 @@ from support.spectra import dense_lambda2
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import arrival_order, make_edges, selection_input
-from mac_ros.graph.poses import Trajectory
-from mac_ros.skeleton.pose_graph import PoseGraph
+from mac_ros.graph.pose_graph import PoseGraph
 
 ODOMETRY = stacks.CASES["odometry"]
 

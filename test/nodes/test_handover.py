@@ -12,11 +12,11 @@ from support.live import decode
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation import worlds
-from mac_ros.graph.geodesy import Datum
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.nodes import handover
 from mac_ros.nodes.clouds import to_cloud
 from mac_ros.nodes.handover import PIECE, Pieces, Sender, read_handover
-from mac_ros.sources.base import Keyframe
+from mac_ros.sources.source import Keyframe
 
 EDGES = worlds.manhattan(4000, closures=3600).edges
 KEYFRAME = Keyframe(7, np.array([1.0, 2, 0, 0, 0, 0, 1]), 5, "wheel odom")

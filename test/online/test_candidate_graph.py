@@ -8,10 +8,10 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
-from mac_ros.evaluation.replay import run_online
+from mac_ros.evaluation.playback import run_online
 from mac_ros.formats.reading import read_recording
 from mac_ros.formats.recording import Recording
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import arrival_order, make_edges
 from mac_ros.online.settings import SparsifierSettings
 

@@ -9,7 +9,7 @@ from support.spectra import dense_laplacian
 
 from mac_ros import Sparsifier, select_edges
 from mac_ros.evaluation import worlds
-from mac_ros.evaluation.replay import run_online
+from mac_ros.evaluation.playback import run_online
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import selection_input
 from mac_ros.online.settings import SparsifierSettings

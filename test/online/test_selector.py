@@ -5,7 +5,7 @@ from support.spectra import dense_trace
 
 from mac_ros import Sparsifier, fewest_edges
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import arrival_order, make_edges, selection_input
 from mac_ros.selection.search import Search
 

@@ -11,10 +11,10 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.evaluation import worlds
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.formats.reading import read_recording
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import arrival_order, make_edges
 from mac_ros.graph.keys import parse_key
-from mac_ros.graph.poses import Trajectory
 
 TOWN = trials.town(7)
 

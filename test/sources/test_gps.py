@@ -5,7 +5,7 @@ from support.bags import feed, source_of
 from support.drives import DATUM, circle, fix, flat, odom, restarted, stamp_of
 
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.sources import fixes
 
 ANTENNA = {"gps_antenna_x": 0.4, "gps_antenna_y": -0.2, "gps_antenna_z": 1.0}

@@ -18,8 +18,8 @@ from support.drives import (
     stamp_of,
 )
 
+from mac_ros.geometry.poses import IDENTITY, Trajectory
 from mac_ros.graph.placement import in_map
-from mac_ros.graph.poses import IDENTITY, Trajectory
 from mac_ros.graph.spanning import chain_poses
 
 

@@ -3,8 +3,8 @@ import pytest
 from support.bags import feed, source_of
 from support.drives import SESSION, TICK, closure, converted, flat, lost, odom, restarted, stamp_of
 
+from mac_ros.graph.covariances import covariance_of
 from mac_ros.graph.edges import is_planar
-from mac_ros.graph.noise import covariance_of
 from mac_ros.sources import timed_closures
 
 PRINTERS = {

@@ -3,7 +3,7 @@
 import gtsam
 import numpy as np
 
-from mac_ros.graph.poses import Trajectory
+from mac_ros.geometry.poses import Trajectory
 
 
 def _pose(row, planar):

@@ -7,7 +7,7 @@ from support import runs, stacks
 from support.bags import feed, source_of
 
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.graph.geodesy import Datum
+from mac_ros.geometry.geodesy import Datum
 
 DATUM = Datum(47.4, 8.5, 450.0)
 SESSION = 2**48

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import make_edges
-from mac_ros.graph.poses import Trajectory
 
 INFORMATION = np.diag([400.0, 400.0, 1e4])
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mac_ros.evaluation import worlds
-from mac_ros.graph import poses
+from mac_ros.geometry import poses
 from mac_ros.graph.edges import arrival_order, make_edges
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mac_ros.errors import MacRosError
 from mac_ros.graph.edges import Edges
-from mac_ros.sources.base import Update
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import Update
 
 MAGIC = {
     "mcap": b"\x89MCAP",
@@ -59,7 +59,7 @@ def check_rosbags() -> None:
 def read_bag(path: str | Path, settings: SourceSettings | None = None) -> Iterator[Update]:
     """Stream what arrived when. Topics and source that `settings` leaves open are looked for."""
     check_rosbags()
-    from mac_ros.formats.bags.reading import read_updates
+    from mac_ros.formats.bags.bag_reader import read_updates
 
     return read_updates(Path(path), settings or SourceSettings())
 
@@ -67,6 +67,6 @@ def read_bag(path: str | Path, settings: SourceSettings | None = None) -> Iterat
 def write_bag(path: str | Path, edges: Edges) -> None:
     """Write native factors as a ROS 2 bag: one .mcap or .db3 file, or else a new MCAP folder."""
     check_rosbags()
-    from mac_ros.formats.bags.writing import write_factors
+    from mac_ros.formats.bags.bag_writer import write_factors
 
     write_factors(Path(path), edges)

@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import islice
 
 from mac_ros.errors import InputError
-from mac_ros.formats.bags.storage import Channel
+from mac_ros.formats.bags.raw_messages import Channel
 from mac_ros.sources import SOURCES, make_source
-from mac_ros.sources.base import Source, Topic
 from mac_ros.sources.fields import Message
 from mac_ros.sources.fixes import NAV_SAT_FIX
 from mac_ros.sources.native import ODOMETRY
 from mac_ros.sources.settings import SourceSettings
+from mac_ros.sources.source import Source, Topic
 from mac_ros.sources.swarm_slam import INTER_ROBOT, KEYFRAME_ODOM
 
 _NUMBER = re.compile(r"\s*[A-Za-z]?[0-9.]+\s*")  # a key or a time, as against a frame's name

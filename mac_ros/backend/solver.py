@@ -1,0 +1,172 @@
+"""Solve a pose graph with GTSAM's Levenberg-Marquardt."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+
+from mac_ros.arrays import BoolArray, FloatArray
+from mac_ros.backend import gtsam_objects
+from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import SolveError
+from mac_ros.estimation.guess import aligned, chordal_guess, winds_otherwise
+from mac_ros.estimation.least_squares import LeastSquares
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.edges import Edges
+from mac_ros.graph.spanning import component_labels
+from mac_ros.spectral.threads import one_blas_thread
+
+_TOLERANCE = 1e-7  # relative decrease of the cost at which a solve has converged
+_FIRST_DAMPING = 1e-10  # a sparse graph bends easily: damping would hold it back
+_TRIAL_STEPS = 5  # that a further start gets to beat the best so far
+_STRAINED = 0.2  # weight below which the kernel is more against a closure than for it
+_REWEIGHTINGS = 6
+
+
+@dataclass(frozen=True)
+class Solution:
+    trajectory: Trajectory
+    cost: float  # half the sum of squared errors in standard deviations, after the kernel
+    converged: bool
+    seconds: float
+    certified: bool | None = None  # None unless certificate.certify was asked
+    certified_objective: float | None = None  # the proven optimum of SE-Sync's isotropic model
+
+
+class Minimum(NamedTuple):
+    poses: FloatArray
+    cost: float
+    converged: bool
+    afresh: bool  # it was found from a chordal guess
+
+
+@one_blas_thread()
+def solve(
+    edges: Edges, settings: BackendSettings | None = None, start: Trajectory | None = None
+) -> Solution:
+    """The best poses for these edges, with each component's first pose at the origin.
+
+    With a `start`, which has all their poses, it is the minimum that a descent from there finds.
+    """
+    started, problem = time.perf_counter(), LeastSquares.of(edges)
+    if not len(edges):
+        return Solution(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
+    solver = Solver(problem, edges["closure"], settings or BackendSettings())
+    if start is None:
+        found = solver.minimum([], edges["closure"])
+    else:
+        found = solver.descend(problem.group.from_rows(start.at(problem.keys)))
+    trajectory = Trajectory(problem.keys, problem.group.to_rows(found.poses))
+    return Solution(trajectory, found.cost, found.converged, time.perf_counter() - started)
+
+
+def cost_of(edges: Edges, trajectory: Trajectory, settings: BackendSettings) -> float:
+    """As a Solution gives it, for a trajectory that has all the poses of these edges."""
+    problem = LeastSquares.of(edges)
+    chi2 = problem.chi2(problem.group.from_rows(trajectory.at(problem.keys)))
+    return settings.robust_kernel.cost(chi2, edges["closure"])
+
+
+class Solver:
+    """The factors that are `robust` carry the kernel."""
+
+    def __init__(
+        self,
+        problem: LeastSquares,
+        robust: BoolArray,
+        settings: BackendSettings,
+        enough: float = _TOLERANCE,
+    ) -> None:
+        """An undamped step that gains less than the share `enough` of the cost is the last."""
+        self._problem, self._robust, self._enough = problem, robust, enough
+        self._kernel, self._iterations = settings.robust_kernel, settings.max_iterations
+
+    def minimum(self, starts: Sequence[FloatArray], new: BoolArray, check: bool = False) -> Minimum:
+        """From the starts, and from chordal guesses if these leave a `new` closure muted.
+
+        Such a closure may be false, or true after more drift than the odometry admits. With
+        `check`, the starts are in doubt themselves, so further guesses are tried.
+        """
+        problem, best = self._problem, None
+        for start in starts:
+            if best is None or self._cost(start) < best.cost:
+                best = self.descend(start, best)
+        best = best or self.descend(self._robust_guess(), afresh=True)
+        weights = self._weights(best.poses)
+        if weights[new].min(initial=1) < _STRAINED or not best.converged:
+            best = self.descend(chordal_guess(problem, np.where(new, 1, weights)), best, True)
+            if starts and check and self._weights(best.poses)[new].min(initial=1) < _STRAINED:
+                best = self.descend(self._robust_guess(), best, True)
+        elif check:
+            # Closures that are muted may be the very ones that would unwind a loop.
+            muted = weights.min() < _STRAINED
+            guess = self._robust_guess() if muted else chordal_guess(problem, weights)
+            if winds_otherwise(problem, best.poses, guess):
+                best = self.descend(guess, best, True)
+        return best
+
+    def descend(
+        self, start: FloatArray, best: Minimum | None = None, afresh: bool = False
+    ) -> Minimum:
+        """A step a call, since GTSAM holds Python's lock while it works.
+
+        Returns `best` instead if a few steps do not get below its cost.
+        """
+        group, gauge, factors = self._problem.group, self._problem.gauge, self._problem.factors
+        start = aligned(group, gauge.anchored(group, start), gauge.labels, factors)
+        i, j, i_T_j, root, _ = factors.aimed(group, start[factors.j])
+        i, poses = np.where(i < 0, len(start), i), np.concatenate([start, group.identity[None]])
+        nodes = np.unique([i, j])  # the earth is the last; a lone node would crash METIS
+        held = np.intersect1d([*gauge.held, len(start)], nodes)
+        between = gtsam_objects.between_factors(i, j, i_T_j, root, self._robust, self._kernel)
+        parameters = gtsam.LevenbergMarquardtParams()
+        parameters.setlambdaInitial(_FIRST_DAMPING)
+        parameters.setOrderingType("METIS")
+        parameters.setlambdaUpperBound(1e12)
+        parameters.setRelativeErrorTol(_TOLERANCE)
+        converged = False
+        try:
+            optimizer = gtsam.LevenbergMarquardtOptimizer(
+                gtsam_objects.factor_graph(between + gtsam_objects.held_still(held, poses[held])),
+                gtsam_objects.to_values(nodes, poses[nodes]),
+                parameters,
+            )
+            after = optimizer.error()
+            for step in range(self._iterations):
+                optimizer.iterate()
+                before, after = after, optimizer.error()
+                enough = self._enough if optimizer.lambda_() <= _FIRST_DAMPING else _TOLERANCE
+                if converged := before - after <= enough * before + 1e-12:
+                    break
+                if best and step >= _TRIAL_STEPS and after > best.cost:
+                    return best
+            poses[nodes] = gtsam_objects.from_values(optimizer.values(), group.planar)
+        except RuntimeError as error:
+            raise SolveError(f"GTSAM could not solve the graph: {error}") from error
+        found = Minimum(gauge.anchored(group, poses[:-1]), self._cost(poses), converged, afresh)
+        return best if best and best.cost <= found.cost else found
+
+    def _robust_guess(self) -> FloatArray:
+        """A chordal guess that false closures do not bend: start from odometry, then reweight."""
+        problem, (i, j) = self._problem, self._problem.factors[:2]
+        if self._kernel.name == "none" or not self._robust.any():
+            return chordal_guess(problem)
+        odometry = LeastSquares(problem.group, problem.keys, problem.factors.take(~self._robust))
+        weights = self._weights(chordal_guess(odometry))
+        # Odometry says nothing about closures between its pieces: they vote, but bend none.
+        piece = component_labels(len(problem.keys), i[~self._robust], j[~self._robust])
+        weights[piece[i] != piece[j]] = 1e-4
+        for _ in range(_REWEIGHTINGS):
+            weights = self._weights(guess := chordal_guess(problem, np.maximum(weights, 1e-8)))
+            if weights.min() > _STRAINED:
+                return chordal_guess(problem, weights)
+        return guess
+
+    def _cost(self, poses: FloatArray) -> float:
+        return self._kernel.cost(self._problem.chi2(poses), self._robust)
+
+    def _weights(self, poses: FloatArray) -> FloatArray:
+        return self._kernel.weights(self._problem.chi2(poses), self._robust)

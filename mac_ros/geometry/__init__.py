@@ -1,0 +1,1 @@
+"""Pose algebra, and coordinates on the earth."""

@@ -1,1 +1,0 @@
-"""The pose graph with its odometry contracted, so that its size follows the closures."""
