@@ -17,14 +17,13 @@ from mac_ros.graph.keys import as_key
 from mac_ros.graph.one_factor import edge_from_caller
 from mac_ros.online.candidate_graph import CandidateGraph, Changes
 from mac_ros.online.inbox import Change, Inbox
-from mac_ros.online.memory import memory_of, recall
 from mac_ros.online.published import Published
 from mac_ros.online.rejection_log import RejectionLog
 from mac_ros.online.reports import Cycle, Status
 from mac_ros.online.selector import Order, Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.states import State
-from mac_ros.online.store import MEMORY, Saved, Store
+from mac_ros.online.store import Saved, Store
 from mac_ros.outliers.verdicts import Rejection
 from mac_ros.spectral.threads import one_blas_thread
 
@@ -232,8 +231,6 @@ class Sparsifier:
             store, self._store = self._store, None
             if store:
                 try:
-                    if len(self._held.graph.constraints):
-                        store.record({MEMORY: memory_of(self._held, self._occasion())})
                     store.commit()
                 finally:
                     store.close()
@@ -273,13 +270,6 @@ class Sparsifier:
         self._schedule = Schedule(**saved.notes.get("schedule", now))
         closures = self._held.closures
         closures.recent[:] = closures.used & (closures.b >= self._schedule.poses)
-        if saved.memory and recall(self._held, saved.memory, self._occasion()):
-            self._inbox.changes.append(Change())  # a cycle is due, but nothing has changed
-            self._stale = False
-
-    def _occasion(self) -> Any:
-        """A memory holds until the next cycle, and for the same settings."""
-        return self._inbox.counts["cycles"], asdict(self._selected_by) | {"state_dir": ""}
 
     def _decide(
         self,

@@ -48,7 +48,6 @@ CREATE TABLE IF NOT EXISTS journal (
 _SIGNS_OF_DAMAGE = sqlite3.Error, ValueError, TypeError, LookupError, AttributeError, OverflowError
 
 Records: TypeAlias = dict[tuple[str, int], bytes | None]  # by kind and number; None deletes one
-MEMORY = "memory", 0  # the one record that is the Sparsifier's own
 
 
 class Saved(NamedTuple):
@@ -57,7 +56,6 @@ class Saved(NamedTuple):
     forgotten: KeyArray  # oldest first
     rejected: KeyArray
     notes: dict[str, Any]
-    memory: bytes | None  # see memory.py
 
 
 class Store:
@@ -100,7 +98,7 @@ class Store:
     def load_journal(self) -> Records:
         """A source's history. Call it after load()."""
         with self.reading():
-            return self._journal(memory=False)
+            return self._journal()
 
     def record(self, changes: Records) -> None:
         """Change the journal, at a cost that does not depend on its length."""
@@ -209,12 +207,12 @@ class Store:
         closures = int(np.count_nonzero(saved.edges["closure"][~sound]))
         counts["invalid"] = counts.get("invalid", 0) + len(refusals)
         counts["loop_closures_seen"] = max(counts.get("loop_closures_seen", 0) - closures, 0)
-        return saved._replace(edges=edges, states=saved.states[sound], memory=None)
+        return saved._replace(edges=edges, states=saved.states[sound])
 
-    def _journal(self, memory: bool) -> Records:
-        """The memory's record, or all the others."""
-        query = "SELECT kind, number, record, crc FROM journal WHERE (kind = ?) = ?"
-        rows = self._db.execute(query, (MEMORY[0], memory)).fetchall() if self._has_journal else []
+    def _journal(self) -> Records:
+        """Less the kind `memory`: an earlier release kept its working state there."""
+        query = "SELECT kind, number, record, crc FROM journal WHERE kind != 'memory'"
+        rows = self._db.execute(query).fetchall() if self._has_journal else []
         if any(zlib.crc32(record) != crc for _, _, record, crc in rows):
             raise ValueError("a record of the journal does not match its checksum")
         return {(kind, number): record for kind, number, record, _ in rows}
@@ -260,7 +258,6 @@ class Store:
             forgotten,
             rejected,
             {name: read_note(name, text) for name, text in self._notes.items()},
-            self._journal(memory=True).get(MEMORY),
         )
 
 

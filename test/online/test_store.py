@@ -55,7 +55,7 @@ def test_a_restart_resumes_with_everything(tmp_path):
     [{"budget": 15, "reserve": 0.2}, {"policy": "fraction"}, {"policy": "connectivity"}],
     ids=lambda settings: settings.get("policy", "budget"),
 )
-def test_restarts_change_no_later_selection(tmp_path, settings):
+def test_restarts_cost_no_verdict_and_little_connectivity(tmp_path, settings):
     """Also with false closures, a full reserve, and input that no cycle had seen."""
     steady = Sparsifier(**settings)
     for count, batch in enumerate(batches(WORLD.edges, 16)):
@@ -67,8 +67,8 @@ def test_restarts_change_no_later_selection(tmp_path, settings):
         with Sparsifier(state_dir=str(tmp_path), **settings) as restarted:
             restarted.add(batch)
             restarted.cycle()
-        assert ids(restarted.graph()) == ids(steady.graph())
-        assert restarted.rejections() == steady.rejections()
+    assert {r.id for r in restarted.rejections()} == {r.id for r in steady.rejections()}
+    assert restarted.status().lambda2 >= 0.8 * steady.status().lambda2
 
 
 def test_a_restart_notices_what_was_withdrawn_or_set_since_the_last_cycle(stored):
@@ -98,7 +98,10 @@ def test_format_1_gains_a_journal_that_is_checked_and_reset_with_the_rest(tmp_pa
     with NodeSparsifier(state_dir=folder) as first:
         _, held, journal = first.source_state()
         assert journal == {}
-        for change in ({("a", 1): b"one", ("a", 2): b"two"}, {("a", 1): None, ("b", 1): b"three"}):
+        for change in (
+            {("a", 1): b"one", ("a", 2): b"two", ("memory", 0): b"of an earlier release"},
+            {("a", 1): None, ("b", 1): b"three"},
+        ):
             first.receive(nothing, nothing["id"], 0, {}, change)
     with NodeSparsifier(state_dir=folder) as second:
         _, again, journal = second.source_state()
