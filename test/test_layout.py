@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 from support.command import environment
@@ -18,6 +19,7 @@ LAYERS = [
     "online sources",
     "backend",
     "formats",
+    "maps",
     "evaluation",
     "nodes",
     "cli",
@@ -55,3 +57,8 @@ def test_the_package_imports_neither_ros_nor_gtsam():
     code = "import sys, mac_ros; mac_ros.Sparsifier(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True)
     assert not {"rclpy", "gtsam", "matplotlib", "rosbags"} & set(loaded.split())
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in PACKAGE.rglob("*.py"))
+    assert {name for name, count in names.items() if count > 1} == {"__init__.py", "settings.py"}

@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with needing_ros():
-        from mac_ros.nodes.demo import run_live
+        from mac_ros.nodes.live_run import run_live
         from mac_ros.nodes.player import schedule
     from mac_ros.backend.solver import solve
     from mac_ros.evaluation.maps import Panel, draw_side_by_side

@@ -32,7 +32,7 @@ def stamps_of(starts: Mapping[int, Start]) -> dict[int, int]:
     return {key: start.stamp for key, start in starts.items() if start.stamp or not key}
 
 
-class Solved(Protocol):
+class SolvedComponents(Protocol):
     """The poses of a graph, each component in a frame of its own."""
 
     def __contains__(self, key: int) -> bool: ...
@@ -53,7 +53,7 @@ class Placement:
     Answers are cached, so they hold for as long as the graph only grows at the ends of its tracks.
     """
 
-    def __init__(self, solved: Solved, starts: Mapping[int, Start]) -> None:
+    def __init__(self, solved: SolvedComponents, starts: Mapping[int, Start]) -> None:
         self._solved, self._starts = solved, starts
         self._roots: dict[int, Start] = {}  # by anchor
         self._offsets: dict[int, FloatArray] = {}

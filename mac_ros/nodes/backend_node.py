@@ -13,21 +13,21 @@ from typing import Any
 from sensor_msgs.msg import PointCloud2
 
 from mac_ros.backend.estimator import Estimator
+from mac_ros.backend.refiner import Refiner
 from mac_ros.backend.tracker import Job
 from mac_ros.errors import MacRosError, SolveError
 from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import no_edges
+from mac_ros.maps.map_files import save_map
+from mac_ros.maps.map_frame import MapFrame
+from mac_ros.maps.map_view import MapView
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode, run
+from mac_ros.nodes.backend.handover_receiver import HandoverReceiver
+from mac_ros.nodes.backend.map_outputs import MapOutputs
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
-from mac_ros.nodes.frames import MapFrame
 from mac_ros.nodes.handover import Handover
-from mac_ros.nodes.map_files import save_map
-from mac_ros.nodes.map_outputs import MapOutputs
-from mac_ros.nodes.map_view import MapView
-from mac_ros.nodes.receiver import Receiver
-from mac_ros.nodes.refiner import Refiner
 from mac_ros.nodes.settings import BackendNodeSettings
+from mac_ros.nodes.worker_node import WorkerNode, run
 
 _RETRY = 5.0  # seconds between attempts at a solve that failed
 
@@ -47,7 +47,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
 
         self._outputs = MapOutputs(self, self._worker, self._report)
         self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
-        self._receiver = Receiver(self, self._on_handover)
+        self._receiver = HandoverReceiver(self, self._on_handover)
         self.offer("save", self._save, self._refiner.thread)
         self.every(1.0, self._report)
         self.every(_RETRY, self._retry)

@@ -189,7 +189,7 @@ def _with_evidence(
     return rows
 
 
-class Pieces:
+class HandoverPieces:
     """Puts a hand-over together again, so that nothing is solved from half a graph."""
 
     def __init__(self) -> None:

@@ -6,8 +6,8 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
 from mac_ros.nodes.polling import Polled
+from mac_ros.nodes.worker_node import WorkerNode
 
 
 class OnDemand:

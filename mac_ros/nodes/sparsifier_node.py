@@ -20,19 +20,19 @@ from mac_ros.estimation.noise import noise_figures
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.graph.covariances import in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
+from mac_ros.maps.localization import Localization
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode, run
 from mac_ros.nodes.clouds import VERDICT, from_cloud
-from mac_ros.nodes.cycle_figures import CycleFigures
-from mac_ros.nodes.initial_pose import InitialPose
-from mac_ros.nodes.inputs import RECENT, Inputs
-from mac_ros.nodes.localization import Localization
-from mac_ros.nodes.outputs import Outputs
-from mac_ros.nodes.rejections import Rejections
-from mac_ros.nodes.rest import Rest
 from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.nodes.sparsifier.initial_pose_topic import InitialPose
+from mac_ros.nodes.sparsifier.inputs import RECENT, Inputs
+from mac_ros.nodes.sparsifier.outputs import Outputs
+from mac_ros.nodes.sparsifier.rejections import Rejections
+from mac_ros.nodes.worker_node import WorkerNode, run
+from mac_ros.online.cycle_figures import CycleFigures
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.reports import out_of_reach
+from mac_ros.online.rest import Rest
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.sources import make_source
 from mac_ros.sources.source import Keyframe

@@ -209,7 +209,8 @@ def test_the_path_comes_once_a_failed_solve_succeeds(live):
 
 STUCK_PATH = """
 import os, sys, time
-from mac_ros.nodes import backend_node, map_outputs
+from mac_ros.nodes import backend_node
+from mac_ros.nodes.backend import map_outputs
 
 def build(*arguments, real=map_outputs.serialized_path):
     open("built", "a").close()

@@ -15,7 +15,7 @@ from mac_ros.evaluation import worlds
 from mac_ros.geometry.geodesy import Datum
 from mac_ros.nodes import handover
 from mac_ros.nodes.clouds import to_cloud
-from mac_ros.nodes.handover import PIECE, Pieces, Sender, read_handover
+from mac_ros.nodes.handover import PIECE, HandoverPieces, Sender, read_handover
 from mac_ros.sources.source import Keyframe
 
 EDGES = worlds.manhattan(4000, closures=3600).edges
@@ -57,7 +57,7 @@ def test_a_back_end_that_knows_no_pieces_ends_with_the_graph(live):
 def test_only_the_last_piece_completes_a_hand_over(live, rows):
     added, removed = EDGES[: rows // 2], EDGES[rows // 2 : rows - 1]
     clouds = sent(live, ("change", added, removed, KEYFRAME))
-    *early, last = map(Pieces().join, map(read_handover, clouds))
+    *early, last = map(HandoverPieces().join, map(read_handover, clouds))
     assert early == [None] * (rows // PIECE)
     assert (last.kind, last.number) == ("change", len(clouds))
     assert sorted(last.added["id"]) == sorted(added["id"])
@@ -75,7 +75,7 @@ def test_the_evidence_has_a_topic_of_its_own(live):
     sender.send("whole", graph, graph[:0], KEYFRAME, (), evidence, datum)
     live.until(lambda: plain[-1].width and 0 < full[-1].width < PIECE)
     assert decode(plain[-1])["action"].tolist() == [0] * 100 + [2]
-    pieces = Pieces()
+    pieces = HandoverPieces()
     *_, got = (pieces.join(read_handover(cloud, True)) for cloud in full)
     assert (got.kind, got.number, got.position, got.datum) == ("whole", 2, sender.position, datum)
     assert (got.added == graph).all() and (got.evidence.added == evidence.added).all()
@@ -85,7 +85,7 @@ def test_the_evidence_has_a_topic_of_its_own(live):
 def test_a_whole_graph_ends_one_that_broke_off(live):
     handovers = ("whole", EDGES, EDGES[:0], None), ("whole", EDGES[:10], EDGES[:0], None)
     first, *_, last = map(read_handover, sent(live, *handovers))
-    pieces = Pieces()
+    pieces = HandoverPieces()
     assert pieces.join(first) is None
     assert pieces.join(last).added["id"].tolist() == EDGES["id"][:10].tolist()
 
@@ -95,7 +95,7 @@ def test_a_full_message_from_a_sender_without_pieces_is_completed_by_its_next(li
     idle = full._replace(kind="idle", added=EDGES[:0], continued=False)
     change = idle._replace(kind="change", removed=full.added["id"][:5])
     for following, count in ((idle, PIECE), (change, PIECE - 5)):
-        first, second, third = map(Pieces().join, (full, following, idle))
+        first, second, third = map(HandoverPieces().join, (full, following, idle))
         assert first is None and third is None
         assert (second.kind, len(second.added)) == ("whole", count)
 

@@ -12,8 +12,8 @@ from support import drives
 from support.drives import circle, flat, matrix_of, stamp_of
 from support.live import WARN
 
+from mac_ros.maps import recent_poses
 from mac_ros.nodes.messages import make_message
-from mac_ros.online import window
 from mac_ros.sources import fields
 
 DAY = 864_000  # ticks
@@ -146,7 +146,7 @@ def test_a_robot_maps_comes_back_elsewhere_and_then_only_localises(live, tmp_pat
     ]
     path = settled_path(live)
     assert path[: len(saved)] == pytest.approx(fixed, abs=1e-6)
-    assert len(path) - len(saved) <= 1.5 * window.STEPS + 1  # of 400
+    assert len(path) - len(saved) <= 1.5 * recent_poses.STEPS + 1  # of 400
     assert not live.call("mac_sparsifier/reset").success
     stop(live, node)
     assert contents(folder) == before

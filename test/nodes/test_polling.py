@@ -10,9 +10,9 @@ from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
 from support.live import factor
 
-from mac_ros.nodes.base import WorkerNode
-from mac_ros.nodes.inputs import Inputs
 from mac_ros.nodes.settings import OutputSettings
+from mac_ros.nodes.sparsifier.inputs import Inputs
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.sources.native import NativeSource
 from mac_ros.sources.settings import SourceSettings
 

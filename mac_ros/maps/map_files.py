@@ -11,7 +11,7 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.geometry import poses
 from mac_ros.geometry.geodesy import Datum
-from mac_ros.nodes.map_view import MapView
+from mac_ros.maps.map_view import MapView
 
 _GEODETIC = "latitude", "longitude", "altitude"
 

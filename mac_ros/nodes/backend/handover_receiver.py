@@ -10,20 +10,20 @@ from std_srvs.srv import Trigger
 
 from mac_ros.errors import InputError
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
-from mac_ros.nodes.handover import WITH_EVIDENCE, Handover, Pieces, read_handover
+from mac_ros.nodes.handover import WITH_EVIDENCE, Handover, HandoverPieces, read_handover
 from mac_ros.nodes.polling import Polled
+from mac_ros.nodes.worker_node import WorkerNode
 
 _GRAPH = "mac_sparsifier/graph"
 _ASK_AGAIN = 5.0  # seconds to wait for a whole graph that was asked for
 
 
-class Receiver:
+class HandoverReceiver:
     """Calls `deliver` with each complete hand-over, and asks for the whole graph after a gap."""
 
     def __init__(self, node: WorkerNode, deliver: Callable[[Handover], None]) -> None:
         self.behind = False
-        self._node, self._deliver, self._pieces = node, deliver, Pieces()
+        self._node, self._deliver, self._pieces = node, deliver, HandoverPieces()
         self._received: tuple[bool, str, int] | None = None  # topic, run and number, while in step
         self._asked_at = -_ASK_AGAIN
         self._resend = node.create_client(Trigger, "mac_sparsifier/resend_graph")

@@ -10,9 +10,9 @@ from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.errors import MacRosError
 from mac_ros.formats.bags.definitions import blank_message
-from mac_ros.nodes.localization import Localization
+from mac_ros.maps import recent_poses
+from mac_ros.maps.localization import Localization
 from mac_ros.nodes.settings import SparsifierNodeSettings
-from mac_ros.online import window
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.sources import make_source
 
@@ -43,7 +43,7 @@ def test_a_front_end_that_goes_on_counting_is_tracked_in_a_window(tmp_path, monk
         return topic, None, 0, message
 
     rng = np.random.default_rng(0)
-    monkeypatch.setattr(window, "STEPS", 20)
+    monkeypatch.setattr(recent_poses, "STEPS", 20)
     with Sparsifier(state_dir=str(tmp_path)) as mapper:
         for key in range(MAPPED - 1):
             mapper.add_odometry(key, key + 1, between(key, key + 1))

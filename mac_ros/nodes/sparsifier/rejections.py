@@ -7,7 +7,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
 from mac_ros.graph.keys import EARTH
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.online.reports import Cycle
 
 _REMEMBERED = 10_000  # rejections, any of which later evidence may overturn

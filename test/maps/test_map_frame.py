@@ -19,8 +19,8 @@ from mac_ros.graph.absolute import pose_edge, position_edge
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import no_edges
 from mac_ros.graph.placement import Start
-from mac_ros.nodes.frames import MapFrame
-from mac_ros.nodes.map_files import save_map
+from mac_ros.maps.map_files import save_map
+from mac_ros.maps.map_frame import MapFrame
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.sources.source import Keyframe
 

@@ -8,7 +8,7 @@ from mac_ros.arrays import BoolArray, KeyArray
 from mac_ros.graph.checks import Refusal, name_factor
 from mac_ros.graph.edges import Edges, concatenated, index_poses, no_edges
 from mac_ros.graph.keys import EARTH, TRACK_SHIFT, track_of
-from mac_ros.online.fixed_map import FixedMap
+from mac_ros.maps.fixed_map import FixedMap
 from mac_ros.online.node_sparsifier import NodeSparsifier
 
 # The outlier test needs some tens of closures to judge by, and a cycle costs what it holds.
@@ -25,7 +25,7 @@ class Cut(NamedTuple):
     firsts: list[int]  # the first key that is left of each session
 
 
-class Window:
+class RecentPoses:
     """A session that goes on under the keys of the map's tracks is moved to a track of its own.
 
     Otherwise the bias that is learnt for its odometry would bend the map. Not thread-safe.

@@ -12,7 +12,7 @@ from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, concatenated, is_planar
 from mac_ros.graph.placement import Start, in_map, stamps_of
 from mac_ros.graph.stamps import pose_stamps
-from mac_ros.online.fixed_map import FixedMap
+from mac_ros.maps.fixed_map import FixedMap
 
 _KNOWN_HEADING = 0.2  # radians of standard deviation
 

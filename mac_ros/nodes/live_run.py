@@ -23,7 +23,7 @@ from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.errors import MacRosError
 from mac_ros.graph.edges import Edges
 from mac_ros.nodes import qos
-from mac_ros.nodes.handover import Handover, Pieces, read_handover
+from mac_ros.nodes.handover import Handover, HandoverPieces, read_handover
 from mac_ros.nodes.player import play, ros_node
 from mac_ros.sources import fields
 
@@ -123,7 +123,7 @@ class _Watcher:
 
 def _whole(graphs: list[PointCloud2]) -> Handover | None:
     """The first whole graph of which these messages hold every piece."""
-    complete = map(Pieces().join, map(read_handover, graphs))
+    complete = map(HandoverPieces().join, map(read_handover, graphs))
     return next((handover for handover in complete if handover and handover.kind == "whole"), None)
 
 

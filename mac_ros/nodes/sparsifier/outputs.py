@@ -9,14 +9,14 @@ from visualization_msgs.msg import MarkerArray
 
 from mac_ros.graph.edges import Edges
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
 from mac_ros.nodes.clouds import retained_table, to_cloud
 from mac_ros.nodes.delivery import Outbox
 from mac_ros.nodes.handover import Sender
-from mac_ros.nodes.markers import graph_markers
 from mac_ros.nodes.messages import make_message, message_type
 from mac_ros.nodes.on_demand import OnDemand
 from mac_ros.nodes.settings import SparsifierNodeSettings
+from mac_ros.nodes.sparsifier.markers import graph_markers
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.online.node_sparsifier import NodeSparsifier, Sketch
 from mac_ros.sources.pose_graph_tools import (
     POSE_GRAPH,

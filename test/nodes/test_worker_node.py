@@ -13,9 +13,9 @@ from rclpy.executors import MultiThreadedExecutor
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.nodes.on_demand import OnDemand
-from mac_ros.nodes.receiver import Receiver
+from mac_ros.nodes.backend.handover_receiver import HandoverReceiver
 from mac_ros.nodes.settings import OutputSettings
 
 rclpy.init()
@@ -31,7 +31,7 @@ def until(condition):
 """
 DROPPED = """
 for _ in range(40):
-    Receiver(node, print)
+    HandoverReceiver(node, print)
 graph = other.create_publisher(PointCloud2, "mac_sparsifier/graph", qos.LOSSLESS)
 until(lambda: graph.get_subscription_count() == 40)
 other.create_publisher(PointCloud2, "mac_sparsifier/graph_with_evidence", qos.LOSSLESS)

@@ -10,13 +10,12 @@ from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
-from mac_ros.nodes.settings import SparsifierNodeSettings
-from mac_ros.online.fixed_map import FixedMap
-from mac_ros.online.initial_pose import pose_in, session_of
+from mac_ros.maps.fixed_map import FixedMap
+from mac_ros.maps.initial_pose import pose_in, session_of
+from mac_ros.maps.recent_poses import RecentPoses
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import copy_of
-from mac_ros.online.window import Window
 from mac_ros.sources.key_restarts import steps_of
 from mac_ros.sources.source import Keyframe, Source, Update
 
@@ -24,9 +23,9 @@ from mac_ros.sources.source import Keyframe, Source, Update
 class Localization:
     """Hold the inputs' lock to use it."""
 
-    def __init__(self, settings: SparsifierNodeSettings, source: Source) -> None:
+    def __init__(self, settings: SparsifierSettings, source: Source) -> None:
         self._map = _load(settings, source)
-        self._window, self._source = Window(self._map), source
+        self._window, self._source = RecentPoses(self._map), source
         self._reckoned: dict[int, Keyframe] = {}  # by track, where the source has no keyframes
         self.starts = list(source.starts)  # the map's
         if not any(start.parent is None for start in self.starts):
@@ -123,10 +122,10 @@ class Localization:
         return more
 
 
-def _load(settings: SparsifierNodeSettings, source: Source) -> FixedMap:
+def _load(settings: SparsifierSettings, source: Source) -> FixedMap:
     """Also gives the source its saved state, so that closures can name the map's times."""
     try:
-        from mac_ros.backend.saved_map import solve_map
+        from mac_ros.maps.saved_map import solve_map
     except ImportError as error:
         raise MacRosError(f"mode: localization needs GTSAM to solve the map ({error})") from error
 

@@ -19,7 +19,7 @@ from support.loops import planar_edges
 
 from mac_ros.sources import fields
 
-EXAMPLE = File(__file__).parents[2] / "examples/closure_search.py"
+EXAMPLE = File(__file__).parents[3] / "examples/closure_search.py"
 ODOMETRY = stacks.Case("odometry", None, None)
 
 

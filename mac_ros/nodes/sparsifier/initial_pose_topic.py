@@ -10,9 +10,9 @@ from mac_ros.errors import InputError
 from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, index_poses
 from mac_ros.graph.placement import Start
+from mac_ros.maps.initial_pose import completed, pose_in, session_of, start_for
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
-from mac_ros.online.initial_pose import completed, pose_in, session_of, start_for
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.online.node_sparsifier import Sketch
 from mac_ros.sources import fields
 from mac_ros.sources.source import Source

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mac_ros.nodes.rest import Rest
+from mac_ros.online.rest import Rest
 
 
 def finishes(arrivals, until, cost=0.0):

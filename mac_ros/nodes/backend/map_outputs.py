@@ -12,15 +12,15 @@ from std_msgs.msg import Header
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 from mac_ros.geometry.geodesy import Datum
+from mac_ros.maps.map_files import earth_T_map
+from mac_ros.maps.map_frame import Correction, MapFrame
+from mac_ros.maps.map_view import MapView
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
-from mac_ros.nodes.frames import Correction, MapFrame
-from mac_ros.nodes.map_files import earth_T_map
-from mac_ros.nodes.map_view import MapView
+from mac_ros.nodes.backend.past_poses import PastPoses
 from mac_ros.nodes.messages import message_type, serialized_path
 from mac_ros.nodes.on_demand import OnDemand
-from mac_ros.nodes.past_poses import PastPoses
 from mac_ros.nodes.settings import BackendNodeSettings
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.sources import fields
 
 

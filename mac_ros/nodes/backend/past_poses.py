@@ -9,10 +9,10 @@ from nav_msgs.msg import Path
 from rclpy.serialization import deserialize_message
 from std_msgs.msg import Header
 
+from mac_ros.maps.map_view import MapView
 from mac_ros.nodes import qos
-from mac_ros.nodes.base import WorkerNode
-from mac_ros.nodes.map_view import MapView
 from mac_ros.nodes.messages import serialized_path
+from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.sources import fields
 
 _UNKNOWN = (np.nan,) * 7

@@ -12,10 +12,10 @@ from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Placement, Start
-from mac_ros.nodes.earth import Located
-from mac_ros.nodes.map_view import MapView
-from mac_ros.nodes.robots import Robots
-from mac_ros.nodes.tracks import Tracks
+from mac_ros.maps.earth import Located
+from mac_ros.maps.map_view import MapView
+from mac_ros.maps.robots import Robots
+from mac_ros.maps.tracks import Tracks
 from mac_ros.sources.source import Keyframe
 
 _UNKNOWN = np.diag([1e6] * 6)  # a covariance that means "not measured"

@@ -7,7 +7,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray
 from mac_ros.graph.keys import TRACK_SHIFT, format_key
 from mac_ros.graph.placement import Start
-from mac_ros.nodes.tracks import Tracks
+from mac_ros.maps.tracks import Tracks
 from mac_ros.sources.source import Keyframe
 
 

@@ -1,0 +1,1 @@
+"""Place maps on the earth, and robots in maps."""

@@ -1,0 +1,1 @@
+"""The topics and transforms of the node in backend_node.py."""

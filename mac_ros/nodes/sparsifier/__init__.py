@@ -1,0 +1,1 @@
+"""The topics of the node in sparsifier_node.py."""
