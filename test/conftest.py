@@ -1,11 +1,14 @@
 import csv
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from support.domain import reserve_domain
+
+# Ubuntu 22.04's pytest is too old for the option `pythonpath`.
+sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parent)]
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 # The workers already fill the cores, and idle BLAS threads spin in every process that starts.
@@ -16,6 +19,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    from support.domain import reserve_domain
+
     config.add_cleanup(reserve_domain().close)
 
 

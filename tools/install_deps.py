@@ -38,10 +38,13 @@ def main() -> int:
             install_gtsam(requirement)
         elif missing([requirement]):  # it may have come with another
             pip_install(str(requirement))
+    for requirement in missing(requirements_of("rosbags")):  # after pip install --no-deps
+        pip_install(str(requirement))
     for requirement in missing(optional):
         install_cholmod(requirement)
     added = [f"{name} {version}" for name, version in installed().items() if name not in before]
     say(f"installed {', '.join(sorted(added)) or 'nothing'} for {sys.executable}")
+    needed += missing(requirements_of("rosbags"))
     troubles = list(filter(None, map(trouble, needed))) or last_line_of_failure(
         "from mac_ros.backend import check_gtsam; check_gtsam(); import gtsam"
     )
@@ -62,6 +65,13 @@ def requirements() -> tuple[list[Requirement], list[Requirement]]:
         for texts in (given["install_requires"], given["extras_require"]["cholmod"])
     )
     return needed, optional
+
+
+def requirements_of(name: str) -> list[Requirement]:
+    """What a package asks for here, if it is installed, without its extras."""
+    texts = metadata.requires(name) if name in installed() else None
+    asked = map(Requirement, texts or ())
+    return [r for r in asked if not r.marker or r.marker.evaluate({"extra": ""})]
 
 
 def installed() -> dict[str, Version]:

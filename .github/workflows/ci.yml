@@ -15,7 +15,7 @@ jobs:
   without-ros:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Fetch the public graphs
         run: python3 tools/fetch_graphs.py "$MAC_ROS_GRAPHS"
       - run: .ci/run
@@ -31,7 +31,7 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Fetch the public graphs
         run: python3 tools/fetch_graphs.py "$MAC_ROS_GRAPHS"
       - name: Install as the README says

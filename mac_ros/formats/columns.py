@@ -1,5 +1,6 @@
 """Which columns of a table of poses hold what, by its header or else by their number."""
 
+import csv
 import re
 from typing import NamedTuple
 
@@ -24,6 +25,9 @@ _ROLES = {
         f"q{axis}": rf"q_?{axis}|(q|(.*_)?(quat|quaternion|orientation))_(.*_)?{axis}"
         for axis in "xyzw"
     },
+    # These two stand in where there is no z.
+    "altitude": r"((gps|gnss|ellipsoid|ellipsoidal)_)?(alt|altitude|height|elev|elevation)(_msl)?",
+    "down": r"((pos|position)_)?down",
 }
 _NAME = re.compile(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?")
 
@@ -34,7 +38,7 @@ class Columns(NamedTuple):
     quaternion: tuple[int, ...] = ()  # x, y, z, w
     unit: str | None = None  # of the time, where it is stated; "key" for keys
     nanoseconds: int | None = None  # a second column of the time
-    metres: float = 1.0
+    metres: tuple[float, ...] = (1.0,)  # in a unit of each axis, or of all; negative for "down"
 
 
 BY_WIDTH = {
@@ -46,12 +50,19 @@ BY_WIDTH = {
 }
 
 
+def separator_in(header: str) -> str | None:
+    """None if only blanks part its names."""
+    return next((separator for separator in ";,\t" if separator in header.strip()), None)
+
+
 def names_in(header: str) -> list[str]:
-    header = header.replace('"', "").strip().lstrip("#%").lower()
-    for separator in ";,\t":
-        if separator in header:
-            return [name.strip() for name in header.split(separator) if name.strip()]
-    return _NAME.findall(header)
+    """One for each column. A column may have an empty one, as pandas' index does."""
+    separator = separator_in(header)
+    header = header.lstrip(" ").lstrip("#%").lower()
+    if separator is None:
+        return _NAME.findall(header.replace('"', ""))
+    cells = next(csv.reader([header], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
 
 
 def named_columns(names: list[str]) -> Columns | None:
@@ -73,13 +84,18 @@ def named_columns(names: list[str]) -> Columns | None:
         return None
     time, second = at.get("time", at.get("key")), at.get("nanoseconds")
     unit = units[at["time"]] if "time" in at else "key"
+    heights = [role for role in ("z", "altitude", "down") if role in at]
+    axes = ["x", "y", *heights[:1]]
+    metres = [_METRES.get(units[at[axis]] or units[at["x"]] or "m", 1.0) for axis in axes]
+    if "down" in axes:
+        metres[2] = -metres[2]
     return Columns(
         time,
-        tuple(at[axis] for axis in "xyz" if axis in at),
+        tuple(at[axis] for axis in axes),
         quaternion,
         unit if unit in (*NANOSECONDS, "key") else None,
         second if second is not None and units[second] == "ns" else None,
-        _METRES.get(units[at["x"]] or "m", 1.0),
+        tuple(metres),
     )
 
 

@@ -1,5 +1,6 @@
 """Read trajectories from TUM, EuRoC, KITTI, g2o and TORO files or named columns, and write TUM."""
 
+import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,14 @@ from scipy.spatial.transform import Rotation
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.errors import InputError
 from mac_ros.formats.atomic import write_text
-from mac_ros.formats.columns import BY_WIDTH, NANOSECONDS, Columns, named_columns, names_in
+from mac_ros.formats.columns import (
+    BY_WIDTH,
+    NANOSECONDS,
+    Columns,
+    named_columns,
+    names_in,
+    separator_in,
+)
 from mac_ros.formats.graph_files import parse_graph, poses_of
 from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.records import LAYOUTS, Table
@@ -24,6 +32,7 @@ from mac_ros.graph.spanning import chain_poses
 
 _EXACT = Context(prec=40)  # a float would drop the nanoseconds of a time
 _KITTI_WIDTH = 12
+_NO_FIX = "nan", "na", ""  # as motion capture and GNSS, R, and pandas write a missing number
 _NUMBER = re.compile(r"[+.,-]*(\d|nan$|inf$)", re.I)  # how one starts
 _LATITUDE = re.compile(r"(.*[\W_])?lat(itude)?([\W_].*)?")
 _HEADER_HELP = "name them in a header, such as 'time x y z qx qy qz qw'"
@@ -53,6 +62,53 @@ def read_trajectory(path: str | Path) -> TrajectoryFile:
         graph = parse_graph(path, lines, FileSettings())
         trajectory = graph.vertices or chained(graph.edges)
         return TrajectoryFile("g2o", trajectory.poses, trajectory.keys)
+    try:
+        return _as_csv(path, whole_lines, rows) or _as_words(path, whole_lines, rows)
+    except csv.Error as error:
+        raise InputError(f"{name_of(path)} is no table: {error}") from error
+
+
+def _as_csv(
+    path: str | Path, lines: list[str], words: dict[int, list[str]]
+) -> TrajectoryFile | None:
+    """A table whose header and rows have one separator, so that a cell may hold anything."""
+    for number, header in enumerate(lines, 1):
+        if _is_data(words.get(number, [])):
+            break
+        separator, names = separator_in(header), names_in(header)
+        columns = named_columns(names)
+        if separator and columns:
+            rows = _cells(lines, number, separator, len(names))
+            if rows and len(next(iter(rows.values()))) == len(names):
+                _check_width(path, rows, len(names))
+                return _by_columns(path, rows, columns, [])
+    return None
+
+
+def _cells(lines: list[str], header: int, separator: str, width: int) -> dict[int, list[str]]:
+    """The rows below the header, by the numbers of their lines."""
+    body = ("\n" if line.lstrip().startswith("#") else f"{line}\n" for line in lines[header:])
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
+    rows = {}
+    for cells in reader:
+        if len(cells) >= width and "#" in cells[width - 1]:  # a comment ends the line
+            cells[width - 1 :] = [cells[width - 1].partition("#")[0]]
+        row = [cell.strip() for cell in cells]
+        if any(row):
+            rows[header + reader.line_num] = row if any(row[width:]) else row[:width]
+    return rows
+
+
+def _check_width(path: str | Path, rows: dict[int, list[str]], width: int) -> None:
+    for number, row in rows.items():
+        if len(row) != width:
+            raise damaged(path, number, f"a pose takes {width} values, but this has {len(row)}")
+
+
+def _as_words(
+    path: str | Path, whole_lines: list[str], rows: dict[int, list[str]]
+) -> TrajectoryFile:
+    """A table of which every cell is one word."""
     first = next((number for number, row in rows.items() if _is_data(row)), None)
     if first is None:
         raise InputError(f"{name_of(path)} holds no poses")
@@ -61,9 +117,7 @@ def read_trajectory(path: str | Path) -> TrajectoryFile:
     if not (columns or width in (*BY_WIDTH, _KITTI_WIDTH)):
         known = "8 (TUM), 12 (KITTI), 17 (EuRoC) or 2 to 4 (positions)"
         raise damaged(path, first, f"a pose takes {known} values, not {width}: {_HEADER_HELP}")
-    for number, row in rows.items():
-        if len(row) != width:
-            raise damaged(path, number, f"a pose takes {width} values, but this has {len(row)}")
+    _check_width(path, rows, width)
     if columns:
         return _by_columns(path, rows, columns, [])
     if width == _KITTI_WIDTH:
@@ -114,7 +168,7 @@ def _is_data(row: list[str]) -> bool:
 def _header(path: str | Path, lines: list[str], width: int) -> Columns | None:
     """From the lines above the first pose, of which the others are titles and comments."""
     for number, line in reversed(list(enumerate(lines, 1))):
-        names = names_in(line)
+        names = [name for name in names_in(line) if name]
         columns = named_columns(names)
         if not columns and len(names) == width and any(map(_LATITUDE.fullmatch, names)):
             cause = "latitude and longitude are not read: convert them to metres, east and north"
@@ -153,10 +207,12 @@ def _by_columns(
     path: str | Path, rows: dict[int, list[str]], columns: Columns, notes: list[str]
 ) -> TrajectoryFile:
     used = [*columns.position, *columns.quaternion]
-    # Motion capture and GNSS write NaN while they have no fix.
-    fixed = {n: row for n, row in rows.items() if all(row[k].lower() != "nan" for k in used)}
+    fixed = {n: row for n, row in rows.items() if all(row[k].lower() not in _NO_FIX for k in used)}
     if fixed and columns.time is not None and len(fixed) < len(rows):
-        notes, rows = [*notes, f"{len(rows) - len(fixed):,} rows of NaN were left out"], fixed
+        notes, rows = (
+            [*notes, f"{len(rows) - len(fixed):,} rows without a pose were left out"],
+            fixed,
+        )
     clock = [k for k in (columns.time, columns.nanoseconds) if k is not None]
     table, axes = _table(path, rows, used + clock), len(columns.position)
     values = np.tile(poses.IDENTITY, (len(rows), 1))
@@ -164,6 +220,8 @@ def _by_columns(
     oriented = bool(columns.quaternion)
     if oriented and len(rows) > 1 and not given[:, :3].any():  # as converters fill them in
         notes, oriented = [*notes, "no row has a rotation, so only its positions count"], False
+    if oriented and columns.metres[-1] < 0:  # the body's axes may or may not point down as well
+        notes, oriented = [*notes, "its heights point down, so only its positions count"], False
     if oriented:
         values[:, 3:] = given
     values = poses_of(replace(table, pose=values))

@@ -68,7 +68,7 @@ def test_a_graph_gives_its_vertices_or_else_its_edges_chained(tmp_path):
         ("1 2 3 4 5", r":1: .*8 \(TUM\), 12 \(KITTI\)"),
         ("# time,lat,lon\n0,48.1,11.5", ":1: latitude and longitude"),
         ("# t x y z qw qx qy qz v\n0 0 0 0 1 0 0 0", ":1: the header names 9 columns, but"),
-        ("time,x,y\nabout 0,1,2\n1,1,2", ":2: 'about 0,1,2' is not a pose"),
+        ("time,x,y\nabout 0,1,2\n1,1,2", ":2: 'about 0' is not a number"),
         ("time,x,y,z\n0,1,2", ":1: the header names 4 columns, but"),
         ("time,x,y,z\nn/a,1,2,3\n1,1,2,3", ":2: 'n/a' is not a number"),
         ("0 0 0 0 0 0 0 1\n1 0 0 0 0 0 1", ":2: a pose takes 8 values"),
@@ -162,3 +162,21 @@ def test_rows_without_a_fix_are_left_out_and_counted(tmp_path):
     lost = np.where(np.arange(27) % 9 == 4, np.nan, X)
     back = read_trajectory(table(tmp_path / "a", "t x y", SECONDS, lost, Y))
     assert (back.stamps == STAMPS[~np.isnan(lost)]).all() and "3 rows" in back.notes[0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",key,x,y,z\n0,4,1.5,2,3\n1,5,,,\n2,6,4,5,6",
+        "\tkey\tx\ty\tz\n0\t4\t1.5\t2\t3\n2\t6\t4\t5\t6",
+        'note,key,x,y,z,status\n"a, b",4,1.5,2,3,RTK fixed\nlap #2,6,4,5,6,\n,,,,,',
+        'key;note;x;y;z\n4;"two\nlines";1,5;2;3\n6;;4;5;6 # the end; really',
+        "key,east,north,Altitude (m)\n4,1.5,2,3\n6,4,5,6",
+        "key,altitude,x,y,z\n4,450,1.5,2,3\n6,453,4,5,6",
+        "key north east down_cm\n4 2 1.5 -300\n6 5 4 -600",
+    ],
+)
+def test_a_table_as_pandas_a_logger_or_a_spreadsheet_saves_it(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    back = read_trajectory(tmp_path / "a.csv")
+    assert back.keys.tolist() == [4, 6] and back.poses[:, :3].tolist() == [[1.5, 2, 3], [4, 5, 6]]

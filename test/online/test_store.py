@@ -128,8 +128,9 @@ def test_the_store_does_not_grow_with_forgotten_candidates(tmp_path):
 
 
 def flip_a_measurement(data):
-    at = data.index(WORLD.edges["pose"][5].tobytes())
-    return data[:at] + b"\x55" + data[at + 1 :]
+    """In every copy, since SQLite without secure_delete leaves old ones in its free pages."""
+    pose = WORLD.edges["pose"][5].tobytes()
+    return data.replace(pose, bytes([pose[0] ^ 0x55]) + pose[1:])
 
 
 @pytest.mark.parametrize(

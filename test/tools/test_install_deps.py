@@ -11,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 WHEELS = {
+    "apsw 3.50": [],
     "backports.zstd 1.0": [],
     "gtsam 4.2": ["numpy"],
     "gtsam 4.3a1": ["numpy", "pytest"],
@@ -21,7 +22,7 @@ WHEELS = {
     "pytest 7.4": [],
     "pytest 9.0.1": [],
     "rosbags 0.11.5": [],
-    "rosbags 0.11.9": ["numpy", "ruamel.yaml"],
+    "rosbags 0.11.9": ["apsw", "numpy", "ruamel.yaml", "sphinx; extra == 'dev'"],
     "rosbags 0.12": [],
     "ruamel.yaml 0.18": [],
     "scipy 1.11": ["numpy"],
@@ -99,6 +100,7 @@ def test_a_pre_release_is_taken_only_where_no_release_will_do(make_deps, numpy, 
     result, versions = make_deps([f"numpy {numpy}", *others], unavailable)
     assert result.returncode == 0, result.stderr
     assert versions["gtsam"] == gtsam and "pytest" not in versions
+    assert "apsw" in versions  # which the rosbags that was there lacked
 
 
 @pytest.mark.parametrize(

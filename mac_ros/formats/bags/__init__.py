@@ -52,7 +52,8 @@ def check_rosbags() -> None:
         least, beyond = (".".join(map(str, bound)) for bound in _ROSBAGS)
         raise MacRosError(
             f"bags cannot be used with rosbags {version}: "
-            f"run pip install --no-deps 'rosbags>={least},<{beyond}'"
+            f"run pip install --no-deps 'rosbags>={least},<{beyond}' apsw, "
+            "and then make deps for whatever else it needs"
         )
 
 
