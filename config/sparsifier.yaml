@@ -68,6 +68,8 @@
     gps_antenna_y: 0.0
     # Metres by which the GPS antenna lies above the body frame's origin.
     gps_antenna_z: 0.0
+    # Seconds to add to the stamp of a GPS fix, to put it on the odometry's clock.
+    gps_time_offset: 0.0
     # For swarm_slam and gps_topic: listen to the robots numbered below this.
     robots: 8
     # swarm_slam: closures hold the first keyframe's pose in the second's frame.

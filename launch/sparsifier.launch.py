@@ -33,7 +33,7 @@ PARAMETERS = (
     *("policy", "budget", "growth_rate", "fraction", "connectivity", "period", "method"),
     *("irrevocable", "state_dir", "source", "odometry_topic", "loop_closure_topic", "use_sim_time"),
     *("transform_tolerance", "mode", "gps_topic"),
-    *("gps_antenna_x", "gps_antenna_y", "gps_antenna_z"),
+    *("gps_antenna_x", "gps_antenna_y", "gps_antenna_z", "gps_time_offset"),
 )
 ARGUMENTS = {
     **{name: ("", f"{DECLARED[name].help} Not given: as in the YAML.") for name in PARAMETERS},

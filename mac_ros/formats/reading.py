@@ -14,8 +14,9 @@ from mac_ros.formats.recording import Recording, refusal_warnings
 from mac_ros.formats.rtabmap.database import is_database
 from mac_ros.formats.rtabmap.database_reader import read_database
 from mac_ros.formats.text import name_of, read_lines
+from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
-from mac_ros.graph.edges import Edges, concatenated, index_poses, no_edges
+from mac_ros.graph.edges import Edges, concatenated, index_poses
 from mac_ros.parameters import Settings
 from mac_ros.sources.settings import SourceSettings
 from mac_ros.sources.source import Update
@@ -73,9 +74,9 @@ def _from_log(path: str | Path, log: list[Update], settings: InputSettings) -> R
     refusals = (refusal for update in log for refusal in update.refusals)
     warnings = [f"{path}: {text}" for text in refusal_warnings(refusals)]
     warnings += dict.fromkeys(f"{path}: {text}" for update in log for text in update.warnings)
-    edges = in_one_dimension(_standing(log), settings)
-    fixes = concatenated([update.absolute for update in log])
-    fixes = fixes[np.sort(np.unique(fixes["id"], return_index=True)[1])]
+    standing = _standing(log)
+    edges = in_one_dimension(standing[~is_absolute(standing)], settings)
+    fixes = standing[is_absolute(standing)]
     fixes = fixes[np.isin(fixes["target"], index_poses(edges)[0])]
     return Recording(edges, warnings=warnings, log=log, absolute=fixes)
 
@@ -84,10 +85,11 @@ def _standing(log: list[Update]) -> Edges:
     """Each edge once, in order of arrival, unless it was withdrawn and not added again."""
     rows: dict[int, int] = {}
     count = 0
-    for update in log:
+    tables = [concatenated([update.added, update.absolute]) for update in log]
+    for update, table in zip(log, tables, strict=True):
         for withdrawn in update.withdrawn.tolist():
             rows.pop(withdrawn, None)
-        for row, added in enumerate(update.added["id"].tolist(), count):
+        for row, added in enumerate(table["id"].tolist(), count):
             rows.setdefault(added, row)
-        count += len(update.added)
-    return np.concatenate([no_edges(), *(update.added for update in log)])[list(rows.values())]
+        count += len(table)
+    return concatenated(tables)[list(rows.values())]

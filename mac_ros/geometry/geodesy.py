@@ -1,5 +1,6 @@
 """Between WGS 84 coordinates and a Cartesian frame. pymap3d is imported only once it is needed."""
 
+import math
 from types import ModuleType
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import MacRosError
 from mac_ros.geometry import poses
+
+_MEAN_RADIUS = 6_371_000.0  # metres
 
 
 class Datum(NamedTuple):
@@ -34,6 +37,13 @@ class Datum(NamedTuple):
             return points
         earth = earth_T_local[:3] + poses.rotate(earth_T_local[3:], points.reshape(-1, 3))
         return np.column_stack(_library().ecef2geodetic(*earth.T)).reshape(points.shape)
+
+    def metres_to(self, other: "Datum") -> float:
+        """Over the ground of a sphere, by the haversine formula, so within 0.5%."""
+        ours, theirs = math.radians(self.latitude), math.radians(other.latitude)
+        across = math.sin(math.radians(other.longitude - self.longitude) / 2) ** 2
+        haversine = math.sin((theirs - ours) / 2) ** 2 + math.cos(ours) * math.cos(theirs) * across
+        return 2 * _MEAN_RADIUS * math.asin(math.sqrt(min(haversine, 1.0)))
 
     def earth_T_local(self) -> FloatArray:
         """The local frame's pose in the earth-centred, earth-fixed frame: `earth` of REP 105."""

@@ -15,7 +15,7 @@ from mac_ros.graph.absolute import position_edge
 from mac_ros.graph.covariances import is_positive_definite
 from mac_ros.graph.edges import Edges
 from mac_ros.sources import fields
-from mac_ros.sources.fields import Message
+from mac_ros.sources.fields import MakeMessage, Message
 
 NAV_SAT_FIX = "sensor_msgs/msg/NavSatFix"
 MAX_WAITING = 5_000  # fixes; beyond that every other one goes
@@ -49,8 +49,9 @@ class Timeline(Protocol):
         """Seen from the last keyframe up to that time. None where there was no odometry."""
 
 
-class _Fix(NamedTuple):
-    stamp: int
+class Fix(NamedTuple):
+    robot: int
+    stamp: int  # on the odometry's clock
     geodetic: tuple[float, float, float]  # the altitude may be NaN
     covariance: list[float]  # 2 × 2 or 3 × 3, flat
     arrival: int
@@ -63,31 +64,35 @@ class Receiver:
         self, antenna: FloatArray, refuse: Callable[[str, str], None], warn: Callable[[str], None]
     ) -> None:
         self._antenna, self._refuse, self._warn = antenna, refuse, warn
-        self._waiting: list[_Fix] = []  # by stamp
+        self._waiting: list[Fix] = []  # by stamp
         self._variances: dict[int, float] = {}  # of the best fix of each recent keyframe
         self._altitude: float | None = None  # the last that was measured
 
-    def take(self, message: Message, arrival: int) -> None:
-        stamp, status = fields.read_stamp(message.header.stamp), message.status.status
+    def read(self, robot: int, stamp: int, message: Message, arrival: int) -> Fix | None:
+        """None if it is of no use, with a warning or a refusal."""
+        status = message.status.status
         latitude, longitude, altitude = message.latitude, message.longitude, message.altitude
         if status < _STATUS_FIX:
             cause = "the receiver has no fix" if status == _STATUS_NO_FIX else "it is not set"
             self._warn(f"skipping GPS messages whose status is {status}: {cause}")
-            return
+            return None
         try:
             _check_place(latitude, longitude)
             covariance = self._covariance(message)
         except InputError as error:
             self._refuse(f"GPS fix at {fields.stamp_text(stamp)}", str(error))
-            return
+            return None
         if not (abs(altitude) < _HIGHEST and _is_usable(covariance)):
             covariance = covariance[:2, :2]
         place = latitude, longitude, altitude if abs(altitude) < _HIGHEST else math.nan
-        insort(self._waiting, _Fix(stamp, place, covariance.ravel().tolist(), arrival), key=_stamp)
+        return Fix(robot, stamp, place, covariance.ravel().tolist(), arrival)
+
+    def take(self, fix: Fix) -> None:
+        insort(self._waiting, fix, key=_stamp)
         if len(self._waiting) > MAX_WAITING:
             del self._waiting[1::2]
 
-    def due(self, timeline: Timeline) -> list[tuple[_Fix, Moment]]:
+    def due(self, timeline: Timeline) -> list[tuple[Fix, Moment]]:
         """Those that the odometry has reached, less any that add little to their keyframe's."""
         waiting, reached, chosen = self._waiting, timeline.reached, []
         if waiting and reached is None:
@@ -112,7 +117,7 @@ class Receiver:
     def forget_waiting(self) -> None:
         self._waiting = []
 
-    def edge(self, fix: _Fix, moment: Moment, datum: Datum) -> Edges:
+    def edge(self, fix: Fix, moment: Moment, datum: Datum) -> Edges:
         """The covariance stays in the fix's own axes, which turn by a degree in 111 km."""
         latitude, longitude, altitude = fix.geodetic
         if math.isnan(altitude):
@@ -141,9 +146,17 @@ class Receiver:
         return matrix
 
 
-def datum_of(fix: _Fix) -> Datum:
-    latitude, longitude, altitude = fix.geodetic
-    return Datum(latitude, longitude, 0.0 if math.isnan(altitude) else altitude)
+def encode_fix(fix: Fix, make: MakeMessage) -> Message:
+    """A sensor_msgs/NavSatFix that is read as this fix again."""
+    message, size = make(NAV_SAT_FIX), math.isqrt(len(fix.covariance))
+    covariance = np.diag([0.0, 0.0, _USELESS_VARIANCE])
+    covariance[:size, :size] = np.reshape(fix.covariance, (size, size))
+    fields.fill_stamp(message.header.stamp, fix.stamp)
+    message.status.status = _STATUS_FIX
+    message.latitude, message.longitude, message.altitude = fix.geodetic
+    message.position_covariance = covariance.ravel()
+    message.position_covariance_type = _COVARIANCE_KNOWN
+    return message
 
 
 def _check_place(latitude: float, longitude: float) -> None:
@@ -162,5 +175,5 @@ def _is_usable(covariance: FloatArray) -> bool:
     )
 
 
-def _stamp(fix: _Fix) -> int:
+def _stamp(fix: Fix) -> int:
     return fix.stamp

@@ -13,7 +13,7 @@ from mac_ros.geometry.groups import OFF_PLANE, PLANE
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.checks import ROUGH_FLOOR, check_factors
 from mac_ros.graph.covariances import HUGE_VARIANCE, carried
-from mac_ros.graph.edges import Edges, index_poses
+from mac_ros.graph.edges import Edges, concatenated, index_poses
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
 from mac_ros.graph.spanning import chain_poses
@@ -111,6 +111,7 @@ class OdometrySource(Source):
             self._history.forget(int(steps["target"].max()))
 
     def finish(self) -> None:
+        super().finish()
         self._go_on(self._follower.finish())
 
     def echo(self, added: Edges, make: MakeMessage) -> list[tuple[Topic, Message]]:
@@ -128,8 +129,10 @@ class OdometrySource(Source):
         """The history has all that fixes need."""
 
     def _follow(self, added: list[Edges]) -> None:
+        if self._gps.topic_names:
+            self._gps.follow(concatenated(added), lambda _: 0)  # all sessions are one robot's
         if not self._follower.doubts_clock:
-            self._match_fixes(self._history)
+            self._gps.match(self._history)
 
     def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
         frames, self._frames, by_id = self._frames, {}, self._frames_by_id
@@ -205,7 +208,7 @@ class OdometrySource(Source):
                 self._await_pose([closure[:2]])
             if self._keyframe_due and (last := self.latest_keyframe):
                 self._step_in_place(last)
-            self._match_fixes(self._history)
+            self._gps.match(self._history)
 
     def _await_pose(self, closures: list[tuple[int, ...]]) -> None:
         """A pose exists once odometry mentions it, so a robot that stands needs a first step."""

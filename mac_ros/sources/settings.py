@@ -32,6 +32,12 @@ class SourceSettings(NoiseSettings):
     gps_antenna_x: float = _antenna("ahead of")
     gps_antenna_y: float = _antenna("to the left of")
     gps_antenna_z: float = _antenna("above")
+    gps_time_offset: float = parameter(
+        0.0,
+        "Seconds to add to the stamp of a GPS fix, to put it on the odometry's clock.",
+        minimum=-4e9,
+        maximum=4e9,
+    )
     robots: int = parameter(
         8,
         "For swarm_slam and gps_topic: listen to the robots numbered below this.",

@@ -16,8 +16,8 @@ from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.placement import Start
 from mac_ros.sources.fields import MakeMessage, Message, Pose
-from mac_ros.sources.fixes import NAV_SAT_FIX, Timeline
-from mac_ros.sources.gps import Gps
+from mac_ros.sources.fixes import NAV_SAT_FIX, Fix
+from mac_ros.sources.gps import Gps, MatchedFix
 from mac_ros.sources.settings import SourceSettings
 
 # A source's history, as records by kind and number. In a change, None deletes one.
@@ -49,6 +49,8 @@ class Update:
     starts: list[Start] = field(default_factory=list)  # a later one replaces one of the same key
     journal: Journal = field(default_factory=dict)  # live only
     absolute: Edges = field(default_factory=no_edges)  # GPS fixes, which `added` never holds
+    fixes: dict[int, Fix] = field(default_factory=dict)  # those as they were measured, by edge id
+    datum: Datum | None = None  # the origin of their frame
 
 
 class Factor(NamedTuple):
@@ -97,13 +99,13 @@ class Source(ABC):
         self._arrivals: list[int] = []
         self._notes: list[tuple[int, Refusal | Start | str]] = []
         self._gps = Gps(settings, self._refuse, self._warn)
-        self._positions: list[tuple[int, Edges]] = []  # by time of arrival, since the last drain
+        self._finished = False
         self._drained_at = 0
         self._newest: int | None = None  # the pose that odometry has last led to in this run
 
     @property
     def datum(self) -> Datum | None:
-        """The first fix, which is the origin of the absolute measurements."""
+        """The origin of the absolute measurements that have been drained."""
         return self._gps.datum
 
     @abstractmethod
@@ -130,8 +132,9 @@ class Source(ABC):
         if not self.starts and (first := self.latest_keyframe):  # the map is the odometry frame
             self._begin(Start(first.key, first.stamp, np.array(first.odom_T_body, float)))
 
-    def finish(self) -> None:  # noqa: B027
+    def finish(self) -> None:
         """A bag has ended: decide what was waiting for the next message."""
+        self._finished = True
 
     def drain(self) -> Update:
         """All that live messages have changed since the last drain."""
@@ -151,14 +154,12 @@ class Source(ABC):
         # Refusals come without their rows, so they are dated by the first unsound factor.
         unsound = np.delete(arrivals, rows)
         self._notes += [(int(unsound[0]), refusal) for refusal in refusals]
-        changes, notes, fixes = self._changes(edges, rows), defaultdict(list), defaultdict(list)
+        changes, notes = self._changes(edges, rows), defaultdict(list)
         self._follow([changes[time][0] for time in sorted(changes)])
         for added, _ in changes.values() if not self.latest_keyframe else ():
             for ends in added[~added["closure"]][["source", "target"]][-1:].tolist():
                 self._newest = max(ends)
-        for time, position in self._positions:
-            fixes[max(time, self._drained_at)].append(position)
-        self._positions, self._drained_at = [], self._now
+        fixes = self._drain_fixes(changes)
         for time, note in self._notes:
             notes[time].append(note)
         self._factors, self._arrivals, self._notes = [], [], []
@@ -170,7 +171,9 @@ class Source(ABC):
                 time=time,
                 warnings=list(dict.fromkeys(n for n in notes[time] if isinstance(n, str))),
                 starts=[note for note in notes[time] if isinstance(note, Start)],
-                absolute=concatenated(fixes[time]),
+                absolute=concatenated([matched.edge for matched in fixes[time]]),
+                fixes={int(matched.edge["id"][0]): matched.fix for matched in fixes[time]},
+                datum=self.datum,
             )
             for time in sorted({*changes, *notes, *fixes})
         ]
@@ -179,13 +182,25 @@ class Source(ABC):
         """Match the waiting fixes to the odometry among these new edges, and to earlier."""
         if self._gps.topic_names:
             self._gps.follow(concatenated(added), self._sent_as)
-            self._match_fixes()
+            self._gps.match()
 
-    def _match_fixes(self, timeline: Timeline | None = None) -> None:
-        had_datum = self.datum is not None
-        self._positions += self._gps.positions(timeline)
-        if self.datum and not had_datum:
+    def _drain_fixes(
+        self, changes: dict[int, tuple[Edges, KeyArray]]
+    ) -> dict[int, list[MatchedFix]]:
+        """By time of arrival. Those that a new datum outdates are withdrawn in `changes`."""
+        datum, fixes = self.datum, defaultdict(list)
+        drained, outdated = self._gps.drain()
+        for matched in drained:
+            fixes[max(matched.fix.arrival, self._drained_at)].append(matched)
+        if self.datum != datum:
             self._records["datum", 0] = json.dumps(self.datum).encode()
+        if outdated:
+            ids = np.array(outdated, np.uint64)
+            added, withdrawn = changes.get(self._drained_at, (no_edges(), ids[:0]))
+            changes[self._drained_at] = added, np.concatenate([withdrawn, ids])
+        self._drained_at = self._now
+        self._gps.check_clocks(self._finished)
+        return fixes
 
     def _sent_as(self, key: int) -> int:
         """The key as the front end knows it."""
@@ -229,7 +244,7 @@ class Source(ABC):
         if "keyframe" in state:
             self.latest_keyframe = Keyframe(*state["keyframe"])
         for record in records_of(journal, "datum").values():
-            self._gps.datum = Datum(*json.loads(record))
+            self._gps.restore(Datum(*json.loads(record)))
         for _, record in sorted(records_of(journal, "start").items()):
             key, stamp, pose, parent = json.loads(record)
             self.starts.append(Start(key, stamp, np.array(pose), parent))
@@ -261,6 +276,8 @@ class Source(ABC):
     def _add(self, factor: Factor) -> None:
         self._factors.append(factor)
         self._arrivals.append(self._now)
+        if not factor.closure:
+            self._gps.hear_odometry(factor.stamp)
 
     def _begin(self, start: Start) -> None:
         record = [start.key, start.stamp, start.pose.tolist(), start.parent]

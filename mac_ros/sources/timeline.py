@@ -1,16 +1,34 @@
 """Where a robot was between its keyframes, if only its odometry factors have stamps."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
+from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.geometry import poses
+from mac_ros.sources.fields import SECOND
 from mac_ros.sources.fixes import Moment
 from mac_ros.sources.key_restarts import KeyStep
 
 _KEPT = 10_000  # steps by which the odometry may be ahead of the fixes
 _STAMP = attrgetter("stamp")
+
+
+class Trace(NamedTuple):
+    """Keyframes by dead reckoning in the plane."""
+
+    seconds: FloatArray
+    places: np.ndarray  # x + iy
+    headings: FloatArray
+    breaks: IndexArray  # how many lie before each keyframe
+
+    def at(self, seconds: FloatArray) -> np.ndarray:
+        """The places at rows of rising times. A row is NaN unless odometry runs all through it."""
+        ends = np.interp(seconds[:, [0, -1]], self.seconds, self.breaks, np.nan, np.nan)
+        unbroken = ends[:, :1] == ends[:, 1:]
+        return np.where(unbroken, np.interp(seconds, self.seconds, self.places), np.nan)
 
 
 class StepTimeline:
@@ -32,6 +50,17 @@ class StepTimeline:
             steps[at] = step
         if len(steps) > 2 * _KEPT:
             del steps[:_KEPT]
+
+    def trace(self, zero: int, first: int, last: int) -> Trace:
+        """Of the steps from the stamp `first` to `last`, with times that count from `zero`."""
+        begin = bisect_left(self._steps, first, key=_STAMP)
+        steps = self._steps[begin : bisect_right(self._steps, last, key=_STAMP)]
+        x, y, turn = poses.to_planar(np.reshape([step.numbers[:7] for step in steps], (-1, 7))).T
+        headings = np.cumsum(turn)
+        places = np.cumsum((x + 1j * y) * np.exp(1j * (headings - turn)))
+        broken = [k > 0 and step.low != steps[k - 1].high for k, step in enumerate(steps)]
+        seconds = np.array([(step.stamp - zero) / SECOND for step in steps])
+        return Trace(seconds, places, headings, np.cumsum(broken))
 
     def moment(self, stamp: int) -> Moment | None:
         at = bisect_left(self._steps, stamp, key=_STAMP)

@@ -6,6 +6,7 @@ from support.drives import DATUM, circle, fix, flat, odom, restarted, stamp_of
 
 from mac_ros.formats.bags.definitions import blank_message
 from mac_ros.geometry import poses
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.sources import fixes
 
 ANTENNA = {"gps_antenna_x": 0.4, "gps_antenna_y": -0.2, "gps_antenna_z": 1.0}
@@ -113,3 +114,61 @@ def test_each_robot_has_its_own_fixes_or_none_are_taken():
     feed(source, steps)
     update = feed(source, [fix(10)])
     assert not len(update.absolute) and "{robot}" in update.warnings[0]
+
+
+@pytest.mark.parametrize("stale", [1, 3])
+def test_a_stale_first_fix_does_not_stay_the_datum(stale):
+    source, standing, updates = with_gps(), {}, []
+    for k in range(8):
+        elsewhere = {"latitude": -33.9, "longitude": 151.2} if k < stale else {}
+        updates.append(feed(source, [odom(k, flat(k)), fix(k, (k, 0, 0), **elsewhere)]))
+        for edge_id in updates[-1].withdrawn.tolist():
+            del standing[edge_id]
+        standing.update((int(edge["id"]), edge) for edge in updates[-1].absolute)
+    assert restarted(source, updates).datum == pytest.approx(DATUM.to_geodetic((stale, 0, 0)))
+    assert [edge["target"] for edge in standing.values()] == list(range(8))
+    east = [edge["pose"][0] for edge in standing.values()]
+    assert east[stale:] == pytest.approx(range(8 - stale), abs=1e-6)
+
+
+def test_the_datum_stays_on_a_long_drive_and_once_it_has_been_saved():
+    source = with_gps("native")
+    drive = [m for k in range(30) for m in (factor(k, k + 1, k, 500), fix(k, (500 * k, 0, 0)))]
+    source = restarted(source, [feed(source, drive[:2])])
+    assert not len(feed(source, drive[20:]).withdrawn) and source.datum == pytest.approx(DATUM)
+    assert Datum(0, 179.5, 0).metres_to(Datum(0, -179.5, 0)) == pytest.approx(111_200, rel=1e-3)
+
+
+def winding(ahead, wander=0.0, speed=2.0):
+    """Two minutes at 2 Hz, with fixes from a clock that is so many seconds ahead."""
+    rng = np.random.default_rng(0)
+    yaw = np.cumsum(np.repeat(rng.normal(0, 0.1, 24), 10))
+    places = np.cumsum(speed / 2 * np.column_stack([np.cos(yaw), np.sin(yaw)]), axis=0)
+    measured = places + np.cumsum(rng.normal(0, wander, places.shape), axis=0)
+    return [
+        message
+        for k in range(240)
+        for message in (
+            odom(5 * k, flat(*places[k], yaw[k] if speed else 0)),
+            fix(5 * k + 10 * ahead, (*measured[k], 0)),
+        )
+    ]
+
+
+def about_clocks(update):
+    return [text for text in update.warnings if "gps_time_offset" in text]
+
+
+@pytest.mark.parametrize("ahead", [-3, 18, 7200])
+def test_a_clock_that_differs_is_named_and_the_setting_corrects_it(ahead):
+    [warning] = about_clocks(feed(with_gps(), winding(ahead, wander=0.02)))
+    assert float(warning.split()[-1]) == pytest.approx(-ahead, abs=0.15)
+    assert ("ahead of" if ahead > 0 else "behind") in warning
+    corrected = feed(with_gps(gps_time_offset=-ahead), winding(ahead))
+    assert not corrected.warnings
+    assert (corrected.absolute == feed(with_gps(), winding(0)).absolute).all()
+
+
+@pytest.mark.parametrize(("wander", "speed"), [(0.3, 2.0), (2.0, 2.0), (0.3, 0.0)])
+def test_a_wandering_receiver_is_not_taken_for_a_wrong_clock(wander, speed):
+    assert not about_clocks(feed(with_gps(), winding(0, wander, speed)))
