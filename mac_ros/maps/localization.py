@@ -7,13 +7,14 @@ import numpy as np
 
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
 from mac_ros.maps.fixed_map import FixedMap
 from mac_ros.maps.initial_pose import pose_in, session_of
 from mac_ros.maps.recent_poses import RecentPoses
-from mac_ros.online.node_sparsifier import NodeSparsifier
+from mac_ros.online.node_sparsifier import NodeSparsifier, Sketch
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import copy_of
 from mac_ros.sources.key_restarts import steps_of
@@ -21,7 +22,7 @@ from mac_ros.sources.source import Keyframe, Source, Update
 
 
 class Localization:
-    """Hold the inputs' lock to use it."""
+    """Hold the inputs' lock to use it, but not for `starts_after_cut`, which solves."""
 
     def __init__(self, settings: SparsifierSettings, source: Source) -> None:
         self._map = _load(settings, source)
@@ -71,33 +72,54 @@ class Localization:
         ends = self._window.sent_as(edge_id)
         return ends and self._source.names(edge_id, *ends)
 
-    def cut(self, sparsifier: NodeSparsifier) -> dict[int, Start] | None:
-        """After a cycle: forget the oldest poses. Gives all starts anew if they have changed."""
+    def cut(self, sparsifier: NodeSparsifier) -> list[int]:
+        """After a cycle: forget the oldest poses. If any went, gives each session's first key."""
         self._window.settle(sparsifier)
-        if not (cut := self._window.cut(sparsifier)):
-            return None
+        cut = self._window.cut(sparsifier)
+        if not cut:
+            return []
         self._source.forget(cut.steps)
-        starts, root = {start.key: start for start in self.starts}, self._map.root
+        left = {first >> TRACK_SHIFT for first in cut.firsts}
+        self._reckoned = {
+            track: keyframe
+            for track, keyframe in self._reckoned.items()
+            if track in left or track > max(left)
+        }
+        return cut.firsts
+
+    def starts_after_cut(
+        self, sparsifier: NodeSparsifier, firsts: list[int]
+    ) -> dict[int, Start] | None:
+        """All starts anew, so that each session stays where it is. None if they stand."""
+        starts = {start.key: start for start in self.starts}
         own = {key >> TRACK_SHIFT: s for key, s in sparsifier.starts.items() if key not in starts}
-        sketch, changed = sparsifier.sketch()[0], False
-        trajectory, last = sketch.trajectory(), cut.firsts[-1] >> TRACK_SHIFT
-        for first in cut.firsts:
-            start, map_T_first = own.pop(first >> TRACK_SHIFT, None), pose_in(trajectory, first)
-            try:
-                session_of(sketch, trajectory, first)
-            except InputError:  # its start has no say, but tells whose session it is
-                if start and start.parent is not None and not self._holds(start.parent):
-                    start, changed = start._replace(parent=root), True
-            else:
-                assert map_T_first is not None
-                root_T_first = poses.between(trajectory.poses[0], map_T_first)
-                start, changed = Start(first, 0, root_T_first, root), True
-            starts.update({start.key: start} if start else {})
+        sketch = sparsifier.sketch()[0]
+        trajectory = sketch.trajectory()
+        changed = False
+        for first in firsts:
+            old = own.pop(first >> TRACK_SHIFT, None)
+            start = self._start_at(first, old, sketch, trajectory)
+            changed |= start is not old
+            if start:
+                starts[start.key] = start
+        last = firsts[-1] >> TRACK_SHIFT
         starts.update((start.key, start) for track, start in own.items() if track > last)
         changed |= any(track < last for track in own)
-        live = {first >> TRACK_SHIFT for first in cut.firsts}
-        self._reckoned = {t: k for t, k in self._reckoned.items() if t in live or t > last}
         return starts if changed else None
+
+    def _start_at(
+        self, first: int, old: Start | None, sketch: Sketch, trajectory: Trajectory
+    ) -> Start | None:
+        """The start of the session that now begins at `first`."""
+        try:
+            session_of(sketch, trajectory, first)
+        except InputError:  # its start has no say, but tells whose session it is
+            if old and old.parent is not None and not self._holds(old.parent):
+                return old._replace(parent=self._map.root)
+            return old
+        map_T_first = pose_in(trajectory, first)
+        assert map_T_first is not None
+        return Start(first, 0, poses.between(trajectory.poses[0], map_T_first), self._map.root)
 
     def _holds(self, key: int) -> bool:
         return bool(self._map.holds(np.array([key], np.uint64))[0])

@@ -8,6 +8,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.geometry import poses
+from mac_ros.geometry.groups import SE3
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.sources.source import Keyframe
@@ -120,10 +121,7 @@ class Tracks:
                 odom_T_known = poses.IDENTITY
                 break
             link = earlier
-        chain = np.array([odom_T_known, *reversed(motions)])
-        while len(chain) > 1:  # in pairs, since one NumPy call an edge would be slow
-            paired = len(chain) // 2 * 2
-            chain = np.vstack([poses.compose(chain[:paired:2], chain[1:paired:2]), chain[paired:]])
-        chain[0, 3:] /= np.linalg.norm(chain[0, 3:])
-        self._reckoned[key >> TRACK_SHIFT] = key, chain[0]
-        return chain[0]
+        chain = SE3.from_rows(np.array([odom_T_known, *reversed(motions)]))
+        odom_T_key = SE3.to_rows(SE3.accumulated(np.eye(4), chain)[-1:])[0]
+        self._reckoned[key >> TRACK_SHIFT] = key, odom_T_key
+        return odom_T_key

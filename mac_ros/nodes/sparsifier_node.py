@@ -162,12 +162,15 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._report()
 
     def _cut(self) -> None:
-        if self._localization:
-            with self._inputs.lock:
-                starts = self._localization.cut(self._sparsifier)
-            if starts:
-                self._sparsifier.starts = starts
-                self._resend()
+        if not self._localization:
+            return
+        with self._inputs.lock:
+            firsts = self._localization.cut(self._sparsifier)
+        if not firsts:
+            return
+        if starts := self._localization.starts_after_cut(self._sparsifier, firsts):
+            self._sparsifier.starts = starts
+            self._resend()
 
     def _place(self) -> None:
         """Have the current session start where the initial pose suggests."""
@@ -181,8 +184,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             sketch = self._sparsifier.sketch()[0]
             with self._inputs.lock:
                 key = self._localization.key(key) if self._localization else key
-                if start := self._initial_pose.start(sketch, source, key, key_T_body):
-                    source.place(start)
+            self._initial_pose.place(sketch, self._inputs, key, key_T_body)
 
     def _finish(self) -> None:
         """The input rests, so there is time for a batch solve, if there is anything to decide."""

@@ -10,8 +10,9 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from sensor_msgs.msg import NavSatFix
 from support import drives
 from support.drives import circle, flat, matrix_of, stamp_of
-from support.live import WARN
+from support.live import WARN, factor
 
+from mac_ros import Sparsifier
 from mac_ros.maps import recent_poses
 from mac_ros.nodes.messages import make_message
 from mac_ros.sources import fields
@@ -150,3 +151,46 @@ def test_a_robot_maps_comes_back_elsewhere_and_then_only_localises(live, tmp_pat
     assert not live.call("mac_sparsifier/reset").success
     stop(live, node)
     assert contents(folder) == before
+
+
+STUCK_PLACING = """
+import os, sys, time
+from mac_ros.nodes.sparsifier_node import main
+from mac_ros.online.node_sparsifier import Sketch
+
+def trajectory(sketch, real=Sketch.trajectory):
+    while os.path.exists("stuck"):
+        open("solving", "a").close()
+        time.sleep(0.01)
+    return real(sketch)
+
+Sketch.trajectory = trajectory
+sys.exit(main())
+"""
+
+
+def test_input_waits_neither_for_an_initial_pose_nor_for_a_cut(live, tmp_path):
+    stuck, solving = live.folder / "stuck", live.folder / "solving"
+    with Sparsifier(state_dir=str(tmp_path / "state")) as mapper:
+        mapper.add_odometry(0, 1, (1, 0, 0))
+    settings = {"mode": "localization", "state_dir": tmp_path / "state", "period": 0.2}
+    live.start("sparsifier_node", script=STUCK_PLACING, **settings)
+
+    def drive(first, last):
+        for key in range(first, last):
+            live.publisher("odometry_factors").publish(factor(key, key + 1))
+
+    def takes_a_step_during(cause, key):
+        stuck.touch()
+        cause()
+        live.until(solving.exists)
+        drive(key, key + 1)
+        live.reports(poses=key - 1000 + 4)  # with the map's two
+        stuck.unlink()
+        live.cycle()
+        solving.unlink()
+
+    drive(1000, 1010)
+    live.reports(poses=13)
+    takes_a_step_during(lambda: Robot(live).guess(5, 5, 0), key=1010)
+    takes_a_step_during(lambda: drive(1011, 1400), key=1400)

@@ -9,9 +9,9 @@ from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 from mac_ros.geometry import poses
 from mac_ros.graph.edges import Edges, index_poses
-from mac_ros.graph.placement import Start
 from mac_ros.maps.initial_pose import completed, pose_in, session_of, start_for
 from mac_ros.nodes import qos
+from mac_ros.nodes.sparsifier.inputs import Inputs
 from mac_ros.nodes.worker_node import WorkerNode
 from mac_ros.online.node_sparsifier import Sketch
 from mac_ros.sources import fields
@@ -37,31 +37,36 @@ class InitialPose:
             return False
         return self.guess is not None
 
-    def start(
-        self, sketch: Sketch, source: Source, key: int, key_T_body: FloatArray
-    ) -> Start | None:
-        """For the guess, right after a cycle. None if it is ignored, or has to wait again."""
-        guess, self.guess, trajectory = self.guess, None, sketch.trajectory()
+    def place(self, sketch: Sketch, inputs: Inputs, key: int, key_T_body: FloatArray) -> None:
+        """Right after a cycle: start the session at the guess, ignore that, or let it wait again.
+
+        Call it without the inputs' lock, since it reads the whole graph.
+        """
+        guess, self.guess = self.guess, None
         if guess is None:
-            return None
+            return
+        source, trajectory = inputs.source, sketch.trajectory()
         try:
             first = session_of(sketch, trajectory, key)
-            if first == self._saved_root and source.break_off():
-                self.guess = guess
-                return None
+            with inputs.lock:
+                if first == self._saved_root and source.break_off():
+                    self.guess = guess
+                    return
+                keyframe = source.latest_keyframe
             is_root = not (trajectory.keys < np.uint64(first)).any()
-            if first == self._saved_root or (is_root and not source.latest_keyframe):
+            if first == self._saved_root or (is_root and not keyframe):
                 raise InputError("this session is the map itself, which a guess does not move")
         except InputError as error:
             self._ignore(str(error))
-            return None
+            return
         map_T_first, map_T_key = pose_in(trajectory, first), pose_in(trajectory, key)
         if map_T_first is None or map_T_key is None:  # it has not made a step yet
-            keyframe = source.latest_keyframe
             map_T_first = map_T_key = np.array(keyframe.odom_T_body if keyframe else poses.IDENTITY)
         present = poses.compose(map_T_key, key_T_body)
         first_T_body = poses.between(map_T_first, present)
-        return start_for(completed(guess, present), first, first_T_body, trajectory, sketch.starts)
+        start = start_for(completed(guess, present), first, first_T_body, trajectory, sketch.starts)
+        with inputs.lock:
+            source.place(start)
 
     def _take(self, message: PoseWithCovarianceStamped) -> None:
         frame, pose = message.header.frame_id, fields.unit_pose(fields.read_pose(message.pose.pose))
