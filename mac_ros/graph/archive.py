@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mac_ros.arrays import IndexArray
+from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.geometry.groups import Group
 from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.graph.links import with_room
@@ -18,11 +18,15 @@ class Packing:
         self._mirrored = start + 6 * column + row
         plain = np.delete(np.arange(EDGE.itemsize // 8), [*range(start, start + 36), *left_out])
         self._words = np.concatenate([start + 6 * row + column, plain])
+        self._weight = self._words.tolist().index(word["weight"])
         self.nothing = np.zeros((0, len(self._words)), np.uint64)
 
     def packed(self, edges: Edges) -> np.ndarray:
         words = np.ascontiguousarray(edges).view(np.uint64).reshape(-1, EDGE.itemsize // 8)
         return words[:, self._words]
+
+    def weights(self, packed: np.ndarray) -> FloatArray:
+        return packed[:, self._weight].view(np.float64)
 
     def unpacked(self, packed: np.ndarray) -> Edges:
         words = np.zeros((len(packed), EDGE.itemsize // 8), np.uint64)

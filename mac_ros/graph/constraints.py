@@ -12,12 +12,14 @@ from mac_ros.graph.factors import Factors
 from mac_ros.graph.keys import EARTH
 from mac_ros.graph.links import with_room
 from mac_ros.graph.odometry import Odometry
+from mac_ros.selection.problem import Links
 
 _COLUMNS = ("ids", "i", "j", "is_closure", "serial", "_packed")
+_UNSORTED = 1024  # latest ids that a look-up reads through; each so many cost a copy of the index
 
 
 class Constraints:
-    """In order of arrival, at about 150 bytes each in the plane. A look-up by id reads them all.
+    """In order of arrival, at about 150 bytes each in the plane.
 
     Adding appends and removing copies, so a shallow copy keeps showing those of its moment.
     """
@@ -33,6 +35,7 @@ class Constraints:
         self._odometry, self._noise = odometry, noise
         self._packing = Packing(odometry.group, without=("id", "source", "target", "closure"))
         self.added = self.ties = self.absolute = 0  # so far; and of these two kinds now
+        self._by_id = np.zeros(0, np.intp)  # all indices up to some point, in order of their ids
         kinds = np.uint64, np.int32, np.int32, bool, np.int64
         self._hold([*(np.zeros(0, kind) for kind in kinds), self._packing.nothing], 0)
 
@@ -48,19 +51,31 @@ class Constraints:
             column[first:end] = value
         self._hold(columns, end)
         self._count(slice(first, end), 1)
+        if end - len(self._by_id) > _UNSORTED:
+            self._sort()
 
     def remove(self, indices: IndexArray) -> None:
         if len(indices):
             self._count(indices, -1)
-            columns = [np.delete(getattr(self, name), indices, axis=0) for name in _COLUMNS]
+            kept = np.ones(len(self), bool)
+            kept[indices] = False
+            self._by_id = (kept.cumsum() - 1)[self._by_id[kept[self._by_id]]]
+            columns = [getattr(self, name)[kept] for name in _COLUMNS]
             self._hold(columns, len(columns[0]))
 
     def find(self, ids: KeyArray | list[int]) -> IndexArray:
         """The indices of those ids that are here, ascending."""
         if not len(ids):
             return np.zeros(0, np.intp)
-        wanted = np.sort(np.asarray(ids, np.uint64))
-        return np.flatnonzero(wanted.take(wanted.searchsorted(self.ids), mode="clip") == self.ids)
+        wanted, by_id = np.sort(np.asarray(ids, np.uint64)), self._by_id
+        latest = self.ids[len(by_id) :]
+        indices = len(by_id) + np.flatnonzero(
+            wanted.take(wanted.searchsorted(latest), mode="clip") == latest
+        )
+        if not len(by_id):
+            return indices
+        nearest = by_id.take(self.ids[: len(by_id)].searchsorted(wanted, sorter=by_id), mode="clip")
+        return np.union1d(nearest[self.ids[nearest] == wanted], indices)
 
     def since(self, serial: int) -> IndexArray:
         """The indices of those that came once so many had been added."""
@@ -83,8 +98,21 @@ class Constraints:
             self._odometry.group, self._noise, self._packing.unpacked(self._packed[indices]), i, j
         )
 
+    def links(self, indices: IndexArray) -> Links:
+        """For a Laplacian, from the earlier row to the later."""
+        i, j = self.i[indices].astype(np.intp), self.j[indices].astype(np.intp)
+        return Links(
+            np.minimum(i, j), np.maximum(i, j), self._packing.weights(self._packed)[indices]
+        )
+
     def frozen(self) -> "Constraints":
         return copy.copy(self)
+
+    def _sort(self) -> None:
+        count = len(self._by_id)
+        latest = count + self.ids[count:].argsort()
+        places = self.ids[:count].searchsorted(self.ids[latest], sorter=self._by_id)
+        self._by_id = np.insert(self._by_id, places, latest)
 
     def _count(self, which: IndexArray | slice, sign: int) -> None:
         self.ties += sign * int(np.count_nonzero(~self.is_closure[which]))

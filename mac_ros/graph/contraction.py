@@ -8,8 +8,8 @@ the variance of each of those poses by at most R / 4.
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.graph.odometry import Odometry
 from mac_ros.graph.skeleton import Skeleton, mesh
+from mac_ros.graph.weights import OdometryWeights
 from mac_ros.selection.problem import Links, Problem, normalised
 
 MESH = 600  # nodes spread along the odometry; a graph of no more poses is not contracted
@@ -20,18 +20,19 @@ class ContractedProblem:
     """A selection problem over all poses, posed on a few. The links given are between rows."""
 
     def __init__(
-        self, odometry: Odometry, fixed: Links, candidates: Links, *knots: IndexArray
+        self, weights: OdometryWeights, fixed: Links, candidates: Links, *knots: IndexArray
     ) -> None:
-        self._odometry, self._fixed, self._candidates = odometry, fixed, candidates
+        self._weights, self._fixed, self._candidates = weights, fixed, candidates
+        odometry = weights.odometry
         stops = np.fromiter(odometry.stops, np.intp, len(odometry.stops))
         self.skeleton = skeleton = Skeleton(
             odometry, *fixed[:2], *candidates[:2], mesh(odometry, MESH), stops, *knots
         )
         self.chains = chains = np.flatnonzero(skeleton.chained)
-        a, b = skeleton.rows[chains], skeleton.rows[chains + 1]
-        self.resistance = odometry.resistance[b] - odometry.resistance[a]
+        resistance, moment = weights.resistance(skeleton.rows), weights.moment(skeleton.rows)
+        self.resistance = resistance[chains + 1] - resistance[chains]
         self.inside = skeleton.places[chains + 1] - skeleton.places[chains] - 1
-        reach = odometry.moment[b] - odometry.moment[a] - (self.inside + 1) * odometry.resistance[a]
+        reach = moment[chains + 1] - moment[chains] - (self.inside + 1) * resistance[chains]
         to_b = (reach / self.resistance - 1).clip(0, self.inside)
         # Nodes are numbered by key, so that the order in which tracks arrived does not matter.
         number = np.empty(len(skeleton), np.intp)
@@ -65,5 +66,5 @@ class ContractedProblem:
             self.skeleton.places[self.chains[chain]]
             + (self.inside[chain] + 1) * part // parts[chain]
         )
-        knots = self.skeleton.rows, self._odometry.rows_at(places)
-        return ContractedProblem(self._odometry, self._fixed, self._candidates, *knots)
+        knots = self.skeleton.rows, self._weights.odometry.rows_at(places)
+        return ContractedProblem(self._weights, self._fixed, self._candidates, *knots)

@@ -1,6 +1,8 @@
 """GTSAM keys: unsigned 64-bit integers that never pass through a float."""
 
 import re
+from collections.abc import Iterator, Set
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +30,21 @@ def parse_key(text: str) -> int:
 def as_key(key: int | str) -> int:
     """A key from a caller: an integer or its text. Floats are refused, as they lose digits."""
     return parse_key(str(key))
+
+
+def as_ids(ids: Any) -> KeyArray:
+    """Edge ids from a caller: one integer, or any collection of them."""
+    if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
+        return ids.astype(np.uint64).ravel()
+    try:
+        if isinstance(ids, Set | Iterator):
+            ids = list(ids)
+        values = [int(str(id_)) for id_ in np.array(ids, object).ravel()]
+    except (TypeError, ValueError) as error:
+        raise InputError('edge ids are integers, such as the column edges["id"]') from error
+    if not all(0 <= id_ < 1 << 64 for id_ in values):
+        raise InputError("an edge id lies between 0 and 2⁶⁴ − 1")
+    return np.array(values, np.uint64)
 
 
 def format_key(key: int) -> str:

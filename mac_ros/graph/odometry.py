@@ -19,7 +19,7 @@ from mac_ros.graph.factors import measured, turned_round
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.links import EdgeSlots, with_room
 
-_SEGMENT = 32  # a pose's place is its segment's number above this many bits of position
+SEGMENT_BITS = 32  # a pose's place is its segment's number above this many bits of position
 _WIDEST_SUM = 1e11  # over a step's own variance; a difference of sums keeps five digits up to there
 _SLICE = 1024  # steps taken at once, and so the most that the start of a new segment wastes
 _AGREEING = 30.0  # χ² up to which parallel edges are one step: one true pair in 25,000 is beyond
@@ -141,19 +141,21 @@ class Odometry:
     def rows_at(self, places: IndexArray) -> IndexArray:
         if len(self._segments) == 1:
             return places
-        mask = (1 << _SEGMENT) - 1
-        return np.array([self._segments[p >> _SEGMENT][p & mask] for p in places.tolist()], np.intp)
+        mask = (1 << SEGMENT_BITS) - 1
+        return np.array(
+            [self._segments[p >> SEGMENT_BITS][p & mask] for p in places.tolist()], np.intp
+        )
 
     def rows_between(self, first: int, last: int) -> IndexArray:
         """From one key to another, or none if they are not on one segment."""
         if first in self.row_of and last in self.row_of:
             a, b = (int(self.place[self.row_of[key]]) for key in (first, last))
-            if a >> _SEGMENT == b >> _SEGMENT:
+            if a >> SEGMENT_BITS == b >> SEGMENT_BITS:
                 return self.rows_at(np.arange(a, b + 1))
         return np.zeros(0, np.intp)
 
     def on_one_segment(self, a: IndexArray, b: IndexArray) -> np.ndarray:
-        return self.place[a] >> _SEGMENT == self.place[b] >> _SEGMENT
+        return self.place[a] >> SEGMENT_BITS == self.place[b] >> SEGMENT_BITS
 
     def bridges(self) -> IndexArray:
         """The slots of the ties that run beside no chain. The others only stiffen theirs."""
@@ -186,20 +188,6 @@ class Odometry:
         elif len(rows):
             yield rows
 
-    def reweigh(self, edges: Edges) -> None:
-        """Have the Laplacian take these edges, which are here, at their present `weight`."""
-        self.resistance, self.moment = self.resistance.copy(), self.moment.copy()  # see frozen
-        for id_, source, target, weight in edges[["id", "source", "target", "weight"]].tolist():
-            if id_ in self.ties.slot_of:
-                self.ties.weight[self.ties.slot_of[id_]] = weight
-                continue
-            row = self.row_of[max(source, target)]
-            segment, position = divmod(int(self.place[row]), 1 << _SEGMENT)
-            onward = np.array(self._segments[segment][position:])
-            change = 1 / weight - self.resistance[row] + self.resistance[self.previous[row]]
-            self.resistance[onward] += change
-            self.moment[onward] += change * np.arange(1, len(onward) + 1)
-
     def frozen(self) -> "Odometry":
         """A copy to read poses and edges from on any thread. It cannot look up keys or ties."""
         frozen = copy.copy(self)
@@ -213,7 +201,7 @@ class Odometry:
         return np.equal(*starts.searchsorted(self.place[np.array([a, b])], "right"))
 
     def _is_tip(self, row: int) -> bool:
-        return self._segments[self.place[row] >> _SEGMENT][-1] == row
+        return self._segments[self.place[row] >> SEGMENT_BITS][-1] == row
 
     def _tie(self, edges: Edges) -> None:
         source, target = (
@@ -286,7 +274,7 @@ class Odometry:
         self, tip: int, keys: list[int], motion: FloatArray, root: FloatArray, weight: FloatArray
     ) -> int:
         """Append steps for as long as sums over them stay precise, and give their number."""
-        space, segment = self.group.space, int(self.place[tip]) >> _SEGMENT
+        space, segment = self.group.space, int(self.place[tip]) >> SEGMENT_BITS
         variance, sums = diagonals(root) ** -2, self._sums[segment]
         count, total = len(keys), variance.sum(axis=0).tolist()
         added = np.abs(motion[:, :space, space]).sum(), sum(total[:space]), sum(total[space:])
@@ -318,7 +306,7 @@ class Odometry:
             for name in _COLUMNS:
                 setattr(self, name, with_room(getattr(self, name), self.length))
         rows = range(first, self.length)
-        place = (segment << _SEGMENT) + len(self._segments[segment])
+        place = (segment << SEGMENT_BITS) + len(self._segments[segment])
         robots = [self.tracks.setdefault(key >> TRACK_SHIFT, len(self.tracks)) for key in keys]
         places = np.arange(place, place + len(keys))
         values = np.array(keys, np.uint64), places, robots, [tip, *rows[:-1]], *more

@@ -28,10 +28,12 @@ class PoseGraph:
         self._changes_at_start = 0
 
     @classmethod
-    def of(cls, edges: Edges, eventually: Edges | None = None) -> "PoseGraph":
+    def of(
+        cls, edges: Edges, eventually: Edges | None = None, noise: NoiseSettings | None = None
+    ) -> "PoseGraph":
         """From edges that have distinct ids, in the group that suits all that it will hold."""
         spatial = _spatial(edges if eventually is None else eventually).any()
-        graph = cls(NoiseSettings(), SE3 if spatial else SE2)
+        graph = cls(noise or NoiseSettings(), SE3 if spatial else SE2)
         graph.add(edges)
         graph._changes_at_start = graph.odometry.structural_changes
         return graph

@@ -3,6 +3,7 @@
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class IdSet:
     def __len__(self) -> int:
         return len(self._sorted) + len(self._added) - len(self._removed)
 
-    def __contains__(self, member: int) -> bool:
+    def __contains__(self, member: Any) -> bool:
         if member in self._added:
             return True
         at = bisect_left(self._sorted, member)

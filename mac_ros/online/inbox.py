@@ -1,150 +1,245 @@
-"""Accept factors at once and durably, whatever a cycle is doing."""
+"""Accept input at once and durably, and hold it until a cycle has succeeded with it."""
 
 from collections import Counter, deque
+from collections.abc import Collection
+from dataclasses import astuple
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, KeyArray
+from mac_ros.arrays import BoolArray
 from mac_ros.graph.checks import Refusal, name_factor
-from mac_ros.graph.edges import Edges, no_edges
+from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import EARTH
-from mac_ros.graph.rows import check_rows
 from mac_ros.online.id_set import IdSet
 from mac_ros.online.settings import SparsifierSettings
-from mac_ros.online.states import State
 from mac_ros.online.store import Saved, Store
+from mac_ros.online.table import Changes, State
+from mac_ros.online.waiting import WaitingClosures, missing_key, placed
+from mac_ros.outliers.verdicts import Rejection
 
-_REMEMBERED_PER_POSE = 8  # ids of dropped closures, so that a repeat is still known as one
+# Ids of closures that have left, so that a repeat is known as one. Each costs about 100 bytes.
+_REMEMBERED_PER_POSE = 8
 _LEAST_REMEMBERED = 8192
+_MOST_REJECTIONS = 10_000  # that are listed with their reasons
+_SAVED_REJECTIONS = 100  # of those; they are written anew with every change
 
 
-class Change(NamedTuple):
-    """`dropped` with a `reason` is a verdict, without one a withdrawal."""
+class Delivery(NamedTuple):
+    """What one call brought. An empty one just asks for a cycle."""
 
     added: Edges = no_edges()
-    dropped: KeyArray = np.zeros(0, np.uint64)
-    reason: str = ""
+    withdrawn: Collection[int] = ()
+
+
+class Batch(NamedTuple):
+    """All that the inbox held at the start of a cycle."""
+
+    deliveries: list[Delivery]
+    verdicts: dict[int, str]
+    pins: frozenset[tuple[int, int]]
+    waiting: WaitingClosures  # it changes only when the cycle has succeeded
+    pending: int
+    closures_seen: int
+
+    def net(self) -> tuple[set[int], Edges]:
+        """The ids to withdraw, and the edges to add after that."""
+        withdrawn: set[int] = set()
+        added = []
+        for edges, ids in reversed(self.deliveries):
+            if withdrawn and len(edges):
+                edges = edges[[id_ not in withdrawn for id_ in edges["id"].tolist()]]
+            added.append(edges)
+            withdrawn.update(ids)
+        return withdrawn, concatenated(added[::-1])
 
 
 class Inbox:
-    """Holds input for the next cycle, knows which edges and poses have been seen,
-    and keeps the store in step. Not thread-safe."""
+    """Also knows what has been seen and counted, and keeps the store in step. Not thread-safe."""
 
     def __init__(self, store: Store | None) -> None:
-        self.changes: list[Change] = []
+        self.store = store
+        self.deliveries: list[Delivery] = []
         self.poses = IdSet()
-        self.pending = 0
+        self.pending = 0  # closures that wait for their poses
         self.counts: Counter[str] = Counter()
-        self.pins: set[tuple[int, int]] = set()  # (lower key, higher key)
-        self.notes: dict[str, Any] = {}
-        self._store = store
+        self.rejections: dict[int, Rejection] = {}  # by id, oldest first
+        self._verdicts: dict[int, str] = {}  # by id: why the caller wants it out for good
+        self._pins: set[tuple[int, int]] = set()  # (lower key, higher key)
+        self._waiting = WaitingClosures()
         self._held = IdSet()
-        self._dropped: set[int] = set()
-        self._history: dict[bool, deque[int]] = {False: deque(), True: deque()}  # by `rejected`
+        self._departed: set[int] = set()  # the ids in the history
+        self._history: dict[State, deque[int]] = {State.FORGOTTEN: deque(), State.BANNED: deque()}
 
-    @property
-    def store_error(self) -> str:
-        return self._store.error if self._store else ""
+    def restore(self, saved: Saved) -> BoolArray:
+        """Gives which of the edges belong in the graph. The others are input again."""
+        edges, notes = saved.edges, saved.notes
+        self.counts.update(notes.get("counts", {}))
+        self._pins = {(low, high) for low, high in notes.get("pins", [])}
+        self._verdicts = dict(notes.get("verdicts", []))
+        self._history[State.FORGOTTEN].extend(saved.forgotten.tolist())
+        self._history[State.BANNED].extend(saved.banned.tolist())
+        self._departed = set().union(*self._history.values())
+        self._held = IdSet(edges["id"].tolist())
+        for row in notes.get("rejections", []):
+            if row[0] in self._held or row[0] in self._departed:  # and not withdrawn since
+                self.rejections[row[0]] = Rejection(*row)
+        poses = pose_keys(edges)
+        self.poses = IdSet(poses)
+        ready = placed(edges, poses)
+        self.pending = int(np.count_nonzero(~ready))
+        ready &= saved.states != State.UNTESTED
+        if len(edges):
+            self.deliveries.append(Delivery(edges[~ready]))
+        return ready
 
-    def restore(self, saved: Saved) -> None:
-        self.notes = saved.notes
-        self.counts.update(saved.notes.pop("counts", {}))
-        self.pins = {(low, high) for low, high in saved.notes.pop("pins", [])}
-        self._history = {
-            False: deque(saved.forgotten.tolist()),
-            True: deque(saved.rejected.tolist()),
-        }
-        self._held = IdSet(saved.edges["id"].tolist())
-        self._dropped = set().union(*self._history.values())
-        self.poses = IdSet(pose_keys(saved.edges))
-
-    def accept(self, edges: Edges, limits: SparsifierSettings, checked: bool) -> list[Refusal]:
-        """Take the sound edges not seen before, as far as the limits allow."""
-        refusals: list[Refusal] = []
-        if not checked:
-            edges, _, refusals = check_rows(edges)
-        poses, held, closure = self.poses, self._held, edges["closure"]
-        ids, sources, targets = (edges[name].tolist() for name in ("id", "source", "target"))
-        taken, closures = [], 0
-        for k in closure.argsort(kind="stable").tolist():  # poses first
-            id_, a, b = ids[k], sources[k], targets[k]
-            if id_ in held or (id_ in self._dropped and (min(a, b), max(a, b)) not in self.pins):
+    def accept(self, edges: Edges, limits: SparsifierSettings) -> list[Refusal]:
+        """Take those of these sound edges that are new, as far as the limits allow."""
+        columns = (edges[name].tolist() for name in ("closure", "id", "source", "target"))
+        rows = list(zip(*columns, strict=True))
+        taken, refusals = [], []
+        for k in edges["closure"].argsort(kind="stable").tolist():  # poses first
+            closure, id_, source, target = rows[k]
+            if self._is_repeat(id_, source, target):
                 self.counts["duplicates"] += 1
                 continue
-            missing, cause = (a not in poses and a != EARTH) + (b not in poses), ""
-            if not closure[k]:
-                if missing and len(poses) + missing > limits.max_poses:
-                    cause = f"the graph has reached max_poses ({limits.max_poses})"
-                elif missing:
-                    poses.add(a)
-                    poses.add(b)
-            elif missing and self.pending >= limits.max_pending:
-                cause = f"max_pending ({limits.max_pending}) closures wait for their poses"
+            count = self._count_closure if closure else self._count_odometry
+            if cause := count(source, target, limits):
+                refusals.append(Refusal(name_factor(source, target), cause))
             else:
-                self.pending, closures = self.pending + bool(missing), closures + (a != EARTH)
-            if cause:
-                refusals.append(Refusal(name_factor(a, b), cause))
-            else:
-                held.add(id_)
+                self._held.add(id_)
                 taken.append(k)
-        self.counts["invalid"] += len(refusals)
-        self.counts["loop_closures_seen"] += closures
         if taken:
-            self.changes.append(Change(edges := edges.take(sorted(taken))))
-            if self._store:
-                self._store.insert(edges, np.where(edges["closure"], State.FRESH, State.ODOMETRY))
+            edges = edges.take(sorted(taken))
+            self.deliveries.append(Delivery(edges))
+            if self.store:
+                self.store.insert(edges)
         return refusals
 
-    def withdraw(self, ids: KeyArray) -> None:
-        """Unlike a dropped closure, a withdrawn edge is welcome again."""
-        known = [id_ for id_ in ids.tolist() if id_ in self._held]
-        if known:
-            self._release(known)
-            self.changes.append(Change(dropped=np.array(known, np.uint64)))
+    def withdraw(self, ids: list[int]) -> None:
+        """Unlike a closure that was forgotten or banned, a withdrawn edge is welcome again."""
+        if ids := [id_ for id_ in dict.fromkeys(ids) if id_ in self._held]:
+            self._release(ids)
+            self._strike_verdicts(ids)
+            self.deliveries.append(Delivery(withdrawn=ids))
 
-    def drop(self, ids: list[int], rejected: bool) -> None:
-        """Let closures go, remembering their ids for as long as the graph's size warrants."""
-        if not (ids := self._release(ids)):
-            return
-        history = self._history[rejected]
-        history.extend(ids)
-        self._dropped.update(ids)
-        expired = max(
-            len(history) - max(_REMEMBERED_PER_POSE * len(self.poses), _LEAST_REMEMBERED), 0
+    def reject(self, ids: list[int], reason: str) -> None:
+        self._verdicts = {id_: reason for id_ in ids if id_ in self._held} | self._verdicts
+        self.note("verdicts", list(self._verdicts.items()))
+        self.deliveries.append(Delivery())
+
+    def pin(self, pair: tuple[int, int], pinned: bool) -> None:
+        if pinned:
+            self._pins.add(pair)
+        else:
+            self._pins.discard(pair)
+        if self.store:
+            self.note("pins", sorted(self._pins))
+        self.deliveries.append(Delivery())
+
+    def batch(self) -> Batch:
+        return Batch(
+            list(self.deliveries),
+            dict(self._verdicts),
+            frozenset(self._pins),
+            self._waiting,
+            self.pending,
+            self.counts["loop_closures_seen"],
         )
-        self._dropped.difference_update([history.popleft() for _ in range(expired)])
-        if self._store:
-            self._store.forget(np.array(ids, np.uint64), rejected, expired)
 
-    def forget_poses(self, keys: set[int]) -> None:
+    def settle(self, batch: Batch, changes: Changes, poses: Collection[int]) -> None:
+        """A cycle has made these changes of the batch, and left the graph with these poses."""
+        del self.deliveries[: len(batch.deliveries)]
+        withdrawn = {id_ for delivery in self.deliveries for id_ in delivery.withdrawn}  # meanwhile
+        self._strike_verdicts(batch.verdicts.keys() - withdrawn)
+        ids, after = changes.edges["id"], changes.after
+        self._waiting.remove(ids.tolist())
+        if after.max(initial=0) > State.EVIDENCE:
+            self._waiting.add(changes.edges[after == State.WAITING], poses)
+            self.counts["judged_false"] += int(np.count_nonzero(after == State.BANNED))
+            for state in self._history:
+                self._let_go([n for n in ids[after == state].tolist() if n not in withdrawn], state)
+        self.pending += len(self._waiting) - batch.pending
+        if self.store:
+            stored = np.where(after == State.WAITING, State.UNTESTED, after)
+            self.store.restate(ids[stored <= State.EVIDENCE], stored[stored <= State.EVIDENCE])
+        if self.rejections or changes.reasons:
+            self._list_rejections(changes)
+
+    def forget_poses(self, keys: list[int]) -> None:
         """After a withdrawal; but not those that odometry has mentioned again since."""
-        again = (pose_keys(change.added) for change in self.changes)
-        self.poses.difference_update(keys.difference(*again))
+        again = (pose_keys(delivery.added) for delivery in self.deliveries)
+        self.poses.difference_update(set(keys).difference(*again))
 
-    def pinned(self, edges: Edges) -> BoolArray:
-        mask = np.zeros(len(edges), bool)
-        if pins := self.pins.copy():  # a cycle asks without holding the lock
-            source, target = edges["source"], edges["target"]
-            low, high = np.minimum(source, target), np.maximum(source, target)
-            rows = np.flatnonzero(np.isin(low, np.array([a for a, _ in pins], np.uint64)))
-            mask[rows] = [(int(low[row]), int(high[row])) in pins for row in rows]
-        return mask & edges["closure"]
+    def note(self, name: str, value: Any) -> None:
+        if self.store:
+            self.store.note(name, value)
 
     def commit(self) -> None:
-        """Write all changes so far. A failure is reported in store_error and tried again later."""
-        if self._store is None:
-            return
-        for name, value in {**self.notes, "counts": self.counts, "pins": sorted(self.pins)}.items():
-            self._store.note(name, value)
-        self._store.flush()
+        """Write all changes so far. A failure shows in the store's `error`, and is tried again."""
+        if self.store:
+            self.store.note("counts", self.counts)
+            self.store.flush()
 
-    def _release(self, ids: list[int]) -> list[int]:
-        ids = [id_ for id_ in dict.fromkeys(ids) if id_ in self._held]
+    def _is_repeat(self, id_: int, source: int, target: int) -> bool:
+        if id_ in self._departed and (min(source, target), max(source, target)) not in self._pins:
+            return True
+        return id_ in self._held
+
+    def _count_odometry(self, source: int, target: int, limits: SparsifierSettings) -> str:
+        """Gives the cause, if it has to be refused instead."""
+        new = [key for key in (source, target) if key not in self.poses]
+        if new and len(self.poses) + len(new) > limits.max_poses:
+            return f"the graph has reached max_poses ({limits.max_poses})"
+        for key in new:
+            self.poses.add(key)
+        return ""
+
+    def _count_closure(self, source: int, target: int, limits: SparsifierSettings) -> str:
+        """Likewise."""
+        if missing_key(source, target, self.poses) is not None:
+            if self.pending >= limits.max_pending:
+                return f"max_pending ({limits.max_pending}) closures wait for their poses"
+            self.pending += 1
+        if source != EARTH:
+            self.counts["loop_closures_seen"] += 1
+        return ""
+
+    def _strike_verdicts(self, ids: Collection[int]) -> None:
+        if struck := self._verdicts.keys() & ids:
+            self._verdicts = {n: why for n, why in self._verdicts.items() if n not in struck}
+            self.note("verdicts", list(self._verdicts.items()))
+
+    def _let_go(self, ids: list[int], state: State) -> None:
+        """Remember their ids for as long as the graph's size warrants."""
+        if not ids:
+            return
+        self._release(ids)
+        history = self._history[state]
+        history.extend(ids)
+        self._departed.update(ids)
+        capacity = max(_REMEMBERED_PER_POSE * len(self.poses), _LEAST_REMEMBERED)
+        expired = [history.popleft() for _ in range(len(history) - capacity)]
+        self._departed.difference_update(expired)
+        if self.store:
+            self.store.forget(ids, state == State.BANNED, len(expired))
+
+    def _release(self, ids: list[int]) -> None:
         self._held.difference_update(ids)
-        if self._store:
-            self._store.delete(np.array(ids, np.uint64))
-        return ids
+        if self.store:
+            self.store.delete(ids)
+
+    def _list_rejections(self, changes: Changes) -> None:
+        rejections = self.rejections
+        for id_ in rejections.keys() & changes.edges["id"][~changes.false].tolist():
+            del rejections[id_]
+        rejections.update((rejection.id, rejection) for rejection in changes.rejections())
+        for id_ in list(islice(rejections, max(len(rejections) - _MOST_REJECTIONS, 0))):
+            del rejections[id_]
+        if self.store:
+            latest = list(islice(reversed(rejections.values()), _SAVED_REJECTIONS))
+            self.note("rejections", [astuple(rejection) for rejection in reversed(latest)])
 
 
 def pose_keys(edges: Edges) -> set[int]:

@@ -50,6 +50,7 @@ def _row(*shapes: _Shape) -> _Shape:
 _SHAPES: dict[str, _Shape] = {
     "counts": _dict_of(_is_unsigned),
     "pins": _list_of(_row(_is_unsigned, _is_unsigned)),
+    "verdicts": _list_of(_row(_is_unsigned, lambda reason: isinstance(reason, str))),
     "rejections": _list_of(_row(*[_is_unsigned] * 3, lambda reason: isinstance(reason, str))),
     "schedule": _dict_of(_is_number),
     "loosened": _list_of(_row(_is_unsigned, _is_unsigned, _list_of(_is_unsigned))),

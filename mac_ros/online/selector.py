@@ -1,13 +1,16 @@
 """Which closures a cycle retains: a cheap rule of admission, and MAC as the graph grows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.graph.contraction import JOIN_DEPTH, ContractedProblem
-from mac_ros.online.candidate_graph import CandidateGraph
+from mac_ros.graph.weights import OdometryWeights
 from mac_ros.online.leverage import Leverage
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.spectrum import coarseness_for, pieces_of
@@ -39,8 +42,7 @@ class Order(Enum):
     FINISH = auto()  # from scratch and with care, since the input rests
 
 
-@dataclass
-class Schedule:
+class Schedule(NamedTuple):
     """What has happened since the last re-selection. It is saved with the graph."""
 
     poses: int = 0  # at that time
@@ -50,103 +52,117 @@ class Schedule:
     best_sigma: float = 0.0  # what all closures held gave, if that missed the heading target
 
 
+class Candidates(NamedTuple):
+    """The retained closures and the reserve, with their columns of the table."""
+
+    ids: KeyArray
+    links: Links  # between the odometry's rows
+    retained: BoolArray
+    pinned: BoolArray
+    recent: BoolArray
+    priority: FloatArray
+
+
+class Decision(NamedTuple):
+    retained: BoolArray
+    dropped: IndexArray  # those that the reserve has no room for
+    recent: BoolArray
+    priority: FloatArray
+    schedule: Schedule
+
+
 class Selector:
-    """Works for one cycle on the graph's `retained` and `recent` flags."""
+    """Makes one decision. `marginal` are the ids that only just passed the outlier test."""
 
     def __init__(
-        self, graph: CandidateGraph, settings: SparsifierSettings, schedule: Schedule, seen: int
+        self,
+        weights: OdometryWeights,
+        candidates: Candidates,
+        marginal: Collection[int],
+        settings: SparsifierSettings,
+        schedule: Schedule,
+        closures_seen: int,
     ) -> None:
-        self._graph, self._settings, self._schedule = graph, settings, schedule
-        self._closures = closures = graph.closures
-        self._held = closures.competing()
-        self._open = self._held  # those that compete
-        self._poses, self._seen = len(graph.odometry.row_of), seen
+        self._weights, self._settings, self._schedule = weights, settings, schedule
+        self._ids, self._links, self._pinned = candidates.ids, candidates.links, candidates.pinned
+        self._retained = candidates.retained | candidates.pinned
+        self._recent, self._priority = candidates.recent.copy(), candidates.priority.copy()
+        self._competing = ~candidates.pinned
+        self._marginal_ids = marginal
+        self._poses, self._seen = len(weights.odometry.row_of), closures_seen
 
     def select(
-        self, allowance: int | None, fresh: IndexArray, restructured: bool, order: Order | None
-    ) -> None:
-        """`restructured` says that odometry did more than grow, or that closures left."""
-        closures, schedule, settings = self._closures, self._schedule, self._settings
-        fresh = fresh[self._open[fresh]]
-        closures.recent[fresh] = True
-        if allowance is None:
-            if (
-                order
-                or restructured
-                or len(fresh)
-                or self._poses > (1 + _TARGET_GROWTH) * schedule.poses
-            ):
+        self, fresh: IndexArray, restructured: bool, distrusted: bool, order: Order | None
+    ) -> Decision:
+        """`restructured` says that odometry did more than grow, or that candidates left.
+
+        A front end is `distrusted` once it has sent an outlier.
+        """
+        budget = self._settings.allowance(self._poses, self._seen)
+        if budget is None:
+            grown = self._poses > (1 + _TARGET_GROWTH) * self._schedule.poses
+            if order or restructured or grown or self._competing[fresh].any():
                 self._reselect(None, order)
-            return
-        room = max(allowance - int(np.count_nonzero(closures.pinned)), 0)
-        self._set_marginal_aside(room)
-        fresh, most_changes = fresh[self._open[fresh]], max(_growth(room) * room, _FEW)
-        free = room - int(np.count_nonzero(self._open & closures.retained))
-        if np.count_nonzero(self._open) <= room:
-            closures.retained |= self._open
-            return
-        if (settings.irrevocable and free <= 0) or not (
-            free or len(fresh) or restructured or order
-        ):
-            return
-        if (
-            order
-            or settings.method != "mac"
-            or free < 0
-            or schedule.changes + free >= most_changes
-            or (len(fresh) and self._has_grown(room))
-        ):
-            self._reselect(room, order)
-            return
-        joins = self._joins()[:room]
-        if not (closures.retained[joins].all() and self._admit(free, fresh, joins, most_changes)):
-            self._reselect(room, None)
+            budget = _count(self._retained)
+        else:
+            room = max(budget - _count(self._pinned), 0)
+            if distrusted and self._marginal_ids:
+                self._set_marginal_aside(room)
+            if not self._admit(room, fresh[self._competing[fresh]], restructured, order):
+                self._reselect(room, order)
+        dropped = self._surplus(budget)
+        return Decision(self._retained, dropped, self._recent, self._priority, self._schedule)
+
+    @cached_property
+    def _marginal(self) -> BoolArray:
+        return np.array([id_ in self._marginal_ids for id_ in self._ids.tolist()], bool)
 
     def _set_marginal_aside(self, room: int) -> None:
-        """Once a front end has been caught out, and while there are enough others.
-
-        A false closure that only just passes is the very one that would raise λ₂ most.
-        """
-        closures = self._closures
-        marginal = self._open & closures.marginal
+        """While there are enough others: a false closure that only just passes raises λ₂ most."""
+        marginal = self._competing & self._marginal
         if self._settings.irrevocable:
-            marginal &= ~closures.retained
-        if self._graph.rejected and 0 < marginal.sum() <= self._open.sum() - room:
+            marginal &= ~self._retained
+        if 0 < _count(marginal) <= _count(self._competing) - room:
             marginal[self._joins()] = False
-            closures.retained &= ~marginal
-            self._open = self._open & ~marginal
+            self._retained &= ~marginal
+            self._competing &= ~marginal
 
-    def _admit(self, free: int, fresh: IndexArray, joins: IndexArray, most_changes: float) -> bool:
-        """False if MAC should decide, as when a first return changes what the whole graph needs."""
-        leverage, usual, changes = self._leverage(), np.inf, self._schedule.changes
-        if len(fresh) and len(loss := leverage.of_retained()):
-            usual = max((1 + self._settings.swap_gain) * loss.mean(), 1)  # 1 halves a variance
-            if leverage.across(fresh, *_MIDDLE * self._schedule.poses).max() > usual:
-                return False
+    def _admit(self, room: int, fresh: IndexArray, restructured: bool, order: Order | None) -> bool:
+        """Decide without a solve. False if MAC has to."""
+        settings, schedule = self._settings, self._schedule
+        if _count(self._competing) <= room:
+            self._retained |= self._competing
+            return True
+        free = room - _count(self._competing & self._retained)
+        if settings.irrevocable and free <= 0:
+            return True
+        if not (free or len(fresh) or restructured or order):
+            return True
+        most_changes = max(_growth(room) * room, _FEW)
+        if order or settings.method != "mac" or not 0 <= free < most_changes - schedule.changes:
+            return False
+        if len(fresh) and self._has_grown(room):
+            return False
+        joins = self._joins()[:room]
+        if not self._retained[joins].all():
+            return False
+        leverage, usual = self._leverage(), np.inf
+        if len(fresh) and len(leverage.losses):
+            usual = max((1 + settings.swap_gain) * leverage.losses.mean(), 1)  # 1 halves a variance
+            if leverage.across(self._links.take(fresh), *_MIDDLE * schedule.poses).max() > usual:
+                return False  # a first return changes what the whole graph needs
         if free:
             self._fill(free, leverage)
-        if self._settings.irrevocable or np.isinf(usual):
+        if settings.irrevocable or np.isinf(usual):
             return True
-        while len(pool := fresh[~self._closures.retained[fresh]]):
-            leverage = self._leverage() if self._schedule.changes > changes else leverage
-            guess = leverage.of(pool)
-            # A loose tail leaves the robot itself adrift, so that takes less.
-            need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
-            if need.max() <= usual or not self._evict(leverage, joins):
+        while len(pool := fresh[~self._retained[fresh]]):
+            if self._schedule.changes > schedule.changes:
+                leverage = self._leverage()
+            if not self._swap_in(pool, leverage, usual, joins):
                 break
-            self._closures.retained[pool[need.argmax()]] = True
-            self._schedule.changes += 1
             if self._schedule.changes > most_changes:
                 return False
         return True
-
-    def _evict(self, leverage: Leverage, joins: IndexArray) -> bool:
-        """The closure of least leverage, if any may go."""
-        kept, loss = np.flatnonzero(self._closures.retained), leverage.of_retained()
-        movable = self._open[kept] & ~np.isin(kept, joins) if len(joins) else self._open[kept]
-        if movable.any():
-            self._closures.retained[kept[movable][loss[movable].argmin()]] = False
-        return bool(movable.any())
 
     def _has_grown(self, room: int) -> bool:
         """A small budget waits for as much growth as would earn it a few more closures."""
@@ -155,28 +171,14 @@ class Selector:
             self._poses > factor * self._schedule.poses or self._seen > factor * self._schedule.seen
         )
 
-    def surplus(self, budget: int) -> IndexArray:
-        """What the reserve has no room for. It keeps a sample, weighted by marginal gain."""
-        closures = self._closures
-        reserve = np.flatnonzero(self._held & ~closures.retained)
-        capacity = self._settings.reserve_capacity(self._poses, budget)
-        if len(reserve) <= capacity:
-            return reserve[:0]
-        if len(unranked := reserve[closures.priority[reserve] == 0]):
-            closures.priority[unranked] = 1 / _uniform(closures.edges["id"][unranked])
-            closures.priority[self._joins()] = np.inf
-        count = len(reserve) - int(capacity)
-        return reserve[np.argpartition(closures.priority[reserve], count - 1)[:count]]
-
     def _fill(self, free: int, leverage: Leverage) -> None:
         """With the recent closures of most leverage."""
-        closures = self._closures
-        others = self._open & ~closures.retained
-        recent = others & closures.recent
-        pool = np.flatnonzero(recent if np.count_nonzero(recent) > free else others)
-        self._schedule.changes += free
+        others = self._competing & ~self._retained
+        recent = others & self._recent
+        pool = np.flatnonzero(recent if _count(recent) > free else others)
+        self._schedule = self._schedule._replace(changes=self._schedule.changes + free)
         while free:
-            guess = leverage.of(pool)
+            guess = leverage.of(self._links.take(pool))
             ranking = np.flatnonzero(guess.gain >= _NEARLY_BEST * guess.gain.max())
             ranking = ranking[np.argsort(-guess.gain[ranking])]
             # The best of each chain, at both its ends, changes little for the best of another.
@@ -184,46 +186,78 @@ class Selector:
             alone = np.bincount(first // 2, minlength=len(ranking)) == 2
             alone[0] = True
             best = ranking[alone][:free]
-            closures.retained[pool[best]], pool = True, np.delete(pool, best)
-            if free := free - len(best):
+            self._retained[pool[best]] = True
+            pool = np.delete(pool, best)
+            free -= len(best)
+            if free:
                 leverage = self._leverage()
 
+    def _swap_in(
+        self, pool: IndexArray, leverage: Leverage, usual: float, joins: IndexArray
+    ) -> bool:
+        """The best of the pool for the retained closure of least leverage, if it is worth that."""
+        guess = leverage.of(self._links.take(pool))
+        # A loose tail leaves the robot itself adrift, so that takes less.
+        need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
+        if need.max() <= usual:
+            return False
+        retained = np.flatnonzero(self._retained)
+        movable = self._competing[retained] & ~np.isin(retained, joins)
+        if not movable.any():
+            return False
+        self._retained[retained[movable][leverage.losses[movable].argmin()]] = False
+        self._retained[pool[need.argmax()]] = True
+        self._schedule = self._schedule._replace(changes=self._schedule.changes + 1)
+        return True
+
+    def _surplus(self, budget: int) -> IndexArray:
+        """What the reserve has no room for. It keeps a sample, weighted by marginal gain."""
+        reserve = np.flatnonzero(~self._retained)
+        capacity = self._settings.reserve_capacity(self._poses, budget)
+        if len(reserve) <= capacity:
+            return reserve[:0]
+        if len(unranked := reserve[self._priority[reserve] == 0]):
+            self._priority[unranked] = 1 / _uniform(self._ids[unranked])
+            self._priority[self._joins()] = np.inf
+        count = len(reserve) - int(capacity)
+        return reserve[np.argpartition(self._priority[reserve], count - 1)[:count]]
+
     def _leverage(self) -> Leverage:
-        return Leverage(self._graph, np.flatnonzero(self._closures.retained))
+        return Leverage(self._weights, self._links.take(np.flatnonzero(self._retained)))
+
+    def _fixed(self) -> Links:
+        return self._weights.ties.joined(self._links.take(np.flatnonzero(self._pinned)))
 
     def _joins(self) -> IndexArray:
         """The closures that should hold the pieces of odometry together, retained ones first."""
-        if len(self._graph.odometry.starts) < 2:
+        if len(self._weights.odometry.starts) < 2:
             return np.zeros(0, np.intp)
-        skeleton, pieces = pieces_of(self._graph.odometry, self._graph.fixed_links())
-        closures, slots = self._closures, np.flatnonzero(self._open)
-        criteria = closures.edges["id"], -closures.weight, ~closures.retained, closures.marginal
-        ranking = slots[np.lexsort([column[slots] for column in criteria])]
-        a, b, weight = closures.links(ranking)
-        a, b = (pieces.labels[skeleton.node_before(end)] for end in (a, b))
-        across, links = np.flatnonzero(a != b), Links(a, b, weight)
+        skeleton, pieces = pieces_of(self._weights.odometry, self._fixed())
+        a, b = (pieces.labels[skeleton.node_before(end)] for end in self._links[:2])
+        across = np.flatnonzero(self._competing & (a != b))
         if not len(across):
             return across
-        problem = Problem(pieces.count, links.take(across[:0]), links.take(across), 1.0, JOIN_DEPTH)
-        return ranking[across[problem.joins(np.arange(len(across)))]]
+        criteria = self._ids, -self._links.weight, ~self._retained, self._marginal
+        ranking = across[np.lexsort([column[across] for column in criteria])]
+        links = Links(a, b, self._links.weight).take(ranking)
+        problem = Problem(pieces.count, links.take(ranking[:0]), links, 1.0, JOIN_DEPTH)
+        return ranking[problem.joins(np.arange(len(ranking)))]
 
     def _reselect(self, room: int | None, order: Order | None) -> None:
-        graph = self._graph
-        closures = self._closures
-        settings = self._settings
-        schedule = self._schedule
-        slots, keys = np.flatnonzero(self._open), graph.odometry.keys
+        """Run MAC. Without `room`, for the policy's target."""
+        settings, keys = self._settings, self._weights.odometry.keys
+        pool = np.flatnonzero(self._competing)
         # Along the trajectory, whatever the order of arrival: rounding relies on that.
-        ends = np.sort([keys[closures.a[slots]], keys[closures.b[slots]]], axis=0)
-        slots = slots[np.lexsort((closures.edges["id"][slots], *ends))]
-        contracted = ContractedProblem(graph.odometry, graph.fixed_links(), closures.links(slots))
-        if room is None and settings.policy == "uncertainty":
-            sigma = max(settings.heading_sigma, schedule.best_sigma)
+        ends = np.sort([keys[self._links.i[pool]], keys[self._links.j[pool]]], axis=0)
+        pool = pool[np.lexsort((self._ids[pool], *ends))]
+        contracted = ContractedProblem(self._weights, self._fixed(), self._links.take(pool))
+        if settings.policy == "uncertainty":
+            sigma = max(settings.heading_sigma, self._schedule.best_sigma)
             contracted = contracted.refined(coarseness_for(contracted, sigma)) or contracted
             settings = replace(settings, objective="trace")
         problem, search = contracted.problem, Search(settings)
         previous = Previous(
-            np.flatnonzero(closures.retained[slots]), np.flatnonzero(closures.recent[slots])
+            np.flatnonzero(self._retained[pool]), np.flatnonzero(self._recent[pool])
         )
 
         def solve(budget: int) -> Outcome:
@@ -235,36 +269,41 @@ class Selector:
                 return choose(problem, budget, search, previous.chosen)
             return revise(problem, budget, previous, settings.swap_gain, search, exact=room is None)
 
-        guess = len(previous.chosen)
-        least = max(len(problem.joins(np.arange(problem.size))), guess * settings.irrevocable)
         if not problem.size:
             chosen = previous.chosen
-        elif room is not None:
-            chosen = solve(room).chosen
-        elif settings.policy == "connectivity":
-            chosen = fewest(
-                problem, settings.connectivity, search, solve, least, guess or None, _SLACK
-            ).chosen
+        elif room is None:
+            chosen = self._fewest(problem, search, solve, len(previous.chosen))
         else:
-            found = fewest_for_sigma(
-                problem, settings.heading_sigma, search, solve, least, guess or None, _SLACK
-            )
-            chosen, schedule.best_sigma = found.outcome.chosen, found.best or 0.0
-            if found.reached:
-                schedule.sufficed = len(chosen)
-            elif len(chosen) > (most := max(settings.budget, schedule.sufficed, least)):
-                chosen = solve(most).chosen
-        closures.retained[slots], closures.recent[:] = problem.mask(chosen), False
-        schedule.poses, schedule.seen, schedule.changes = self._poses, self._seen, 0
-        closures.priority[:] = 0
-        if (
-            problem.size - len(chosen)
-            > _CROWDED * settings.reserve_capacity(self._poses, len(chosen))
-            > 0
-        ):
-            closures.priority[slots] = marginal_gains(problem, chosen, search) ** 2 / _uniform(
-                closures.edges["id"][slots]
-            )
+            chosen = solve(room).chosen
+        self._retained[pool] = problem.mask(chosen)
+        self._schedule = self._schedule._replace(poses=self._poses, seen=self._seen, changes=0)
+        self._recent[:] = False
+        self._priority[:] = 0
+        capacity = settings.reserve_capacity(self._poses, len(chosen))
+        if 0 < _CROWDED * capacity < problem.size - len(chosen):
+            gains = marginal_gains(problem, chosen, search)
+            self._priority[pool] = gains**2 / _uniform(self._ids[pool])
+
+    def _fewest(
+        self, problem: Problem, search: Search, solve: Callable[[int], Outcome], retained: int
+    ) -> IndexArray:
+        """As few as meet the policy's target."""
+        settings, least = self._settings, len(problem.joins(np.arange(problem.size)))
+        if settings.irrevocable:
+            least = max(least, retained)
+        how = search, solve, least, retained or None, _SLACK
+        if settings.policy == "connectivity":
+            return fewest(problem, settings.connectivity, *how).chosen
+        attempt = fewest_for_sigma(problem, settings.heading_sigma, *how)
+        chosen = attempt.outcome.chosen
+        sufficed = len(chosen) if attempt.reached else self._schedule.sufficed
+        self._schedule = self._schedule._replace(sufficed=sufficed, best_sigma=attempt.best or 0.0)
+        limit = max(settings.budget, sufficed, least)
+        return chosen if len(chosen) <= limit else solve(limit).chosen
+
+
+def _count(mask: BoolArray) -> int:
+    return int(np.count_nonzero(mask))
 
 
 def _growth(room: int) -> float:

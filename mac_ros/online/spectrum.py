@@ -6,11 +6,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.graph.constraints import Constraints
 from mac_ros.graph.contraction import MESH, ContractedProblem
 from mac_ros.graph.keys import track_of
 from mac_ros.graph.odometry import Odometry
 from mac_ros.graph.skeleton import Skeleton
+from mac_ros.graph.weights import OdometryWeights
 from mac_ros.selection.bound import quick_bound
 from mac_ros.selection.methods import Outcome, report
 from mac_ros.selection.problem import Links
@@ -38,15 +40,15 @@ class Spectrum:
 
     def __init__(
         self,
-        odometry: Odometry,
-        ties: Links,
-        pinned: Links,
-        candidates: Links,
-        chosen: BoolArray,
-        tight: bool = False,
+        weights: OdometryWeights,
+        constraints: Constraints,
+        pinned: IndexArray,
+        chosen: IndexArray,
+        reserve: IndexArray,
+        tight: bool,
     ) -> None:
-        self._odometry, self._ties, self._pinned = odometry, ties, pinned
-        self._candidates, self._chosen, self._tight = candidates, chosen, tight
+        self._weights, self._odometry, self._constraints = weights, weights.odometry, constraints
+        self._pinned, self._chosen, self._reserve, self._tight = pinned, chosen, reserve, tight
 
     @property
     def components(self) -> int:
@@ -58,45 +60,48 @@ class Spectrum:
 
     @cached_property
     def component_lambda2(self) -> tuple[float, ...]:
-        def measure(now: ContractedProblem) -> tuple[tuple[float, ...], FloatArray]:
-            values = report(now.problem, Outcome(_NONE, 0, 0), _search()).component_lambda2
-            return values, _phases(now, np.array(values)[now.problem.pieces.labels[now.starts]])
+        def measure(graph: ContractedProblem) -> tuple[tuple[float, ...], FloatArray]:
+            values = report(graph.problem, Outcome(_NONE, 0, 0), _search()).component_lambda2
+            return values, _phases(
+                graph, np.array(values)[graph.problem.pieces.labels[graph.starts]]
+            )
 
         return _finely(self._retained_problem(), measure) if self.components else ()
 
     @cached_property
     def upper_bound(self) -> float:
-        if self.components != 1 or self._chosen.all() or not self._chosen.any():
+        if self.components != 1 or not (len(self._chosen) and len(self._reserve)):
             # There is no other choice, but contraction lowers λ₂ a little.
-            return self.lambda2 / (1 - _PHASE / 4 * (self._odometry.length > MESH))
+            contracted = self._odometry.length > MESH
+            return self.lambda2 / (1 - _PHASE / 4) if contracted else self.lambda2
 
-        def measure(now: ContractedProblem) -> tuple[float, FloatArray]:
-            chosen = np.flatnonzero(self._chosen)
-            bound = quick_bound(now.problem, chosen, _search().rng)
+        def measure(graph: ContractedProblem) -> tuple[float, FloatArray]:
+            bound = quick_bound(graph.problem, np.arange(len(self._chosen)), _search().rng)
             if self._tight:
-                bound = min(bound, relax(now.problem, len(chosen), _search()).bound)
-            bound *= now.problem.scale
-            lowered = bound * (now.resistance * now.inside).max(initial=0) / 4
-            coarseness = _phases(now, bound) * (lowered > _MOST_WIDENING)
+                bound = min(bound, relax(graph.problem, len(self._chosen), _search()).bound)
+            bound *= graph.problem.scale
+            lowered = bound * (graph.resistance * graph.inside).max(initial=0) / 4
+            coarseness = np.where(lowered > _MOST_WIDENING, _phases(graph, bound), 0)
             return bound / max(1 - lowered, 1e-9), coarseness
 
-        fixed = self._ties.joined(self._pinned)
-        problem = ContractedProblem(self._odometry, fixed, self._candidates)
+        fixed = self._weights.ties.joined(self._constraints.links(self._pinned))
+        candidates = self._constraints.links(np.append(self._chosen, self._reserve))
+        problem = ContractedProblem(self._weights, fixed, candidates)
         problem = problem.refined(_phases(problem, self.lambda2)) or problem
         return max(float(_finely(problem, measure)), self.lambda2)
 
     @cached_property
     def heading_sigma(self) -> float:
-        def measure(now: ContractedProblem) -> tuple[float, FloatArray]:
-            sigma = heading_sigma(now.problem, _NONE)
-            return sigma, coarseness_for(now, sigma)
+        def measure(graph: ContractedProblem) -> tuple[float, FloatArray]:
+            sigma = heading_sigma(graph.problem, _NONE)
+            return sigma, coarseness_for(graph, sigma)
 
         return _finely(self._retained_problem(), measure) if self.components else 0.0
 
     @cached_property
     def odometry_gaps(self) -> int:
         """Pieces of odometry beyond one for each robot or session."""
-        skeleton, pieces = pieces_of(self._odometry, self._ties)
+        skeleton, pieces = pieces_of(self._odometry, self._weights.ties)
         keys = self._odometry.keys[skeleton.rows]
         order = keys.argsort()
         track, first = track_of(keys[order]), np.unique(pieces.labels[order], return_index=True)[1]
@@ -104,16 +109,15 @@ class Spectrum:
 
     @cached_property
     def _retained(self) -> Links:
-        return self._ties.joined(self._pinned).joined(
-            self._candidates.take(np.flatnonzero(self._chosen))
-        )
+        rows = np.append(self._pinned, self._chosen)
+        return self._weights.ties.joined(self._constraints.links(rows))
 
     @cached_property
     def _components(self) -> Components:
         return pieces_of(self._odometry, self._retained)[1]
 
     def _retained_problem(self) -> ContractedProblem:
-        return ContractedProblem(self._odometry, self._retained, self._candidates.take(_NONE))
+        return ContractedProblem(self._weights, self._retained, self._retained.take(_NONE))
 
 
 def pieces_of(odometry: Odometry, links: Links) -> tuple[Skeleton, Components]:

@@ -21,7 +21,7 @@ from mac_ros.errors import StoreError
 from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.graph.rows import check_rows
 from mac_ros.online.notes import read_note
-from mac_ros.online.states import State
+from mac_ros.online.table import State
 
 FORMAT_VERSION = 2  # format 1 is the same, less the state EVIDENCE and absolute measurements
 _APPLICATION_ID = 0x4D414352  # "MACR"
@@ -54,7 +54,7 @@ class Saved(NamedTuple):
     edges: Edges
     states: np.ndarray
     forgotten: KeyArray  # oldest first
-    rejected: KeyArray
+    banned: KeyArray
     notes: dict[str, Any]
 
 
@@ -110,7 +110,8 @@ class Store:
         )
         self._push("DELETE FROM journal WHERE kind = ? AND number = ?", *zip(*deleted, strict=True))
 
-    def insert(self, edges: Edges, states: np.ndarray) -> None:
+    def insert(self, edges: Edges) -> None:
+        states = np.where(edges["closure"], State.UNTESTED, State.ODOMETRY)
         records = [edge.tobytes() for edge in edges]
         columns = _signed(edges["id"]), states.tolist(), records, map(zlib.crc32, records)
         self._push("INSERT OR REPLACE INTO edges VALUES (?, ?, ?, ?)", *columns)
@@ -118,10 +119,10 @@ class Store:
     def restate(self, ids: KeyArray, states: np.ndarray) -> None:
         self._push("UPDATE edges SET state = ? WHERE id = ?", states.tolist(), _signed(ids))
 
-    def delete(self, ids: KeyArray) -> None:
+    def delete(self, ids: KeyArray | list[int]) -> None:
         self._push("DELETE FROM edges WHERE id = ?", _signed(ids))
 
-    def forget(self, ids: KeyArray, rejected: bool, expired: int) -> None:
+    def forget(self, ids: list[int], rejected: bool, expired: int) -> None:
         """Append to one of the two lists of ids, then drop its `expired` oldest."""
         self._push("INSERT INTO forgotten VALUES (?, ?)", _signed(ids), [rejected] * len(ids))
         if expired:
@@ -132,6 +133,9 @@ class Store:
         if (text := json.dumps(value)) != self._notes.get(name):
             self._notes[name] = text
             self._push("INSERT OR REPLACE INTO notes VALUES (?, ?)", [name], [text])
+
+    def noted(self, name: str) -> Any:
+        return json.loads(self._notes.get(name, "null"))
 
     def clear(self) -> None:
         self._notes = {}
@@ -241,7 +245,9 @@ class Store:
         if (finding := query("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise ValueError(" ".join(finding.split()))
         rows = query("SELECT state, record, crc FROM edges ORDER BY rowid").fetchall()
-        if any(zlib.crc32(record) != crc or not 0 <= s < len(State) for s, record, crc in rows):
+        if any(
+            zlib.crc32(record) != crc or not 0 <= s <= State.EVIDENCE for s, record, crc in rows
+        ):
             raise ValueError("an edge does not match its checksum")
         listed = "SELECT id FROM forgotten WHERE rejected = ? ORDER BY rowid"
         forgotten, rejected = (
@@ -289,6 +295,6 @@ def copy_of(folder: str) -> Iterator[str]:
             raise StoreError(str(error).replace(copy, str(original))) from error
 
 
-def _signed(ids: KeyArray) -> list[int]:
+def _signed(ids: KeyArray | list[int]) -> list[int]:
     """SQLite's integers are signed."""
-    return ids.astype(np.int64).tolist()
+    return np.asarray(ids, np.uint64).astype(np.int64).tolist()

@@ -48,7 +48,7 @@ def run(*arguments, real=Selector.select):
     if os.path.exists("stall"):
         open("stalled", "w").close()
         time.sleep(600)
-    real(*arguments)
+    return real(*arguments)
 
 Selector.select = run
 sys.exit(main())

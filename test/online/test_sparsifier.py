@@ -177,7 +177,7 @@ def test_a_failed_solve_keeps_the_selection_and_loses_no_input(monkeypatch):
     before = ids(sparsifier.graph())
     sparsifier.add(second)
     with monkeypatch.context() as patch, pytest.raises(MacRosError, match="selection failed"):
-        patch.setattr(Selector, "surplus", lambda *_: np.linalg.inv(np.zeros((2, 2))))
+        patch.setattr(Selector, "select", lambda *_: np.linalg.inv(np.zeros((2, 2))))
         sparsifier.cycle()
     assert ids(sparsifier.graph()) == before and sparsifier.dirty
     assert ids(sparsifier.cycle().added) >= ids(second[~second["closure"]])
@@ -190,7 +190,7 @@ def test_input_and_status_do_not_wait_for_a_cycle(monkeypatch):
     def held_up(*arguments):
         solving.set()
         assert go_on.wait(30)
-        run(*arguments)
+        return run(*arguments)
 
     monkeypatch.setattr(Selector, "select", held_up)
     sparsifier.add(first)
