@@ -129,7 +129,9 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         warnings = [] if values["converged"] else ["the last solve did not converge"]
         if self._receiver.behind:
             warnings.append("out of step with the sparsifier; asking for its whole graph")
-        self.diagnose(values, [self._refiner.failure], warnings)
+        if self._outputs.advice:
+            warnings.append(self._outputs.advice)
+        self.diagnose(values, [self._refiner.failure, self._outputs.broadcaster.failure], warnings)
 
 
 def main(args: list[str] | None = None) -> int:

@@ -9,7 +9,6 @@ pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
-from rosgraph_msgs.msg import Clock
 from scipy.spatial.transform import Rotation
 from std_srvs.srv import Trigger
 from support import drives, runs, stacks
@@ -139,39 +138,6 @@ def test_either_node_is_killed_and_restarts_alone(live):
     live.send(third)
     live.start("backend_node")
     check_path(live, edges, live.settle(edges))
-
-
-@pytest.mark.parametrize("publish_tf", [True, False])
-def test_map_to_odom_is_broadcast_unless_it_is_turned_off(live, publish_tf):
-    edges, transforms = worlds.manhattan(60).edges, live.transforms()
-    live.start("sparsifier_node", period=1000)
-    live.start("backend_node", publish_tf=publish_tf, map_frame="site", odom_frame="wheels")
-    live.until(lambda: live.node.count_publishers("/tf"))
-    live.send(edges)
-    live.settle(edges)
-    live.cycle()  # up to the next diagnostics, by when transforms would have come
-    if publish_tf:
-        live.until(lambda: len(transforms) > 3)
-    frames = {(each.header.frame_id, each.child_frame_id) for each in transforms}
-    assert frames == ({("site", "wheels")} if publish_tf else set())
-
-
-def test_the_transform_is_dated_ahead_by_its_tolerance(live):
-    transforms, clock = live.transforms(), Clock()
-    live.start("sparsifier_node", period=0.2)
-    live.start("backend_node", use_sim_time=True)
-    live.send(worlds.manhattan(10).edges)
-    ticks, clock.clock.sec = live.publisher("/clock", Clock), 50
-
-    def dated(seconds, nanoseconds):
-        ticks.publish(clock)
-        stamps = [each.header.stamp for each in transforms[-1:]]
-        return [(stamp.sec, stamp.nanosec) for stamp in stamps] == [(seconds, nanoseconds)]
-
-    live.until(lambda: dated(50, 100_000_000))
-    assert not live.set("transform_tolerance", -1.0, "mac_backend").successful
-    assert live.set("transform_tolerance", 1.5, "mac_backend").successful
-    live.until(lambda: dated(51, 500_000_000))
 
 
 def test_the_verdict_evicts_false_closures_for_good(live):

@@ -174,7 +174,7 @@ def test_the_back_end_and_rviz_use_the_namespaces_tf_only_on_request(launch, liv
         topics = live.node.get_publisher_names_and_types_by_node(name, live.namespace)
         return {topic for topic, _ in topics if "/tf" in topic}
 
-    live.until(lambda: tf_topics("mac_backend") == {f"{tree}/tf"})
+    live.until(lambda: tf_topics("mac_backend_tf") == {f"{tree}/tf"})
     live.until(lambda: tf_topics("rviz") == {f"{tree}/tf", f"{tree}/tf_static"})
 
 

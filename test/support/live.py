@@ -206,11 +206,11 @@ class Live:
         self.node.create_subscription(kind, topic, messages.append, qos)
         return messages
 
-    def transforms(self):
+    def transforms(self, topic="/tf"):
         """A list that grows with the transforms on /tf."""
         require("tf2_msgs")
         transforms, kind = [], message_class("tf2_msgs/msg/TFMessage")
-        self.node.create_subscription(kind, "/tf", lambda m: transforms.extend(m.transforms), 100)
+        self.node.create_subscription(kind, topic, lambda m: transforms.extend(m.transforms), 100)
         return transforms
 
     def latest(self, topic, kind=PointCloud2):

@@ -3,21 +3,19 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
 
-from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Path
 from std_msgs.msg import Header
 
-from mac_ros.arrays import FloatArray
-from mac_ros.errors import InputError
 from mac_ros.geometry.geodesy import Datum
 from mac_ros.maps.map_files import earth_T_map
 from mac_ros.maps.map_frame import Correction, MapFrame
 from mac_ros.maps.map_view import MapView
 from mac_ros.nodes import qos
+from mac_ros.nodes.backend.broadcaster import Broadcaster
 from mac_ros.nodes.backend.past_poses import PastPoses
-from mac_ros.nodes.messages import message_type, serialized_path
+from mac_ros.nodes.messages import serialized_path
 from mac_ros.nodes.on_demand import OnDemand
 from mac_ros.nodes.settings import BackendNodeSettings
 from mac_ros.nodes.worker_node import WorkerNode
@@ -38,13 +36,8 @@ class MapOutputs:
         self._robot_paths: dict[str, OnDemand] = {}
         self._offered: MapView | None = None  # to the robots' paths
         self._odom_frame = node.settings.odom_frame
-        self._transforms: dict[str, tuple[str, FloatArray]] = {}  # by child: parent, and its pose
-        self._tf: Any = None
-        try:
-            self._tf_message = message_type("tf2_msgs/msg/TFMessage")
-            self._tf = node.create_publisher(self._tf_message, "/tf", qos.STREAM)
-        except InputError:
-            node.get_logger().info("tf2_msgs is not installed, so no transform is broadcast")
+        self.broadcaster = Broadcaster(node)
+        self.advice = ""  # on the frames' names
 
     def show_poses(self, frame: MapFrame, datum: Datum | None) -> None:
         settings, latest, transforms = self._node.settings, frame.correction, {}
@@ -53,12 +46,18 @@ class MapOutputs:
             transforms[self._odom_frame] = settings.map_frame, latest.map_T_odom
         for robot, correction in frame.corrections.items():
             transforms[self._odom_frame_of(robot)] = settings.map_frame, correction.map_T_odom
-        transforms.pop(settings.map_frame, None)
+        self.advice = ""
+        for child in [name for name in transforms if name.lstrip("/") == settings.map_frame]:
+            del transforms[child]
+            self.advice = (
+                f"the odometry's frame {settings.map_frame!r} is also map_frame, so the correction "
+                "has no transform: give map_frame another name in both nodes"
+            )
+            self._node.log_rarely("frames", self.advice)
         if frame.local_T_map is not None and settings.earth_frame not in ("", settings.map_frame):
             place = earth_T_map(frame.local_T_map, datum)
             transforms[settings.map_frame] = settings.earth_frame, place
-        self._transforms = transforms
-        self._broadcast()
+        self.broadcaster.show(transforms)
         if latest:
             self._pose.publish(self._stamped(latest))
             # Only the worker may read the estimator, and by then the pose may be a newer one.
@@ -72,7 +71,7 @@ class MapOutputs:
         self.path.offer(partial(_path, self._node.header, view, None), name)
 
     def tend(self) -> None:
-        self._broadcast()
+        self.broadcaster.tend()
         if (view := self._past.view) and view is not self._offered:
             for robot in view.robots.keys() - self._robot_paths if len(view.robots) > 1 else ():
                 self._robot_paths[robot] = OnDemand(self._node, Path, f"robot_{robot}/path")
@@ -83,6 +82,7 @@ class MapOutputs:
             output.tend()
 
     def close(self) -> None:
+        self.broadcaster.close()
         self._past.close()
         for output in (self.path, self._uncertain, *self._robot_paths.values()):
             output.close()
@@ -103,21 +103,6 @@ class MapOutputs:
     def _odom_frame_of(self, robot: str) -> str:
         pattern = self._node.settings.robot_odom_frame
         return pattern.replace("{robot}", robot) if robot else self._odom_frame
-
-    def _broadcast(self) -> None:
-        settings, transforms = self._node.settings, []
-        if not (self._tf and settings.publish_tf):
-            return
-        now = self._node.get_clock().now().nanoseconds
-        for child, (parent, pose) in self._transforms.items():
-            transform = TransformStamped(header=Header(frame_id=parent), child_frame_id=child)
-            fields.fill_stamp(
-                transform.header.stamp, now + round(settings.transform_tolerance * 1e9)
-            )
-            fields.fill_transform(transform.transform, pose)
-            transforms.append(transform)
-        if transforms:
-            self._tf.publish(self._tf_message(transforms=transforms))
 
 
 def _path(header: Callable[[], Header], view: MapView, robot: str | None) -> bytes:
