@@ -86,7 +86,7 @@ def processes(context: LaunchContext) -> list:
             unsaid = native if source == "native" else ()
             command += source_flags(own("mac_sparsifier"), skip=unsaid)
         actions.append(ExecuteProcess(cmd=command, name="mac_replay", output="screen"))
-        values |= native
+        values |= native | {"gps_time_offset": 0.0}  # the replay has applied that
 
     remappings = NAMESPACED_TF if is_on("namespaced_tf", given) else None
     actions.append(node("sparsifier_node", "mac_sparsifier", namespace, values))

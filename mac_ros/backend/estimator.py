@@ -212,6 +212,10 @@ class Estimator:
         return self.closures(self._screen.false)["id"] if len(self._screen.false) else _NONE
 
     @property
+    def planar(self) -> bool:
+        return self._graph.group.planar
+
+    @property
     def rough(self) -> bool:
         """Whether the poses have been left short of their optimum."""
         return not (self._tracker.optimal or self._failed)

@@ -9,14 +9,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from mac_ros.backend.settings import BackendSettings
 from mac_ros.cli import flags, output
-from mac_ros.errors import InputError
+from mac_ros.errors import InputError, MacRosError
+from mac_ros.evaluation.batch import screened
+from mac_ros.evaluation.folding import at_origins, refined
 from mac_ros.formats import bags
 from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.priors import prior_records, without_priors
 from mac_ros.formats.recording import Recording
 from mac_ros.formats.rtabmap.database import SUFFIX, is_database
 from mac_ros.formats.rtabmap.database_writer import write_pruned
-from mac_ros.graph.edges import Edges
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.absolute import is_position
+from mac_ros.graph.edges import Edges, concatenated, is_planar
+from mac_ros.online.settings import SparsifierSettings
 
 HELP = "Turn a g2o file, a TORO file, an RTAB-Map database or a bag into a g2o file or a ROS 2 bag."
 OUTPUT_HELP = (
@@ -56,19 +63,49 @@ def write_output(path: str, recording: Recording, edges: Edges) -> None:
     if names_database(path, recording):
         _write_database(Path(path), recording, edges)
         return
-    if len(recording.absolute) and not recording.other_records:
-        output.warn(f"{path}: {len(recording.absolute):,} GPS fixes or priors are left out")
     if not _names_bag(path):
-        write_g2o(path, edges, recording.vertices, recording.other_records, recording.own_records)
+        records = recording.other_records + _prior_records(path, recording, edges)
+        write_g2o(path, edges, recording.vertices, records, recording.own_records)
         return
-    bags.write_bag(path, edges)
+    fixes = [fix for _, fix in recording.fixes]
+    bags.write_bag(path, edges, fixes)
+    if priors := len(recording.absolute) - len(fixes):
+        output.warn(f"{path}: {priors:,} priors are left out, since they are no receiver's fixes")
     vertices = len(recording.vertices.keys) if recording.vertices else 0
     switches = sum(len(lines) - 1 for lines in recording.own_records.values())
     if vertices or recording.other_records or switches:
         output.warn(
-            f"{path}: a bag holds factors only; {vertices:,} vertices and "
+            f"{path}: a bag holds factors and fixes only; {vertices:,} vertices and "
             f"{len(recording.other_records) + switches:,} other records are left out"
         )
+
+
+def _prior_records(path: str, recording: Recording, edges: Edges) -> list[str]:
+    """For the absolute measurements, unless the input's own records are carried through."""
+    absolute, others = recording.absolute, recording.other_records
+    if not len(absolute) or without_priors(others, recording.edges) != others:
+        return []
+    planar = bool(is_planar(edges).all())
+    if planar and absolute["pose"][is_position(absolute), 3:5].any():
+        try:
+            absolute = at_origins(absolute, _solution(recording, edges))
+        except (ImportError, MacRosError) as error:
+            output.warn(
+                f"{path}: {len(absolute):,} GPS fixes are left out for want of a solve: {error}"
+            )
+            return []
+    records = prior_records(absolute, planar, others)
+    if datum := recording.datum:
+        origin = ", ".join(f"{name} {value!r}" for name, value in datum._asdict().items())
+        records.insert(0, f"# The priors are in metres east, north and up of {origin}")
+    return records
+
+
+def _solution(recording: Recording, edges: Edges) -> Trajectory:
+    verdict, believed = screened(edges, recording, SparsifierSettings.screen_sigmas)
+    graph = verdict.edges[~verdict.false]
+    evidence = concatenated([graph[graph["closure"]], believed])
+    return refined(graph, evidence, verdict.noise, BackendSettings())
 
 
 def _write_database(path: Path, recording: Recording, edges: Edges) -> None:

@@ -36,16 +36,27 @@ def run(args: argparse.Namespace) -> int:
     with needing_ros():
         from mac_ros.nodes import player
     recording = flags.read_input(args)
-    if count := len(recording.absolute):
-        output.warn(f"{count:,} GPS fixes or priors are left out, since only factors are replayed")
+    fixes = recording.fixes
+    if priors := len(recording.absolute) - len(fixes):
+        output.warn(f"{priors:,} priors are left out, since a sparsifier has no topic for them")
     edges, seconds = player.schedule(recording, args.rate)
     with (
         player.ros_node("mac_replay", args.namespace) as node,
         output.progress(len(edges), "replay", "factor") as bar,
     ):
-        doubt = player.play(node, args.topics, edges, seconds, bar.update)
+        sparsifier = player.find_sparsifier(node, args.topics, bar.update)
+        topics = player.fix_topics(node, sparsifier)
+        sent = [(key, topics[fix.robot], fix) for key, fix in fixes if fix.robot < len(topics)]
+        if len(sent) < len(fixes):
+            output.warn(
+                f"{len(fixes) - len(sent):,} GPS fixes are left out: start the sparsifier with a "
+                "gps_topic for them"
+            )
+        doubt = player.play(node, args.topics, edges, seconds, bar.update, sent)
     closures = int(edges["closure"].sum())
     print(f"published {len(edges) - closures:,} odometry factors and {closures:,} loop closures")
+    if sent:
+        print(f"published {len(sent):,} GPS fixes")
     if doubt:
         advice = "compare with poses and loop_closures_seen on /diagnostics"
         print(f"mac_ros: their arrival is not confirmed, as {doubt}: {advice}", file=sys.stderr)

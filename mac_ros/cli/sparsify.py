@@ -19,10 +19,11 @@ from mac_ros.cli.policy import add_policy, policy_settings
 from mac_ros.errors import InputError
 from mac_ros.estimation.noise import noise_figures
 from mac_ros.evaluation.batch import run_batch, screened
-from mac_ros.evaluation.folding import as_vertices, folded, refined
+from mac_ros.evaluation.folding import as_vertices, folded, folded_priors, refined
+from mac_ros.formats.priors import without_priors
 from mac_ros.formats.recording import Recording
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses
+from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses, is_planar
 from mac_ros.graph.keys import format_key
 from mac_ros.online.reports import out_of_reach
 from mac_ros.online.settings import TARGET_POLICIES, SparsifierSettings
@@ -86,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     if args.fold and find_spec("gtsam") is None:
         raise InputError("--fold needs GTSAM, which is not installed")
     settings = policy_settings(args, int(recording.edges["closure"].sum()))
-    graph, report, solve = (
+    graph, report, solve, rejections = (
         _online(recording, settings, args) if args.online else _batch(recording, settings)
     )
     if report["components"] > 1:
@@ -102,11 +103,17 @@ def run(args: argparse.Namespace) -> int:
     for text in report["advice"]:
         output.warn(text)
     noise = report["noise"]
+    rejected = np.isin(recording.absolute["id"], np.array([r.id for r in rejections], np.uint64))
+    recording = dataclasses.replace(recording, absolute=recording.absolute[~rejected])
     if args.fold:
         solution, backend = solve(), flags.settings_from(args, BackendSettings)
         graph = folded(graph, solution, noise, backend)
+        priors = recording.absolute[np.isin(recording.absolute["target"], solution.keys)]
         recording = dataclasses.replace(
-            recording, vertices=as_vertices(solution, recording.vertices)
+            recording,
+            vertices=as_vertices(solution, recording.vertices, located=bool(len(priors))),
+            absolute=folded_priors(priors, solution, bool(is_planar(graph).all()), noise, backend),
+            other_records=without_priors(recording.other_records, recording.edges),
         )
     if args.output is not None:
         write_output(args.output, recording, graph[arrival_order(graph)])
@@ -127,6 +134,7 @@ class _Result(NamedTuple):
     graph: Edges
     report: dict[str, Any]
     solve: Callable[[], Trajectory]  # over all closures that are believed
+    rejections: list[Rejection]
 
 
 def _batch(recording: Recording, settings: SparsifierSettings) -> _Result:
@@ -165,7 +173,7 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> _Result:
         report["heading_sigma"] = selection.heading_sigma
     believed = concatenated([edges[edges["closure"]], absolute])
     solve = partial(refined, graph, believed, verdict.noise, BackendSettings())
-    return _Result(graph, report | findings, solve)
+    return _Result(graph, report | findings, solve, verdict.rejections)
 
 
 def _told(
@@ -222,7 +230,7 @@ def _online(
         assert result.trajectory
         return result.trajectory
 
-    return _Result(graph, report | findings, solve)
+    return _Result(graph, report | findings, solve, result.rejections)
 
 
 def _rejoined(

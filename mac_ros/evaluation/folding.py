@@ -10,10 +10,12 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import CLOSURES, FIRST_ROBOT, NoiseModel, SensorNoise, turning
+from mac_ros.formats.priors import horizontal
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import transposed
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.edges import Edges, make_edges
+from mac_ros.graph.absolute import is_position
+from mac_ros.graph.edges import Edges, fingerprint, make_edges
 from mac_ros.graph.keys import track_of
 from mac_ros.graph.pose_graph import PoseGraph
 
@@ -49,10 +51,53 @@ def folded(
     return make_edges(*ends, motion, transposed(root) @ root, closure, graph["stamp"])
 
 
-def as_vertices(solution: Trajectory, given: Trajectory | None) -> Trajectory | None:
-    """The solution in place of the vertices that a file had, starting where they start."""
+def folded_priors(
+    believed: Edges,
+    solution: Trajectory,
+    planar: bool,
+    noise: tuple[SensorNoise, ...],
+    settings: BackendSettings,
+) -> Edges:
+    """The same for absolute measurements. A position becomes that of the body's origin."""
+    believed = at_origins(believed, solution)
+    solved, position = solution.at(believed["target"]), is_position(believed)
+    information = believed["information"]
+    if planar:
+        for row in np.flatnonzero(position):
+            information[row] = horizontal(information[row])
+    learnt = next((each for each in noise if each.sensor == "absolute"), SensorNoise("absolute"))
+    factors = np.repeat([learnt.translation, learnt.rotation], 3)
+    errors = np.zeros((len(believed), 6))
+    errors[position, :3] = solved[position, :3] - believed["pose"][position, :3]
+    misses = poses.between(believed["pose"][~position], solved[~position])
+    errors[~position] = np.hstack([misses[:, :3], poses.rotation_vector(misses[:, 3:])])
+    chi2 = np.einsum("ni,nij,nj->n", errors / factors, information, errors / factors)
+    weights = settings.robust_kernel.weights(chi2, believed["closure"])
+    widened = np.maximum(factors, 1)
+    believed["information"] = information * weights[:, None, None] / np.outer(widened, widened)
+    believed["pose"][:, :3] = solved[:, :3]
+    believed["pose"][~position, 3:] = solved[~position, 3:]
+    believed["id"] = fingerprint(believed)
+    return believed
+
+
+def at_origins(absolute: Edges, solution: Trajectory) -> Edges:
+    """With each position moved from the antenna to the body's origin, as the solution is turned."""
+    moved, rows = absolute.copy(), is_position(absolute)
+    rotations = solution.at(absolute["target"][rows])[:, 3:]
+    moved["pose"][rows, :3] -= poses.rotate(rotations, absolute["pose"][rows, 3:6])
+    moved["pose"][rows, 3:] = 0
+    return moved
+
+
+def as_vertices(
+    solution: Trajectory, given: Trajectory | None, located: bool = False
+) -> Trajectory | None:
+    """The solution in place of a file's vertices. Unless `located`, it starts where they do."""
     if given is None or not (known := np.isin(given.keys, solution.keys)).any():
         return given
     solved, placed = solution.at(given.keys[known]), given.poses.copy()
-    placed[known] = poses.compose(given.poses[known][0], poses.between(solved[0], solved))
+    if not located:
+        solved = poses.compose(given.poses[known][0], poses.between(solved[0], solved))
+    placed[known] = solved
     return Trajectory(given.keys, placed)

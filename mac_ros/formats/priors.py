@@ -1,5 +1,6 @@
-"""Priors on poses, from g2o records and RTAB-Map's links, as absolute measurements."""
+"""Priors on poses, from g2o records and RTAB-Map's links, as absolute measurements, and back."""
 
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from mac_ros.errors import InputError
 from mac_ros.formats.recording import refusal_warnings
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import OFF_PLANE, PLANE
-from mac_ros.graph.absolute import position_edge
+from mac_ros.graph.absolute import is_position, position_edge
 from mac_ros.graph.checks import Refusal, check_factors, name_factor
 from mac_ros.graph.covariances import NoiseSettings, is_positive_definite
 from mac_ros.graph.edges import Edges, concatenated, index_poses, is_planar
@@ -27,6 +28,7 @@ _LAYOUTS = {
     "EDGE_SE3_PRIORXYZ": (np.arange(3), 3),
 }
 _WITH_OFFSET = "EDGE_SE3_PRIOR", "EDGE_SE3_XYZ_PRIOR"  # the number of one follows the key
+_OFFSET = "PARAMS_SE3OFFSET"
 _FREE = 1e-6  # information for an axis that a pose leaves out
 
 
@@ -42,7 +44,7 @@ class Prior(NamedTuple):
 def read_priors(records: list[str], edges: Edges) -> tuple[Edges, set[str], list[str]]:
     """The priors on the poses of `edges`, the records that were read for them, and warnings."""
     relevant = [(line, line.split()) for line in records if "PRIOR" in line or "OFFSET" in line]
-    offsets = {words[1]: line for line, words in relevant if words[:-8] == ["PARAMS_SE3OFFSET"]}
+    offsets = {words[1]: line for line, words in relevant if words[:-8] == [_OFFSET]}
     keys = set(index_poses(edges)[0].tolist()) if relevant else set()
     priors, used, refusals = [], set(), []
     for line, (tag, *values) in relevant:
@@ -56,6 +58,55 @@ def read_priors(records: list[str], edges: Edges) -> tuple[Edges, set[str], list
             refusals.append(Refusal(f"{tag} {values[0][:40]}", str(error)))
     absolute, unsound = absolute_edges(priors, edges)
     return absolute, used, refusal_warnings(refusals + unsound)
+
+
+def without_priors(records: list[str], edges: Edges) -> list[str]:
+    """The records less the priors on the poses of `edges`. Others may need their offsets."""
+    read = read_priors(records, edges)[1]
+    return [line for line in records if line not in read or line.startswith(_OFFSET)]
+
+
+def prior_records(absolute: Edges, planar: bool, others: list[str]) -> list[str]:
+    """g2o records to go beside `others`. A planar one has no offset, so give it no antenna."""
+    taken = {line.split()[1] for line in others if line.startswith("PARAMS") and line.split()[1:]}
+    free = (number for number in map(str, itertools.count()) if number not in taken)
+    offsets: dict[tuple[float, ...], str] = {}
+    records = []
+    for edge, position in zip(absolute, is_position(absolute).tolist(), strict=True):
+        pose, information = edge["pose"], edge["information"]
+        antenna = tuple(pose[3:6].tolist()) if position else (0.0, 0.0, 0.0)
+        if position and planar:
+            tag, values, information = "EDGE_PRIOR_SE2_XY", pose[:2], horizontal(information)
+        elif position and not any(antenna):
+            tag, values = "EDGE_SE3_XYZ_PRIOR", pose[:3]
+        elif position:  # g2o applies an offset only to a whole pose, whose rotation is left free
+            tag, values = "EDGE_SE3_PRIOR", np.append(pose[:3], poses.IDENTITY[3:])
+        elif planar:
+            tag, values = "EDGE_PRIOR_SE2", poses.to_planar(pose)
+        else:
+            tag, values = "EDGE_SE3_PRIOR", pose
+        words = [tag, str(edge["target"])]
+        if tag in _WITH_OFFSET:
+            if antenna not in offsets:
+                offsets[antenna] = next(free)
+            words.append(offsets[antenna])
+        axes = _LAYOUTS[tag][0]
+        matrix = information[np.ix_(axes, axes)][np.triu_indices(len(axes))]
+        records.append(" ".join([*words, *map(repr, values.tolist() + matrix.tolist())]))
+    declared = [
+        f"{_OFFSET} {number} {' '.join(map(repr, antenna))} 0 0 0 1"
+        for antenna, number in offsets.items()
+    ]
+    return declared + records
+
+
+def horizontal(information: FloatArray) -> FloatArray:
+    """A position's 6 × 6 information with the height marginalised out."""
+    if not information[2, 2]:
+        return information
+    marginal = np.zeros((6, 6))
+    marginal[:2, :2] = np.linalg.inv(np.linalg.inv(information[:3, :3])[:2, :2])
+    return marginal
 
 
 def absolute_edges(priors: Iterable[Prior], graph: Edges) -> tuple[Edges, list[Refusal]]:

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import Edges, no_edges
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.placement import Start, stamps_of
+from mac_ros.sources.fixes import Fix
 from mac_ros.sources.source import Update
 
 
@@ -53,6 +55,18 @@ class Recording:
     def known_stamps(self) -> dict[int, int]:
         """Nanoseconds by key, where there is more to go by than the edges' stamps."""
         return stamps_of(self.starts) | self.stamps
+
+    @property
+    def datum(self) -> Datum | None:
+        """For a bag, the origin of the frame that its fixes are in."""
+        return next((u.datum for u in reversed(self.log or ()) if u.datum), None)
+
+    @property
+    def fixes(self) -> list[tuple[int, Fix]]:
+        """Those of `absolute` that a receiver measured, each with the key of its keyframe."""
+        measured = {id_: fix for update in self.log or () for id_, fix in update.fixes.items()}
+        rows = self.absolute[["id", "target"]].tolist()
+        return [(key, measured[id_]) for id_, key in rows if id_ in measured]
 
     def pins(self, edges: Edges) -> BoolArray:
         """Which of these edges are closures that must be kept."""

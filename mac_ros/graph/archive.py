@@ -11,8 +11,11 @@ from mac_ros.graph.links import with_room
 class Packing:
     """An edge as plain words: the upper triangle of its information, and its other fields."""
 
-    def __init__(self, group: Group, without: tuple[str, ...] = ()) -> None:
+    def __init__(self, group: Group, without: tuple[str, ...] = (), heights: bool = False) -> None:
+        """With `heights`, a planar group keeps what a GPS fix says of its height too."""
         row, column = (group.axes[each] for each in np.triu_indices(group.dof))
+        if heights and group.planar:
+            row, column = np.append(row, [0, 1, 2]), np.append(column, [2, 2, 2])
         word = {name: EDGE.fields[name][1] // 8 for name in EDGE.names}  # type: ignore
         start, left_out = word["information"], [word[name] for name in without]
         self._mirrored = start + 6 * column + row

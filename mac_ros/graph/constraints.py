@@ -19,7 +19,7 @@ _UNSORTED = 1024  # latest ids that a look-up reads through; each so many cost a
 
 
 class Constraints:
-    """In order of arrival, at about 150 bytes each in the plane.
+    """In order of arrival, at about 170 bytes each in the plane.
 
     Adding appends and removing copies, so a shallow copy keeps showing those of its moment.
     """
@@ -33,7 +33,9 @@ class Constraints:
 
     def __init__(self, odometry: Odometry, noise: NoiseSettings) -> None:
         self._odometry, self._noise = odometry, noise
-        self._packing = Packing(odometry.group, without=("id", "source", "target", "closure"))
+        self._packing = Packing(
+            odometry.group, without=("id", "source", "target", "closure"), heights=True
+        )
         self.added = self.ties = self.absolute = 0  # so far; and of these two kinds now
         self._by_id = np.zeros(0, np.intp)  # all indices up to some point, in order of their ids
         kinds = np.uint64, np.int32, np.int32, bool, np.int64

@@ -12,11 +12,12 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import PLANE
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute, pose_edge
+from mac_ros.graph.absolute import is_absolute, pose_edge, position_edge
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, make_edges
 
 _RIGID = np.diag([1e-4] * 3 + [1e-8] * 3)  # covariance of the map's place on the earth
+_LEVEL = np.diag([1.0, 1.0, 1e-8])  # and of a planar map's altitude, which no later fix outweighs
 
 
 class FixedMap(NamedTuple):
@@ -25,6 +26,7 @@ class FixedMap(NamedTuple):
     planar: bool
     local_T_root: FloatArray | None  # in the frame of the absolute measurements, if it has any
     noise: NoiseSettings
+    on_level: FloatArray | None = None  # a planar map's root in that frame, at its altitude
 
     @property
     def root(self) -> int:
@@ -40,7 +42,10 @@ class FixedMap(NamedTuple):
         if self.local_T_root is None:
             return chain
         noise = NoiseSettings(dimension="2d" if self.planar else "3d")
-        return concatenated([chain, pose_edge(self.root, self.local_T_root, _RIGID, noise)])
+        tables = [chain, pose_edge(self.root, self.local_T_root, _RIGID, noise)]
+        if self.on_level is not None:
+            tables.append(position_edge(self.root, self.on_level, _LEVEL))
+        return concatenated(tables)
 
     def from_root(self, edges: Edges) -> Edges:
         """With each that has one end in the map as a closure from the root, under its own id."""

@@ -162,4 +162,5 @@ def _load(settings: SparsifierSettings, source: Source) -> FixedMap:
         raise InputError(
             f"state_dir {settings.state_dir} holds no map: make one with mode: mapping"
         )
-    return solve_map(graph, evidence, {start.key: start for start in source.starts}, settings)
+    starts = {start.key: start for start in source.starts}
+    return solve_map(graph, evidence, starts, settings, source.datum)

@@ -11,6 +11,8 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.geometry import poses
 from mac_ros.geometry.geodesy import Datum
+from mac_ros.graph.edges import is_planar
+from mac_ros.maps.level import altitude_of, levelled, lifted
 from mac_ros.maps.map_view import MapView
 
 _GEODETIC = "latitude", "longitude", "altitude"
@@ -21,23 +23,24 @@ def save_map(view: MapView, datum: Datum | None, path_of: Callable[[str], Path])
     paths, times = [path_of(".tum"), path_of(".g2o")], view.times()
     write_tum(paths[0], view.trajectory, times)
     write_g2o(paths[1], view.edges, view.trajectory)
-    if (local_T_map := view.local_T_map()) is not None:
-        paths.append(path_of("_earth.yaml"))
-        _write_place(paths[-1], local_T_map, datum, bool(view.oriented))
-        if datum:
-            paths.append(path_of("_wgs84.csv"))
-            local = poses.compose(local_T_map, view.trajectory.poses)[:, :3]
-            _write_geodetic(paths[-1], view, times, datum.to_geodetic(local))
+    if (local_T_map := view.local_T_map()) is None:
+        return paths
+    paths.append(path_of("_earth.yaml"))
+    if not datum:
+        _write_place(paths[-1], local_T_map, None, bool(view.oriented))
+        return paths
+    local = poses.compose(local_T_map, view.trajectory.poses)[:, :3]
+    altitude = altitude_of(view.solved.evidence(), datum)
+    if altitude is not None and is_planar(view.edges).all():
+        local, local_T_map = lifted(local, datum, altitude), levelled(local_T_map, datum, altitude)
+    _write_place(paths[-1], local_T_map, datum, bool(view.oriented))
+    paths.append(path_of("_wgs84.csv"))
+    _write_geodetic(paths[-1], view, times, datum.to_geodetic(local))
     return paths
 
 
-def earth_T_map(local_T_map: FloatArray, datum: Datum | None) -> FloatArray:
-    """Without a datum, the frame of the absolute measurements stands for the earth."""
-    return poses.compose(datum.earth_T_local(), local_T_map) if datum else local_T_map
-
-
 def _write_place(path: Path, local_T_map: FloatArray, datum: Datum | None, oriented: bool) -> None:
-    place = earth_T_map(local_T_map, datum)
+    place = poses.compose(datum.earth_T_local(), local_T_map) if datum else local_T_map
     lines = [f"earth_T_map: [{', '.join(f'{number:.12f}' for number in place)}]"]
     if datum:
         origin = Datum(*datum.to_geodetic(local_T_map[:3]).tolist())

@@ -9,10 +9,12 @@ from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.backend.estimator import Estimator
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.geometry import poses
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Placement, Start
 from mac_ros.maps.earth import Located
+from mac_ros.maps.level import Level, levelled
 from mac_ros.maps.map_view import MapView
 from mac_ros.maps.robots import Robots
 from mac_ros.maps.tracks import Tracks
@@ -50,6 +52,7 @@ class MapFrame:
         self.corrections: dict[str, Correction] = {}  # by robot, where there are several
         self.local_T_map: FloatArray | None = None  # in the frame of the absolute measurements
         self.located, self._robots = Located(estimator), Robots()
+        self._level = Level()
         self.starts: dict[int, Start] = {}  # replaced, never changed, so any thread may keep it
         self._estimator, self._tracks = estimator, Tracks()
         self._given: dict[int, Start] = {}  # the source's starts
@@ -112,8 +115,11 @@ class MapFrame:
         self._new_keys |= new_keys
         self._robots.note(self._new_starts, self._keyframe, self._tracks)
         self._new_starts = []
+        if whole:
+            self._level = Level()
         if evidence:
             self.located.note(evidence.added)
+            self._level.note(evidence)
         if whole:
             self._estimator.take_whole(added, evidence)
         else:
@@ -134,6 +140,16 @@ class MapFrame:
             self.located.update(self._tracks, self._tracks.tips())
             self._placement = Placement(self, self.starts)
             self._correct(self._placement)
+
+    def earth_T_map(self, datum: Datum | None) -> FloatArray | None:
+        """Without a datum, the frame of the absolute measurements stands for the earth."""
+        local_T_map = self.local_T_map
+        if local_T_map is None or datum is None:
+            return local_T_map
+        altitude = self._level.altitude(datum)
+        if altitude is not None and self._estimator.planar:
+            local_T_map = levelled(local_T_map, datum, altitude)
+        return poses.compose(datum.earth_T_local(), local_T_map)
 
     def view(self) -> MapView:
         robots, located = self._sessions(), self.located

@@ -7,18 +7,24 @@ import numpy as np
 from mac_ros.backend.estimator import Estimator
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.geometry import poses
+from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, concatenated, is_planar
 from mac_ros.graph.placement import Start, in_map, stamps_of
 from mac_ros.graph.stamps import pose_stamps
 from mac_ros.maps.fixed_map import FixedMap
+from mac_ros.maps.level import altitude_of, lifted
 
 _KNOWN_HEADING = 0.2  # radians of standard deviation
 
 
 def solve_map(
-    graph: Edges, evidence: Evidence, starts: Mapping[int, Start], noise: NoiseSettings
+    graph: Edges,
+    evidence: Evidence,
+    starts: Mapping[int, Start],
+    noise: NoiseSettings,
+    datum: Datum | None = None,
 ) -> FixedMap:
     estimator, absolute = Estimator(noise=noise), is_absolute(evidence.added)
     estimator.take_whole(graph, evidence)
@@ -35,4 +41,9 @@ def solve_map(
         local_T_root = poses.compose(solved.at(key)[0], key_T_root)
     stamps = pose_stamps(graph, trajectory.keys, stamps_of(starts))
     planar = bool(is_planar(edges).all())
-    return FixedMap(trajectory, stamps, planar, local_T_root, noise)
+    on_level = None
+    if planar and datum and local_T_root is not None:
+        altitude = altitude_of(evidence.added, datum)
+        if altitude is not None:
+            [on_level] = lifted(local_T_root[None, :3], datum, altitude)
+    return FixedMap(trajectory, stamps, planar, local_T_root, noise, on_level)

@@ -48,7 +48,9 @@ class Leverage:
             self._weights.odometry.on_one_segment(*rows), np.abs(at[1] - at[0]), np.inf
         )
         in_tail = ~self._skeleton.chained[node] & (reach > 0)
-        return Guess(closures.weight * np.minimum(resistance, direct), in_tail[0] | in_tail[1], node)
+        return Guess(
+            closures.weight * np.minimum(resistance, direct), in_tail[0] | in_tail[1], node
+        )
 
     def across(self, closures: Links, first: float, last: float) -> FloatArray:
         """The part of the guess that comes from spanning the poses between two rows."""

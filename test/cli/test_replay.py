@@ -4,6 +4,8 @@ import pytest
 
 pytest.importorskip("rclpy")
 
+from support import drives
+from support.bags import record
 from support.command import COMMAND, run_command
 from support.live import Live
 from support.rtabmap import write_database
@@ -68,3 +70,14 @@ def test_a_bad_option_is_one_line(option, tmp_path):
     write_g2o(tmp_path / "world.g2o", worlds.manhattan(20).edges)
     result = run_command("replay", tmp_path / "world.g2o", *option)
     assert result.returncode != 0 and len(result.stderr.splitlines()) == 1
+
+
+def test_a_bag_s_fixes_go_to_the_topic_that_the_sparsifier_takes_them_on(tmp_path):
+    record(tmp_path / "in", drives.lap_with_fixes((0, 0, 0))[0])
+    with Live(tmp_path) as live:
+        live.start("sparsifier_node", gps_topic="gnss", period=0.2)
+        live.start("backend_node")
+        options = ["--source", "odometry", "--rate", 0, "--namespace", live.namespace]
+        replay = live.run([*COMMAND, "replay", "in", *options])
+        assert replay.wait(60) == 0 and "50 GPS fixes" in replay.log
+        live.reports("mac_backend", earth="known", evidence=49)  # no factor dates the first pose

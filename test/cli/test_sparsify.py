@@ -184,3 +184,24 @@ def test_the_learnt_noise_is_reported_with_a_warning(sparsify, capsys):
     assert "default_sigma_translation" in capsys.readouterr().err
     assert main(["sparsify", "bold.g2o", "--fold"]) != 0
     assert "give -o" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [["--fold"], ["--fold", "--online"]])
+def test_folding_leaves_out_a_rejected_prior_and_restates_the_others(tmp_path, options):
+    gtsam, rng = pytest.importorskip("gtsam"), np.random.default_rng(0)
+    places = np.column_stack([np.full(60, 500.0), np.arange(60)]) + rng.normal(0, 0.3, (60, 2))
+    lines = [f"VERTEX_SE2 {k} {k} 0 0" for k in range(60)]
+    lines += [f"EDGE_SE2 {k} {k + 1} {rng.normal(1, 0.1)} 0 0 100 0 0 100 0 1e4" for k in range(59)]
+    lines += [f"EDGE_PRIOR_SE2_XY {k} {x} {y} 11 0 11" for k, (x, y) in enumerate(places)]
+    lines += ["EDGE_PRIOR_SE2 0 500 0 1.57 1 0 0 1 0 100"]
+    false = "EDGE_PRIOR_SE2_XY 30 540 30 11 0 11"
+    (tmp_path / "in.g2o").write_text("\n".join([*lines, false]))
+    out = tmp_path / "out.g2o"
+    assert main(["sparsify", str(tmp_path / "in.g2o"), "-o", str(out), *options]) == 0
+    priors = read_recording(out).absolute
+    assert len(priors) == 61 and np.abs(priors["pose"][:, 0] - 500).max() < 2
+    assert priors["information"][:, 0, 0].max() <= 11
+    graph, vertices = gtsam.readG2o(str(out), False)
+    assert graph.size() == 59 and graph.error(vertices) < 1e-9
+    solved = [vertices.atPose2(key).translation() for key in priors["target"].tolist()]
+    np.testing.assert_allclose(priors["pose"][:, :2], solved, atol=1e-9)

@@ -12,6 +12,7 @@ from mac_ros.cli.main import main
 from mac_ros.errors import InputError
 from mac_ros.evaluation import worlds
 from mac_ros.formats.g2o import write_g2o
+from mac_ros.formats.priors import prior_records
 from mac_ros.formats.reading import InputSettings, read_recording
 from mac_ros.formats.trajectories import read_trajectory
 from mac_ros.geometry import poses
@@ -56,6 +57,9 @@ def test_each_kind_of_record_is_read_and_still_carried(tmp_path, line, place, pr
     assert edge["target"] == 1 and edge["pose"][:3] == pytest.approx(place)
     assert edge["information"].diagonal() == pytest.approx(list(precisions))
     assert (recording.other_records, recording.warnings, len(recording.edges)) == ([line], [], 1)
+    planar = line.startswith("EDGE_PRIOR_SE2")
+    [again] = read(tmp_path, *prior_records(recording.absolute, planar, [])).absolute
+    assert again["id"] == edge["id"]
 
 
 def test_a_prior_is_on_the_sensor_at_its_offset(tmp_path):

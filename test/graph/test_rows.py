@@ -49,7 +49,8 @@ def test_a_quaternion_is_normalised_in_a_copy():
 @pytest.mark.parametrize("dimension", ["2d", "3d"])
 def test_whatever_passes_as_a_factor_passes_as_a_row(dimension):
     rng, n = np.random.default_rng(0), 3000
-    axes = np.linalg.qr(rng.normal(size=(n, 6, 6)))[0] * 10 ** rng.uniform(-5, 0, (n, 1, 6))
+    turns = np.array([np.linalg.qr(matrix)[0] for matrix in rng.normal(size=(n, 6, 6))])
+    axes = turns * 10 ** rng.uniform(-5, 0, (n, 1, 6))
     axes *= 10 ** rng.uniform(-8, 8, (n, 6, 1))
     columns = [0] * n, [1] * n, rng.normal(size=(n, 7)), axes @ axes.transpose(0, 2, 1)
     edges, _ = check_factors(*columns, False, 0, NoiseSettings(dimension=dimension))

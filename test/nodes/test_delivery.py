@@ -9,6 +9,7 @@ pytest.importorskip("rclpy")
 
 from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
+from std_srvs.srv import Trigger
 from support.command import COMMAND
 from support.live import TOPICS, pairs, pose_count
 
@@ -173,6 +174,7 @@ def test_a_program_that_embeds_the_node_gets_the_profile_too(live):
 
 def test_replay_fails_if_its_subscriber_was_replaced_on_the_way(live):
     heard = []
+    live.node.create_service(Trigger, "~/sparsify_now", lambda _, response: response)
     first = [live.node.create_subscription(Odometry, t, heard.append, 1000) for t in TOPICS]
     process = replay(live, worlds.manhattan(100, closures=0).edges, "--rate", 40)
     live.until(lambda: heard)
@@ -183,21 +185,21 @@ def test_replay_fails_if_its_subscriber_was_replaced_on_the_way(live):
     assert "may have missed factors" in process.log and "published" not in process.log
 
 
-def test_replay_claims_nothing_for_a_best_effort_subscriber(live):
-    for topic in TOPICS:
-        live.listen(
-            topic, Odometry, QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
-        )
-    process = replay(live, worlds.manhattan(20).edges)
-    assert process.wait(60) == 0
-    assert "not confirmed" in process.log and "best-effort" in process.log
+def test_replay_waits_for_a_sparsifier_though_a_recorder_listens(live):
+    heard, edges = live.listen(TOPICS[0], Odometry, 1000), worlds.manhattan(20).edges
+    live.listen(TOPICS[1], Odometry, QoSProfile(depth=9, reliability=ReliabilityPolicy.BEST_EFFORT))
+    process = replay(live, edges)
+    live.until(lambda: "mac_replay" in live.node.get_node_names())
+    live.start("sparsifier_node")
+    live.arrived(edges)
+    assert process.wait(60) == 0 and "not confirmed" not in process.log
+    live.until(lambda: len(heard) == 19)
 
 
-def test_nor_for_a_middleware_without_acknowledgements(live):
+def test_replay_claims_nothing_for_a_middleware_without_acknowledgements(live):
     zenoh = "import sys, rclpy.utilities as u; u.get_rmw_implementation_identifier = lambda: "
     zenoh += "'rmw_zenoh_cpp'; from mac_ros.cli.main import main; sys.exit(main())"
-    for topic in TOPICS:
-        live.listen(topic, Odometry, 1000)
+    live.start("sparsifier_node")
     process = replay(live, worlds.manhattan(20).edges, command=[sys.executable, "-c", zenoh])
     assert process.wait(60) == 0
     assert "not confirmed, as rmw_zenoh_cpp reports no acknowledgements" in process.log

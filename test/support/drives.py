@@ -90,3 +90,16 @@ def matrix_of(pose):
     result = np.eye(4)
     result[:3, :3], result[:3, 3] = runs.Rotation.from_quat(pose[3:]).as_matrix(), pose[:3]
     return result
+
+
+def lap_with_fixes(antenna, climb=0.0):
+    """Odometry and exact fixes, and the body's pose in their frame at each keyframe."""
+    messages, truth = [], []
+    for tick in range(0, 200, 4):
+        odom_T_body = circle(tick, 10)
+        odom_T_body[2, 3] = climb * tick
+        truth.append(flat(0, 0, 2) @ odom_T_body)
+        messages += [odom(tick, odom_T_body), fix(tick, (truth[-1] @ [*antenna, 1])[:3], 0.25)]
+    truth = np.array(truth)
+    truth[:, :3, 3] -= (truth[0] @ [*antenna, 1])[:3]
+    return messages, truth

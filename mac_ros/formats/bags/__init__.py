@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mac_ros.errors import MacRosError
 from mac_ros.graph.edges import Edges
+from mac_ros.sources.fixes import Fix
 from mac_ros.sources.settings import SourceSettings
 from mac_ros.sources.source import Update
 
@@ -65,9 +66,9 @@ def read_bag(path: str | Path, settings: SourceSettings | None = None) -> Iterat
     return read_updates(Path(path), settings or SourceSettings())
 
 
-def write_bag(path: str | Path, edges: Edges) -> None:
-    """Write native factors as a ROS 2 bag: one .mcap or .db3 file, or else a new MCAP folder."""
+def write_bag(path: str | Path, edges: Edges, fixes: Sequence[Fix] = ()) -> None:
+    """Write native factors and fixes as a ROS 2 bag: a .mcap or .db3 file, or else a folder."""
     check_rosbags()
     from mac_ros.formats.bags.bag_writer import write_factors
 
-    write_factors(Path(path), edges)
+    write_factors(Path(path), edges, fixes)

@@ -1,6 +1,9 @@
 """Write a graph as a bag of native factors that `ros2 bag play` can feed to the node."""
 
+import heapq
 import os
+from collections.abc import Sequence
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Final
 
@@ -21,6 +24,7 @@ from mac_ros.formats.atomic import atomic_path
 from mac_ros.formats.bags.definitions import blank_message, known_types
 from mac_ros.graph.edges import Edges, arrival_order, index_poses
 from mac_ros.sources.fields import SECOND
+from mac_ros.sources.fixes import NAV_SAT_FIX, Fix, encode_fix
 from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors
 from mac_ros.sources.settings import SourceSettings
 
@@ -41,7 +45,7 @@ _RELIABLE = Qos(
 )
 
 
-def write_factors(path: Path, edges: Edges) -> None:
+def write_factors(path: Path, edges: Edges, fixes: Sequence[Fix] = ()) -> None:
     suffix = path.suffix.lower()
     if suffix == ".bag":
         raise InputError(f"cannot write {path}: name a folder, a .mcap or a .db3 for a ROS 2 bag")
@@ -50,13 +54,13 @@ def write_factors(path: Path, edges: Edges) -> None:
     with atomic_path(path) as draft:
         if suffix in _STORAGE:
             folder = draft.with_name("bag")
-            _write_folder(folder, edges, _STORAGE[suffix])
+            _write_folder(folder, edges, fixes, _STORAGE[suffix])
             (folder / f"bag{suffix}").rename(draft)
         else:
-            _write_folder(draft, edges, StoragePlugin.MCAP)
+            _write_folder(draft, edges, fixes, StoragePlugin.MCAP)
 
 
-def _write_folder(folder: Path, edges: Edges, storage: StoragePlugin) -> None:
+def _write_folder(folder: Path, edges: Edges, fixes: Sequence[Fix], storage: StoragePlugin) -> None:
     store, blank = known_types(), blank_message(ODOMETRY)
     edges = edges[arrival_order(edges)]
     times = _arrival_times(edges)
@@ -70,9 +74,32 @@ def _write_folder(folder: Path, edges: Edges, storage: StoragePlugin) -> None:
             for topic in NativeSource(SourceSettings()).topics()
         )
         messages = encode_factors(edges, lambda _: blank)
-        for closure, time, message in zip(edges["closure"], times.tolist(), messages, strict=True):
-            data = store.serialize_cdr(message, ODOMETRY)
-            writer.write(closures if closure else odometry, time, data)
+        factors = (
+            (closures if closure else odometry, time, store.serialize_cdr(message, ODOMETRY))
+            for closure, time, message in zip(
+                edges["closure"], times.tolist(), messages, strict=True
+            )
+        )
+        robots = sorted({fix.robot for fix in fixes})
+        receivers = {
+            robot: writer.add_connection(
+                "/fix" if robots == [0] else f"/r{robot}/fix",
+                NAV_SAT_FIX,
+                typestore=store,
+                offered_qos_profiles=[_RELIABLE],
+            )
+            for robot in robots
+        }
+        positions = (
+            (
+                receivers[fix.robot],
+                int(np.clip(fix.stamp, times[0], times[-1])),
+                store.serialize_cdr(encode_fix(fix, blank_message), NAV_SAT_FIX),
+            )
+            for fix in sorted(fixes, key=attrgetter("stamp"))
+        )
+        for connection, time, data in heapq.merge(factors, positions, key=itemgetter(1)):
+            writer.write(connection, time, data)
 
 
 def _arrival_times(edges: Edges) -> IndexArray:

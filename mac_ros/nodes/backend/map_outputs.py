@@ -9,7 +9,6 @@ from nav_msgs.msg import Path
 from std_msgs.msg import Header
 
 from mac_ros.geometry.geodesy import Datum
-from mac_ros.maps.map_files import earth_T_map
 from mac_ros.maps.map_frame import Correction, MapFrame
 from mac_ros.maps.map_view import MapView
 from mac_ros.nodes import qos
@@ -54,8 +53,8 @@ class MapOutputs:
                 "has no transform: give map_frame another name in both nodes"
             )
             self._node.log_rarely("frames", self.advice)
-        if frame.local_T_map is not None and settings.earth_frame not in ("", settings.map_frame):
-            place = earth_T_map(frame.local_T_map, datum)
+        place = frame.earth_T_map(datum)
+        if place is not None and settings.earth_frame not in ("", settings.map_frame):
             transforms[settings.map_frame] = settings.earth_frame, place
         self.broadcaster.show(transforms)
         if latest:

@@ -35,11 +35,14 @@ class Inputs:
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._backlog = node.create_timer(_BACKLOG_PERIOD, self.poll, clock=steady)
         self._backlog.cancel()
-        self.feeds = [_Feed(node, topic, self) for topic in source.topics() + source.gps_topics()]
+        self._fix_feeds = [_FixFeed(node, topic, self) for topic in source.gps_topics()]
+        self.feeds = [_Feed(node, topic, self) for topic in source.topics()] + self._fix_feeds
 
     def poll(self) -> None:
         """Pass what has arrived to the source. The executor carries on with a long backlog."""
         with self.lock:
+            for feed in self._fix_feeds:
+                feed.follow_publishers()
             if self.group.poll():
                 self._backlog.reset()
             else:
@@ -73,9 +76,13 @@ class _Feed:
         self._heard_at = time.monotonic()
         self._publishers: list[Any] = []
         self._flexible = topic.transient_local or not topic.reliable
-        self.name = self._subscribe(True, qos.factors(True, topic.transient_local)).topic_name
+        self.name: str = self._open().topic_name
+
+    def _open(self) -> Any:
+        subscription = self._subscribe(True, qos.factors(True, self._topic.transient_local))
         if self._flexible:
-            self._subscribe(False, qos.factors(topic.reliable))
+            self._subscribe(False, qos.factors(self._topic.reliable))
+        return subscription
 
     def troubles(self, silence_timeout: float) -> dict[str, str]:
         self._publishers = self._node.get_publishers_info_by_topic(self.name)
@@ -126,6 +133,32 @@ class _Feed:
     def _offers_all(self, publisher: Any) -> bool:
         keeps = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
         return not _is_best_effort(publisher) and (keeps or not self._topic.transient_local)
+
+
+class _FixFeed(_Feed):
+    """Asks for reliability only once the publishers are seen to offer it.
+
+    Otherwise a best-effort driver would log that nothing will be sent to us. While we change over,
+    a fix may be lost or come twice. Either is harmless, which it would not be for odometry.
+    """
+
+    _asked = False  # whether there is a reliable subscription
+    _reliable_heard = False
+
+    def follow_publishers(self) -> None:
+        if self._asked:
+            return
+        self._publishers = self._node.get_publishers_info_by_topic(self.name)
+        if self._publishers and not any(map(_is_best_effort, self._publishers)):
+            self._subscribe(True, qos.LOSSLESS)
+            self._asked = True
+
+    def _open(self) -> Any:
+        return self._subscribe(False, qos.factors(reliable=False))
+
+    def _listens(self, ideal: bool) -> bool:
+        self._reliable_heard |= ideal
+        return super()._listens(ideal) if self._reliable_heard else True
 
 
 def _is_best_effort(publisher: Any) -> bool:
