@@ -1,7 +1,5 @@
 """All measurements that are no steps of odometry: closures, absolute measurements and ties."""
 
-import copy
-
 import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray, KeyArray
@@ -10,7 +8,7 @@ from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.keys import EARTH
-from mac_ros.graph.links import with_room
+from mac_ros.graph.links import shallow_copy, with_room
 from mac_ros.graph.odometry import Odometry
 from mac_ros.selection.problem import Links
 
@@ -108,7 +106,7 @@ class Constraints:
         )
 
     def frozen(self) -> "Constraints":
-        return copy.copy(self)
+        return shallow_copy(self)
 
     def _sort(self) -> None:
         count = len(self._by_id)

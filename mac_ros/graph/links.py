@@ -1,10 +1,21 @@
-"""Edges that a Laplacian never contracts: candidate closures, and odometry that is no step."""
+"""Columns that grow, and slots for the edges that a Laplacian never contracts."""
+
+from typing import TypeVar
 
 import numpy as np
 
 from mac_ros.arrays import IndexArray
 from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.selection.problem import Links
+
+T = TypeVar("T")
+
+
+def shallow_copy(original: T) -> T:
+    """Quicker than copy.copy, which matters since every cycle takes several."""
+    twin = object.__new__(type(original))
+    twin.__dict__.update(original.__dict__)
+    return twin
 
 
 def with_room(column: np.ndarray, length: int) -> np.ndarray:
@@ -65,12 +76,6 @@ class EdgeSlots:
 
     def ends(self, slots: IndexArray) -> IndexArray:
         return np.concatenate([self.a[slots], self.b[slots]])
-
-    def touching(self, rows: IndexArray) -> IndexArray:
-        """The slots of the edges that end in one of these rows."""
-        if not len(rows):
-            return rows
-        return np.flatnonzero(self.used & (np.isin(self.a, rows) | np.isin(self.b, rows)))
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
         return [item for item in vars(self).items() if isinstance(item[1], np.ndarray)]

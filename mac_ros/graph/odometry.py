@@ -4,7 +4,6 @@ A segment is a path of odometry through ascending keys. Along it, sums run on fr
 so that any stretch follows from two of them in constant time.
 """
 
-import copy
 from array import array
 from collections.abc import Iterator
 
@@ -17,7 +16,7 @@ from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.factors import measured, turned_round
 from mac_ros.graph.keys import TRACK_SHIFT
-from mac_ros.graph.links import EdgeSlots, with_room
+from mac_ros.graph.links import EdgeSlots, shallow_copy, with_room
 
 SEGMENT_BITS = 32  # a pose's place is its segment's number above this many bits of position
 _WIDEST_SUM = 1e11  # over a step's own variance; a difference of sums keeps five digits up to there
@@ -190,10 +189,10 @@ class Odometry:
 
     def frozen(self) -> "Odometry":
         """A copy to read poses and edges from on any thread. It cannot look up keys or ties."""
-        frozen = copy.copy(self)
+        frozen = shallow_copy(self)
         frozen.starts, frozen.stops = set(self.starts), set(self.stops)
         frozen.tracks = dict(self.tracks)
-        frozen.archive = copy.copy(self.archive)
+        frozen.archive = shallow_copy(self.archive)
         return frozen
 
     def _chained(self, a: IndexArray, b: IndexArray) -> BoolArray:

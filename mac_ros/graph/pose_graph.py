@@ -1,7 +1,5 @@
 """The measurements that a Sparsifier, an Estimator or outlier rejection works on."""
 
-import copy
-
 import numpy as np
 
 from mac_ros.arrays import IndexArray
@@ -11,6 +9,7 @@ from mac_ros.graph.constraints import Constraints
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, is_planar, no_edges
 from mac_ros.graph.keys import EARTH
+from mac_ros.graph.links import shallow_copy
 from mac_ros.graph.odometry import Odometry
 
 # Structural changes cost nodes in every cycle, and a rebuild costs every pose once.
@@ -94,7 +93,7 @@ class PoseGraph:
 
     def frozen(self) -> "PoseGraph":
         """A copy to read on any thread, while this one goes on changing."""
-        frozen = copy.copy(self)
+        frozen = shallow_copy(self)
         frozen.odometry, frozen.constraints = self.odometry.frozen(), self.constraints.frozen()
         return frozen
 

@@ -291,7 +291,8 @@ class Sparsifier:
         with self._taking:
             self._published = published
             inbox.settle(batch, changes, pipeline.graph.odometry.row_of)
-            inbox.forget_poses(lost_poses)
+            if lost_poses:
+                inbox.forget_poses(lost_poses)
             inbox.counts["cycles"] += 1
             inbox.counts["evictions"] += int(np.count_nonzero(removed["closure"]))
             if self._store:

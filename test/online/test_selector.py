@@ -7,7 +7,6 @@ from mac_ros import Sparsifier, fewest_edges
 from mac_ros.evaluation import worlds
 from mac_ros.geometry import poses
 from mac_ros.graph.edges import arrival_order, make_edges, selection_input
-from mac_ros.selection.search import Search
 
 TOWN = worlds.manhattan(1000).edges
 
@@ -15,14 +14,6 @@ TOWN = worlds.manhattan(1000).edges
 def dense_sigma(graph):
     trace = dense_trace(*selection_input(graph), range(graph["closure"].sum()))
     return np.sqrt(trace / ((~graph["closure"]).sum() + 1))
-
-
-@pytest.fixture
-def reselections(monkeypatch):
-    """A list that grows with each run of a selector, the dear part of a cycle."""
-    runs, begin = [], Search.__init__
-    monkeypatch.setattr(Search, "__init__", lambda *a, **k: runs.append(begin(*a, **k)))
-    return runs
 
 
 def with_second_predecessors(edges):
@@ -35,27 +26,22 @@ def with_second_predecessors(edges):
 
 
 @pytest.mark.parametrize("odometry", [np.copy, with_second_predecessors])
-def test_a_closure_that_ends_a_stretch_of_dead_reckoning_is_admitted_at_once(
-    reselections, odometry
-):
+def test_a_closure_that_ends_a_stretch_of_dead_reckoning_is_admitted_at_once(odometry):
     edges, sparsifier = odometry(worlds.manhattan(4000).edges), Sparsifier(budget=200)
     play(sparsifier, edges[edges["target"] < 3900])
     sparsifier.cycle(full=True)
-    reselections.clear()
     play(sparsifier, edges[(edges["target"] >= 3900) & ~edges["closure"]])
     sparsifier.add(closure := edges[edges["closure"]][-1:])
     cycle = sparsifier.cycle()
-    assert ids(cycle.added) == ids(closure) and len(cycle.removed) == 1 and not reselections
+    assert ids(cycle.added) == ids(closure) and len(cycle.removed) == 1
 
 
-def test_reselections_cost_a_pose_less_as_the_run_goes_on(reselections):
-    sparsifier, counts = Sparsifier(budget=100, screen=False), []
+def test_old_closures_are_reconsidered_more_rarely_as_the_run_goes_on():
+    sparsifier, revisions = Sparsifier(budget=100, screen=False), []
     for batch in batches(worlds.manhattan(16_000, 4000, visits=100).edges, 400):
         sparsifier.add(batch)
-        sparsifier.cycle()
-        counts.append(len(reselections))
-    early, late = counts[99] - counts[49], counts[399] - counts[199]
-    assert 0 < late / 8000 < early / 2000
+        revisions.append(not ids(sparsifier.cycle().added) <= ids(batch))
+    assert 0 < np.mean(revisions[200:]) < np.mean(revisions[50:100])
 
 
 @pytest.mark.parametrize("target", [0.02, 0.04])

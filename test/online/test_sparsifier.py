@@ -1,4 +1,6 @@
 import threading
+from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from support.spectra import dense_lambda2
 from mac_ros import MacRosError, Sparsifier, select_edges
 from mac_ros.evaluation import worlds
 from mac_ros.graph.edges import selection_input
+from mac_ros.graph.odometry import Odometry
+from mac_ros.online.published import Published
 from mac_ros.online.selector import Selector
 from mac_ros.selection.settings import METHODS
 
@@ -171,16 +175,91 @@ def test_factors_by_hand_and_bad_settings():
     assert (status.lambda2, status.invalid, status.budget) == (pytest.approx(3), 1, 1)
 
 
-def test_a_failed_solve_keeps_the_selection_and_loses_no_input(monkeypatch):
+def fail_after(patch, owner, name):
+    """So that the step's work is done, and lost."""
+    real = getattr(owner, name)
+
+    def failing(*arguments):
+        real(*arguments)
+        raise MemoryError
+
+    patch.setattr(owner, name, failing)
+
+
+STEPS = (Odometry, "add"), (Selector, "select"), (Published, "since")
+
+
+@pytest.mark.parametrize("step", STEPS, ids=lambda step: step[1])
+def test_a_failed_cycle_keeps_the_selection_and_loses_no_input(monkeypatch, step):
     sparsifier, (first, second) = Sparsifier(budget=20), batches(EDGES, 2)
+    sparsifier.add(second[second["closure"]])  # these wait
     play(sparsifier, first)
-    before = ids(sparsifier.graph())
+    before, (withdrawn, rejected) = (
+        ids(sparsifier.graph()),
+        sparsifier.retained()["id"][:2].tolist(),
+    )
     sparsifier.add(second)
+    sparsifier.withdraw(withdrawn)
+    sparsifier.reject(rejected)
     with monkeypatch.context() as patch, pytest.raises(MacRosError, match="selection failed"):
-        patch.setattr(Selector, "select", lambda *_: np.linalg.inv(np.zeros((2, 2))))
+        fail_after(patch, *step)
         sparsifier.cycle()
     assert ids(sparsifier.graph()) == before and sparsifier.dirty
-    assert ids(sparsifier.cycle().added) >= ids(second[~second["closure"]])
+    cycle = sparsifier.cycle()
+    assert before - ids(cycle.removed) | ids(cycle.added) == ids(sparsifier.graph()) > ids(ODOMETRY)
+    assert ids(cycle.evidence.added) == ids(second[second["closure"]])
+    assert set(cycle.evidence.retracted.tolist()) == {withdrawn, rejected}
+    assert [rejection.id for rejection in cycle.rejections] == [rejected]
+
+
+JUNK = (
+    None,
+    -1,
+    2**64,
+    0.5,
+    np.nan,
+    "x",
+    b"x",
+    [[1], [1, 2]],
+    {1: 2},
+    object(),
+    np.ones(2),
+    EDGES[:2],
+)
+CALLS = {
+    "add_odometry": (1, 2, (1, 0, 0), np.eye(3)),
+    "add_loop_closure": (0, 2, (2, 0, 0), np.eye(3)),
+    "add_position": (0, (0, 0), np.eye(2)),
+    "add_pose": (0, (0, 0, 0), np.eye(3)),
+    "add": (ODOMETRY[:1],),
+    "withdraw": ([1],),
+    "reject": (CLOSURES["id"][:1], "why"),
+    "pin": (0, 2, True),
+    "cycle": (False,),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_any_argument_works_or_is_refused_and_harms_nothing(tmp_path, name):
+    with Sparsifier(state_dir=str(tmp_path), screen=False) as sparsifier:
+        sparsifier.add(np.concatenate([ODOMETRY[:2], CLOSURES[:1]]))
+        for position, junk in product(range(len(CALLS[name])), JUNK):
+            arguments = [*CALLS[name][:position], junk, *CALLS[name][position + 1 :]]
+            with suppress(MacRosError):
+                getattr(sparsifier, name)(*arguments)
+        assert sparsifier.cycle().status.poses == 3
+    with Sparsifier(state_dir=str(tmp_path)) as again:
+        assert ids(again.graph()) == ids(sparsifier.graph())
+
+
+def test_ids_may_come_in_any_collection_but_never_as_floats():
+    sparsifier, steps = Sparsifier(), ODOMETRY["id"][:5].tolist()
+    sparsifier.add(ODOMETRY[:6])
+    for given in (steps[0], {steps[1]}, iter(steps[2:3]), [np.uint64(steps[3]), steps[4], 1]):
+        sparsifier.withdraw(given)
+    with pytest.raises(MacRosError, match="integers"):
+        sparsifier.withdraw(ODOMETRY["id"].astype(float))
+    assert ids(sparsifier.cycle().added) == ids(ODOMETRY[5:6])
 
 
 def test_input_and_status_do_not_wait_for_a_cycle(monkeypatch):
@@ -204,11 +283,13 @@ def test_input_and_status_do_not_wait_for_a_cycle(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_any_sequence_of_calls_keeps_the_books(seed):
+def test_any_sequence_of_calls_keeps_the_books(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     world = worlds.sessions(2, 25, seed=seed) if seed % 2 else worlds.grid3d(3, seed)
     edges, held = worlds.fooled(world, 0.1 * (seed % 2), seed=seed).edges, set()
+    counted = set()
     sparsifier = Sparsifier(
+        dropped_per_pose=[8, 0.1, 0][seed % 3],
         policy=rng.choice(["budget", "growth", "fraction", "connectivity"]),
         method=rng.choice([*METHODS, "mac", "mac", "mac"]),
         budget=rng.integers(12),
@@ -221,7 +302,14 @@ def test_any_sequence_of_calls_keeps_the_books(seed):
         sparsifier.reject(rng.choice(edges["id"], rng.integers(2)))
         if rng.random() < 0.2:
             sparsifier.pin(*rng.choice(edges)[["source", "target"]].tolist())
+        if rng.random() < 0.2:
+            with monkeypatch.context() as patch, pytest.raises(MacRosError):
+                fail_after(patch, Selector, "select")
+                sparsifier.cycle(full=True)
         cycle = sparsifier.cycle(full=rng.random() < 0.2)
+        counted = counted - set(cycle.evidence.retracted.tolist()) | ids(cycle.evidence.added)
+        assert counted == ids(cycle.whole()[1].added)
+        assert len(counted) == cycle.status.retained + cycle.status.evidence or seed % 3 == 2
         held = held - ids(cycle.removed) | ids(cycle.added)
         graph = sparsifier.graph()
         status = cycle.status

@@ -8,6 +8,7 @@ import pytest
 from support.loops import planar_edges
 from support.online import play
 from support.spectra import dense_laplacian
+from support.streets import slipped
 
 from mac_ros import Sparsifier, select_edges
 from mac_ros.evaluation import worlds
@@ -43,6 +44,13 @@ def test_the_figures_are_those_of_all_poses(edges, budget):
     )
     best = select_edges(*selection_input(edges), budget, effort=3).lambda2
     assert status.upper_bound >= best * (1 - 1e-6)
+
+
+def test_the_figures_are_those_of_the_loosened_odometry():
+    sparsifier = Sparsifier(budget=2)
+    status = play(sparsifier, slipped(worlds.laps(3, 80), 40, (0, 0, 0.8)))[-1].status
+    assert status.loosened
+    assert status.lambda2 == pytest.approx(eigenvalues(sparsifier.graph())[1], rel=0.01)
 
 
 def test_a_status_keeps_the_figures_of_its_cycle():

@@ -81,6 +81,23 @@ def test_a_restart_notices_what_was_withdrawn_or_set_since_the_last_cycle(stored
         assert third.cycle().status.retained == 12
 
 
+def test_a_rejection_is_there_after_a_close_that_no_cycle_preceded(stored):
+    settings = {"budget": 20, "state_dir": str(stored.parent)}
+    with Sparsifier(**settings) as first:
+        false, pardoned = first.retained()[:1], first.retained()[1:2]
+        first.reject([false["id"], pardoned["id"]], "seen by eye")
+        first.withdraw([*pardoned["id"], withdrawn := first.rejections()[0].id])
+        first.add(pardoned)
+    with pytest.raises(MacRosError, match="closed"):
+        first.reject(pardoned["id"])
+    for _ in range(2):
+        with Sparsifier(**settings) as again:
+            again.cycle()
+            reasons = {rejection.id: rejection.reason for rejection in again.rejections()}
+            assert {id_ for id_ in reasons if reasons[id_] == "seen by eye"} == ids(false)
+            assert withdrawn not in reasons and not ids(false) & ids(again.graph())
+
+
 def test_format_1_opens(tmp_path):
     with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as db:
         db.executescript((Path(__file__).parent / "format_1.sql").read_text())
