@@ -1,5 +1,10 @@
 """The Sparsifier against its targets: python -m benchmarks.online --graphs FOLDER."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest.mock import patch
+
 import numpy as np
 
 from benchmarks import peer
@@ -13,7 +18,9 @@ from mac_ros.evaluation.playback import OnlineRun, run_online
 from mac_ros.evaluation.worlds import with_false_closures
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, selection_input
+from mac_ros.online.selector import Selector
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.outliers.detector import Detector
 
 CYCLES = 20
 SEEDS = 3
@@ -29,16 +36,32 @@ def replayed(case: Case, edges: Edges, backend: bool = False, **settings: object
     )
 
 
+@contextmanager
+def stopwatch(owner: type, method: str) -> Iterator[list[float]]:
+    """The seconds of each call of a method."""
+    seconds, real = [], getattr(owner, method)
+
+    def watched(*arguments: object) -> object:
+        started = time.perf_counter()
+        result = real(*arguments)
+        seconds.append(time.perf_counter() - started)
+        return result
+
+    with patch.object(owner, method, watched):
+        yield seconds
+
+
 def growth(case: Case) -> list[float]:
-    policy = {"policy": "growth", "growth_rate": case.budget / case.row["poses"]}
-    runs = {
-        on: [replayed(case, case.edges, screen=on, **policy) for _ in range(3)]
-        for on in (True, False)
-    }
-    screened, bare = (
-        min(sum(step.select_seconds for step in run.history) for run in runs[on]) for on in runs
-    )
-    run, reference, madow = runs[True][0], 0.0, 0.0
+    """Each time is the least of three runs."""
+    policy, times = {"policy": "growth", "growth_rate": case.budget / case.row["poses"]}, []
+    for _ in range(3):
+        with stopwatch(Selector, "select") as selections, stopwatch(Detector, "test") as tests:
+            run = replayed(case, case.edges, **policy)
+        cycles = sum(step.select_seconds for step in run.history)
+        rest = cycles - sum(selections) - sum(tests)
+        times.append([cycles, sum(selections), selections[-1], sum(tests), rest])
+    cycles, selecting, finishing, testing, rest = np.min(times, axis=0)
+    reference = madow = 0.0
     later = np.maximum(case.edges["source"], case.edges["target"])
     for step in run.history:
         problem = (*selection_input(case.edges[later < step.status.poses]), step.status.budget)
@@ -46,8 +69,10 @@ def growth(case: Case) -> list[float]:
             continue
         reference += peer.reference_seconds(*problem)
         madow += timed(select_edges, *problem, "madow")[1]
-    quality = run.status.lambda2 / case.reference, run.status.evictions / case.budget
-    return [*quality, reference / screened, reference / bare, madow / screened, madow / bare]
+    evictions = np.array([run.status.evictions, run.history[-2].status.evictions]) / case.budget
+    speeds = reference / cycles, reference / selecting, madow / selecting
+    shares = 100 * np.array([selecting - finishing, finishing, testing, rest]) / cycles
+    return [run.status.lambda2 / case.reference, *evictions, *speeds, *shares]
 
 
 def false_closures(case: Case) -> list[list[object]]:
@@ -87,10 +112,14 @@ def print_growth(every: list[Case]) -> None:
         "",
         "λ₂ / reference",
         "evictions / budget",
+        "before finishing",
         "speed",
-        "no screen",
-        "over our madow",
-        "no screen",
+        "of selection alone",
+        "that over our madow",
+        "selecting (%)",
+        "finishing (%)",
+        "outlier test (%)",
+        "the rest (%)",
     )
     print_table([[name, *row] for name, row in rows.items()], header)
 

@@ -52,7 +52,7 @@ class Batch(NamedTuple):
                 edges = edges[[id_ not in withdrawn for id_ in edges["id"].tolist()]]
             added.append(edges)
             withdrawn.update(ids)
-        return withdrawn, concatenated(added[::-1])
+        return withdrawn, added[0] if len(added) == 1 else concatenated(added[::-1])
 
 
 class Inbox:
@@ -155,7 +155,7 @@ class Inbox:
         self._strike_verdicts(batch.verdicts.keys() - withdrawn)
         ids, after = changes.edges["id"], changes.after
         self._waiting.remove(ids.tolist())
-        if after.max(initial=0) > State.EVIDENCE:
+        if max(after.tolist(), default=0) > State.EVIDENCE:
             self._waiting.add(changes.edges[after == State.WAITING], poses)
             self.counts["judged_false"] += int(np.count_nonzero(after == State.BANNED))
             for state in self._history:

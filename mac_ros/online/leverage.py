@@ -26,10 +26,11 @@ class Guess(NamedTuple):
 class Leverage:
     def __init__(self, weights: OdometryWeights, retained: Links) -> None:
         odometry, self._weights, self._retained = weights.odometry, weights, retained
-        spanning = retained.joined(odometry.ties.links(odometry.bridges()))
+        bridges = odometry.bridges()
+        spanning = retained.joined(odometry.ties.links(bridges)) if len(bridges) else retained
         self._skeleton = skeleton = Skeleton(odometry, spanning.i, spanning.j)
         self._at = weights.resistance(skeleton.rows)
-        self._chain = np.where(skeleton.chained, np.diff(self._at, append=0), np.inf)
+        self._chain = np.where(skeleton.chained, _steps(self._at), np.inf)
         self._ends = skeleton.node_before(np.array([spanning.i, spanning.j]))
         opened = np.bincount(self._ends.min(axis=0), minlength=len(skeleton))
         closed = np.bincount(self._ends.max(axis=0), minlength=len(skeleton))
@@ -56,7 +57,7 @@ class Leverage:
         """The part of the guess that comes from spanning the poses between two rows."""
         skeleton = self._skeleton
         between = (skeleton.rows > first) & (skeleton.rows < last)
-        way = np.where(between, np.diff(self._way, append=self._way[-1]), 0).cumsum()
+        way = np.where(between, _steps(self._way), 0).cumsum()
         a, b = way[skeleton.node_before(np.array([closures.i, closures.j]))]
         return closures.weight * np.abs(b - a)
 
@@ -76,3 +77,10 @@ class Leverage:
         share = np.where(chained, 1 / paths**2, 0)
         counted = np.where(chained, self._chain, 0) * share
         return share, counted.cumsum() - counted
+
+
+def _steps(values: FloatArray) -> FloatArray:
+    """From each to the next, and 0 from the last."""
+    steps = np.zeros(len(values))
+    steps[:-1] = values[1:] - values[:-1]
+    return steps

@@ -15,7 +15,7 @@ from mac_ros.online.published import Published
 from mac_ros.online.selector import Candidates, Order, Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.spectrum import Spectrum
-from mac_ros.online.table import Changes, ConstraintTable, State
+from mac_ros.online.table import BELIEVED, Changes, ConstraintTable, State
 from mac_ros.online.thinning import crowded_evidence, oldest_rejected
 from mac_ros.online.waiting import placed
 from mac_ros.outliers.advice import advice
@@ -57,19 +57,16 @@ class Pipeline:
     def __init__(self, settings: SparsifierSettings, start: Checkpoint) -> None:
         self._settings, self._schedule = settings, start.schedule
         self._pins: frozenset[tuple[int, int]] | None = None  # as the table has them
-        graph = PoseGraph.of(
-            start.odometry, concatenated([start.odometry, start.closures]), settings
-        )
+        odometry, closures, states, findings, _ = start
+        graph = PoseGraph.of(odometry, concatenated([odometry, closures]), settings)
         self.table = table = ConstraintTable(graph)
-        rows = table.add_closures(start.closures)
-        for state in np.unique(start.states):
-            table.write(rows[start.states == state], State(state))
+        rows = table.add_closures(closures)
+        for state in np.unique(states):
+            table.write(rows[states == state], State(state))
         table.clear_log()
         table.recent[rows] = graph.constraints.links(rows).j >= start.schedule.poses
-        rejected = dict.fromkeys(
-            start.closures["id"][start.states == State.REJECTED].tolist(), Outlier()
-        )
-        self._resume(start.findings._replace(outliers=start.findings.outliers | rejected))
+        rejected = dict.fromkeys(closures["id"][states == State.REJECTED].tolist(), Outlier())
+        self._resume(findings._replace(outliers=findings.outliers | rejected))
         self._stretches: list[Stretch] = []
         self._loosen()
 
@@ -79,7 +76,8 @@ class Pipeline:
 
     def cycle(self, batch: Batch, settings: SparsifierSettings, order: Order | None) -> CycleResult:
         table, graph, stretches = self.table, self.graph, self._stretches
-        structure, candidates = graph.odometry.structural_changes, len(table.candidates())
+        structure = graph.odometry.structural_changes
+        candidates = len(table.candidates())
         if settings is not self._settings:
             order = order or _order_after(self._settings, settings)
             self._settings = settings
@@ -100,7 +98,8 @@ class Pipeline:
             or self._stretches is not stretches
             or len(table.candidates()) < candidates + len(fresh)
         )
-        self._select(fresh, batch.closures_seen, restructured, order)
+        if table.changed or restructured or order or self._may_select(batch.closures_seen):
+            self._select(fresh, batch.closures_seen, restructured, order)
         self._thin()
         changes = table.changes()
         table.clear_log()
@@ -111,7 +110,11 @@ class Pipeline:
         ties = findings.outliers.keys() & graph.odometry.ties.slot_of.keys()
         retained, reserve = table.rows[State.RETAINED], table.rows[State.RESERVE]
         pinned, chosen = retained[table.pinned[retained]], retained[~table.pinned[retained]]
-        advised = earlier and earlier.findings.noise is findings.noise
+        run, number = earlier.position if earlier else (secrets.randbits(63), -1)
+        if earlier and earlier.findings.noise is findings.noise:
+            sentences = earlier.advice
+        else:
+            sentences = advice(graph, findings.noise, self._settings)
         return Published(
             self._settings,
             graph,
@@ -121,12 +124,8 @@ class Pipeline:
             self._schedule,
             Spectrum(self._weights, graph.constraints, pinned, chosen, reserve, tight),
             len(pinned),
-            earlier.advice
-            if earlier and advised
-            else advice(graph, findings.noise, self._settings),
-            (earlier.position[0], earlier.position[1] + 1)
-            if earlier
-            else (secrets.randbits(63), 0),
+            sentences,
+            (run, number + 1),
         )
 
     def _withdraw(self, ids: set[int], added: Edges, batch: Batch) -> tuple[Edges, list[int]]:
@@ -153,7 +152,8 @@ class Pipeline:
             findings = self.detector.findings
             table.rebuild(group)
             self._resume(findings)
-        odometry, closures = edges.compress(~edges["closure"]), edges.compress(edges["closure"])
+        closures = edges.compress(edges["closure"])
+        odometry = edges.compress(~edges["closure"]) if len(closures) else edges
         table.add_odometry(odometry)
         if not len(closures):
             return odometry, _NO_ROWS
@@ -176,9 +176,9 @@ class Pipeline:
         if not verdicts:
             return
         table, trusted = self.table, self._trusted()
-        self._remove(
-            table.closures_among([n for n in verdicts if n not in trusted]), State.BANNED, verdicts
-        )
+        rows = table.closures_among([id_ for id_ in verdicts if id_ not in trusted])
+        self._remove(rows, State.BANNED, verdicts)
+        # Those that have no poses were woken by their verdicts, so they are in the log.
         edges, _, states, _ = table.changes()
         judged = np.isin(edges["id"], np.array(list(verdicts), np.uint64))
         waiting = edges[judged & (states == State.WAITING)]
@@ -194,15 +194,18 @@ class Pipeline:
             judged = table.rows[State.REJECTED]
             if self.detector.serial or self.detector.slips:
                 self.detector = Detector(self.graph)
-        rows = np.append(judged[table.state[judged] > State.UNTESTED], table.rows[State.UNTESTED])
-        if not len(rows):
-            return rows
+        untested = table.rows[State.UNTESTED]
+        if not (len(judged) or len(untested)):
+            return _NO_ROWS
+        # The test also gives ties, and it does not give those that have only been pinned.
+        rows = np.concatenate([judged[table.state[judged] > int(State.UNTESTED)], untested])
         outliers, states = self.detector.outliers, table.state[rows]
-        false = np.array([id_ in outliers for id_ in constraints.ids[rows].tolist()])
-        rejected = rows[false & (states != State.REJECTED)]
-        reasons = {id_: str(outliers[id_]) for id_ in constraints.ids[rejected].tolist()}
-        table.write(rejected, State.REJECTED, reasons)
-        believed = rows[~false & (states <= State.REJECTED)]
+        false = np.array([id_ in outliers for id_ in constraints.ids[rows].tolist()], bool)
+        if false.any():
+            rejected = rows[false & (states != State.REJECTED)]
+            reasons = {id_: str(outliers[id_]) for id_ in constraints.ids[rejected].tolist()}
+            table.write(rejected, State.REJECTED, reasons)
+        believed = rows[~false & ~BELIEVED[states]]
         absolute = constraints.i[believed] < 0
         table.write(believed[absolute], State.EVIDENCE)
         return self._enlist(believed[~absolute], recent=True)
@@ -220,6 +223,14 @@ class Pipeline:
         loosened = concatenated([stretch.loosened for stretch in self._stretches])
         self._weights = OdometryWeights(odometry, loosened)
 
+    def _may_select(self, seen: int) -> bool:
+        """Whether more odometry alone may change the selection."""
+        allowance = self._settings.allowance(len(self.graph.odometry.row_of), seen)
+        if allowance is None:
+            return True
+        retained, reserve = self.table.rows[State.RETAINED], self.table.rows[State.RESERVE]
+        return len(retained) < allowance and len(reserve) > 0
+
     def _select(
         self, fresh: IndexArray, seen: int, restructured: bool, order: Order | None
     ) -> None:
@@ -230,7 +241,7 @@ class Pipeline:
             dropped = table.in_state(State.EVIDENCE)
             self._enlist(dropped[constraints.i[dropped] >= 0], recent=False)
         rows = table.candidates()
-        was_retained = table.state[rows] == State.RETAINED
+        was_retained = table.state[rows] == int(State.RETAINED)
         candidates = Candidates(
             constraints.ids[rows],
             constraints.links(rows),

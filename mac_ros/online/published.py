@@ -14,7 +14,7 @@ from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.online.selector import Schedule
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.spectrum import Spectrum
-from mac_ros.online.table import Changes, State
+from mac_ros.online.table import BELIEVED, Changes, State
 from mac_ros.outliers.verdicts import Findings, Outlier, Stretch
 
 _FORMAT_1_SLIP = 4.0, 0.25  # m² and rad²: the variances of every slip in such a store
@@ -90,7 +90,8 @@ class Published(NamedTuple):
         edges, noise = changes.edges, self.findings.noise
         if not len(edges):
             return came, went, Evidence(edges, edges["id"], noise)
-        was_retained, retained = changes.before == State.RETAINED, changes.after == State.RETAINED
+        was_retained = changes.before == int(State.RETAINED)
+        retained = changes.after == int(State.RETAINED)
         added = concatenated([came, edges.compress(retained & ~was_retained)])
         removed = concatenated([went, edges.compress(was_retained & ~retained)])
         counted, counts = self._counts(edges, changes.before), self._counts(edges, changes.after)
@@ -109,10 +110,9 @@ class Published(NamedTuple):
 
     def _counts(self, edges: Edges, states: IndexArray) -> BoolArray:
         """Which of these a back end is given."""
-        believed = (states >= State.RESERVE) & (states <= State.EVIDENCE)
         if self.settings.dropped_per_pose:
-            return believed
-        return believed & ((states == State.RETAINED) | is_absolute(edges))
+            return BELIEVED[states]
+        return BELIEVED[states] & ((states == State.RETAINED) | is_absolute(edges))
 
     def _given(self) -> Edges:
         return concatenated([stretch.given for stretch in self.stretches])

@@ -7,14 +7,17 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray
 from mac_ros.geometry.groups import Group
-from mac_ros.graph.edges import EDGE, Edges, concatenated
+from mac_ros.graph.edges import EDGE, Edges, concatenated, no_edges
 from mac_ros.graph.links import with_room
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.outliers.verdicts import Rejection
 
 
 class State(IntEnum):
-    """The first six are in the graph, and their numbers are stored in state_dir."""
+    """The first six are in the graph, and their numbers are stored in state_dir.
+
+    NumPy takes microseconds to probe an enum, so code that runs in every cycle gives it an int.
+    """
 
     ODOMETRY = 0
     UNTESTED = 1
@@ -26,6 +29,9 @@ class State(IntEnum):
     ABSENT = 7  # not yet given, or withdrawn
     FORGOTTEN = 8  # believed, but there was no room for it
     BANNED = 9  # false for good
+
+
+BELIEVED = np.isin(list(State), [State.RESERVE, State.RETAINED, State.EVIDENCE])  # by state
 
 
 class Changes(NamedTuple):
@@ -41,13 +47,15 @@ class Changes(NamedTuple):
         return (self.after == State.REJECTED) | (self.after == State.BANNED)
 
     def rejections(self) -> tuple[Rejection, ...]:
-        edges = self.edges[self.false] if self.reasons else ()
-        ids = self.reasons.keys()
-        return tuple(
-            Rejection.of(e, self.reasons[int(e["id"])]) for e in edges if int(e["id"]) in ids
-        )
+        """Thinning bans old outliers without a new reason, and those are not listed again."""
+        if not self.reasons:
+            return ()
+        edges = self.edges[self.false]
+        pairs = zip(edges["id"].tolist(), edges, strict=True)
+        return tuple(Rejection.of(edge, self.reasons[n]) for n, edge in pairs if n in self.reasons)
 
 
+_NO_CHANGES = Changes(no_edges(), np.zeros(0, np.int8), np.zeros(0, np.int8), {})
 _INDEXED = State.UNTESTED, State.REJECTED, State.RESERVE, State.RETAINED
 _COLUMNS = "state", "pinned", "recent", "priority"
 
@@ -82,22 +90,22 @@ class ConstraintTable:
         """Every change of state happens here. A row leaves if the state is not the graph's."""
         if not len(rows):
             return
-        constraints, before = self.graph.constraints, self.state[rows].tolist()
-        ids = constraints.ids[rows].tolist()
-        for id_, old in zip(ids, before, strict=True):
+        constraints, before = self.graph.constraints, self.state[rows]
+        for id_, old in zip(constraints.ids[rows].tolist(), before.tolist(), strict=True):
             self._before.setdefault(id_, old)
         if state > State.EVIDENCE:
             self.keep_out(constraints.edges(rows), state, reasons)
             self.graph.remove_closures(rows)
             self._delete(rows)
             return
-        self.state[rows] = state
+        self.state[rows] = int(state)
         self._reasons.update(reasons or {})
-        for old in self.rows.keys() & before:
-            self.rows[old] = self.rows[old][self.state[self.rows[old]] == old]
+        for old in self.rows.keys() & before.tolist():
+            self.rows[old] = self.rows[old][self.state[self.rows[old]] == int(old)]
         if state in self.rows:
-            entering = rows[np.array(before) != state]
-            self.rows[state] = np.sort(np.append(self.rows[state], entering), kind="stable")
+            members = np.concatenate([self.rows[state], rows[before != int(state)]])
+            members.sort(kind="stable")  # which is quick for runs that are sorted already
+            self.rows[state] = members
 
     def keep_out(self, edges: Edges, state: State, reasons: dict[int, str] | None = None) -> None:
         """Log the state of closures that have no row."""
@@ -140,8 +148,14 @@ class ConstraintTable:
             setattr(self, name, column)
         self._index()
 
+    @property
+    def changed(self) -> bool:
+        return bool(self._before)
+
     def changes(self) -> Changes:
         """What has been logged."""
+        if not self.changed:
+            return _NO_CHANGES
         rows = self.graph.constraints.find(
             [id_ for id_ in self._before if id_ not in self._outside]
         )
