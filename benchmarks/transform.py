@@ -31,6 +31,7 @@ TOLERANCE = 0.1  # the default transform_tolerance
 LOOK_UP = 0.001  # seconds of real time between look-ups, and between steps of /clock
 SERVICES = (
     "mac_backend/save",
+    "mac_backend/resend_poses",
     "mac_sparsifier/save_graph",
     "mac_sparsifier/resend_graph",
     "mac_sparsifier/sparsify_now",

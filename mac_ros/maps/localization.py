@@ -14,6 +14,7 @@ from mac_ros.graph.placement import Start
 from mac_ros.maps.fixed_map import FixedMap
 from mac_ros.maps.initial_pose import pose_in, session_of
 from mac_ros.maps.recent_poses import RecentPoses
+from mac_ros.maps.sent_keys import Aliases
 from mac_ros.online.node_sparsifier import NodeSparsifier, Sketch
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import copy_of
@@ -40,6 +41,11 @@ class Localization:
 
     def key(self, key: int) -> int:
         return self._window.key(key)
+
+    def aliases(self, of_source: Aliases) -> Aliases:
+        """With the sessions that have been moved to tracks of their own."""
+        moved = {ours: of_source.get(track, track) for track, ours in self._window.moved.items()}
+        return {**of_source, **moved}
 
     def admit(self, update: Update) -> Update:
         """As the sparsifier and the back end are to have it."""

@@ -35,7 +35,7 @@ class RecentPoses:
         self._map, self._top = fixed, int(fixed.trajectory.keys[-1]) >> TRACK_SHIFT
         self._steps = self._constraints = no_edges()  # as the sparsifier has them, oldest first
         self._sent_as: dict[int, tuple[int, int]] = {}  # by id: the source's keys
-        self._moved: dict[int, int] = {}  # tracks, from the source's to ours
+        self.moved: dict[int, int] = {}  # tracks, from the source's to ours
         self._settled: list[int] = []  # ascending keys, whose closures to the map are pinned
         self._gone: dict[int, int] = {}  # by track: the highest key that has left
 
@@ -44,8 +44,8 @@ class RecentPoses:
         track = key >> TRACK_SHIFT
         if key == EARTH or track > self._top or self._map.holds(np.array([key], np.uint64))[0]:
             return key
-        spare = (self._top + _TRACKS_APART + len(self._moved)) % 0xFFFF
-        return self._moved.setdefault(track, spare) << TRACK_SHIFT | key & _INDEX
+        spare = (self._top + _TRACKS_APART + len(self.moved)) % 0xFFFF
+        return self.moved.setdefault(track, spare) << TRACK_SHIFT | key & _INDEX
 
     def sent_as(self, edge_id: int) -> tuple[int, int] | None:
         return self._sent_as.get(edge_id)

@@ -21,8 +21,10 @@ from mac_ros.graph.edges import no_edges
 from mac_ros.maps.map_files import save_map
 from mac_ros.maps.map_frame import MapFrame
 from mac_ros.maps.map_view import MapView
+from mac_ros.maps.sent_keys import SentKeys
 from mac_ros.nodes import qos
 from mac_ros.nodes.backend.handover_receiver import HandoverReceiver
+from mac_ros.nodes.backend.keyed_poses import Answer, KeyedPoses
 from mac_ros.nodes.backend.map_outputs import MapOutputs
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
 from mac_ros.nodes.handover import Handover
@@ -42,10 +44,12 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._inbox: deque[Handover] = deque()
         self._position = ""  # of the last hand-over taken
         self._datum: Datum | None = None
+        self._sent = SentKeys()
         self._false = no_edges()
         self._job = self.in_background(self._solve)
 
         self._outputs = MapOutputs(self, self._worker, self._report)
+        self._keyed = KeyedPoses(self)
         self._verdicts = self.create_publisher(PointCloud2, "~/false_closures", qos.STREAM)
         self._receiver = HandoverReceiver(self, self._on_handover)
         self.offer("save", self._save, self._refiner.thread)
@@ -56,6 +60,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
     def destroy_node(self) -> None:
         self._worker.shutdown(cancel_futures=True)  # or it might offer another path
         self._refiner.thread.shutdown(cancel_futures=True)
+        self._keyed.close()
         self._outputs.close()
         super().destroy_node()
 
@@ -66,6 +71,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
     def _tick(self) -> None:
         self._receiver.poll()
         self._outputs.tend()
+        self._keyed.tend()
         if self._refiner.due and self._job.done() and not self.failure:
             self._job = self.in_background(self._solve)
 
@@ -81,6 +87,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         while self._inbox:
             last = self._inbox.popleft()
             whole, self._position, self._datum = last.kind == "whole", last.position, last.datum
+            self._sent = last.sent
             self._map.change(
                 whole, last.added, last.removed, last.keyframe, last.starts, last.evidence
             )
@@ -96,7 +103,9 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         estimator = self._estimator
         self._outputs.show_poses(self._map, self._datum)
         self._false, self.failure = estimator.closures(estimator.false_closures()), ""
-        self._outputs.show_paths(self._map.view(), f"{self._position},{not estimator.rough}")
+        view, refined = self._map.view(), not estimator.rough
+        self._keyed.answer = Answer(view, self._sent, refined)
+        self._outputs.show_paths(view, f"{self._position},{refined}")
         self._report()
 
     def _save(self) -> str:

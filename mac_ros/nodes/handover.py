@@ -26,7 +26,9 @@ from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import EDGE, Edges, concatenated, no_edges
+from mac_ros.graph.keys import EARTH, TRACK_SHIFT
 from mac_ros.graph.placement import Start
+from mac_ros.maps.sent_keys import Receipt, SentKeys
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import from_cloud, table_of, to_cloud
 from mac_ros.nodes.delivery import PublishError
@@ -50,6 +52,7 @@ PIECE = 2500  # rows: just under 1 MB. A message of exactly this many is continu
 WITH_EVIDENCE = "_with_evidence"  # follows the name of `graph`, however that is remapped
 _PACE = 0.1  # seconds between pieces, so that a back end's queue of 100 outlasts a 10 s solve
 _SENSORS = "closures", "absolute", "odometry"
+_NO_SENT_KEYS = SentKeys()
 
 
 class Action(IntEnum):
@@ -63,6 +66,8 @@ class Action(IntEnum):
     NOISE = 6  # `pose` begins with what is learnt of the sensor `id`, whose keys start at `to`
     DATUM = 7  # `pose` begins with the latitude, longitude and altitude of the fixes' origin
     END = 8  # the last row; `id` is the number at which `graph` ends the same hand-over
+    RECEIPT = 9  # the closure that was sent with `from`, `to` and `stamp` has been through a cycle
+    ALIAS = 10  # the track whose keys start at `from` was sent as that of `to`; EARTH for none
 
 
 class Handover(NamedTuple):
@@ -77,6 +82,7 @@ class Handover(NamedTuple):
     evidence: Evidence | None = None  # None on the topic that has none
     position: str = ""  # the run, and the number that this hand-over has on `graph`
     datum: Datum | None = None
+    sent: SentKeys = _NO_SENT_KEYS
 
 
 class Sender:
@@ -100,6 +106,7 @@ class Sender:
         starts: Sequence[Start] = (),
         evidence: Evidence | None = None,
         datum: Datum | None = None,
+        sent: SentKeys = _NO_SENT_KEYS,
     ) -> None:
         """In as many pieces as it takes. Without `evidence`, that stays as it is."""
         rows, frame = _graph_rows(added, removed, keyframe, starts), keyframe and keyframe.frame
@@ -107,7 +114,7 @@ class Sender:
         with self._lock:
             self._noise, topics = evidence.noise, [self._graph.pieces(kind, rows, frame)]
             if self._with_evidence.publisher.get_subscription_count():
-                rows = _with_evidence(rows, evidence, datum, self._graph.number)
+                rows = _with_evidence(rows, evidence, datum, sent, self._graph.number)
                 topics.append(self._with_evidence.pieces(kind, rows, frame))
             else:
                 self._with_evidence.number += 1
@@ -172,17 +179,24 @@ def _graph_rows(
 
 
 def _with_evidence(
-    graph: np.ndarray, evidence: Evidence, datum: Datum | None, number: int
+    graph: np.ndarray, evidence: Evidence, datum: Datum | None, sent: SentKeys, number: int
 ) -> np.ndarray:
     counts = [len(graph), len(evidence.retracted), len(evidence.added), len(evidence.noise)]
+    counts += [len(sent.receipts), len(sent.aliases)]
     rows = np.zeros(sum(counts) + bool(datum) + 1, _ROW)
-    first, retracted, believed, noise, end = np.split(rows, np.cumsum(counts))
+    first, retracted, believed, noise, receipts, aliases, end = np.split(rows, np.cumsum(counts))
     first[:], believed[:] = graph, table_of(evidence.added, _ROW)
     believed["action"] = Action.BELIEVE
     retracted["action"], retracted["id"] = Action.RETRACT, evidence.retracted
     for row, (sensor, first_key, *learnt) in zip(noise, map(astuple, evidence.noise), strict=True):
         row["action"], row["id"], row["to"] = Action.NOISE, _SENSORS.index(sensor), first_key
         row["pose"][:5] = learnt
+    receipts["action"], aliases["action"] = Action.RECEIPT, Action.ALIAS
+    for row, receipt in zip(receipts, sent.receipts, strict=True):
+        row["from"], row["to"], row["stamp"] = receipt
+    for row, (track, sent_on) in zip(aliases, sent.aliases.items(), strict=True):
+        row["from"] = track << TRACK_SHIFT
+        row["to"] = EARTH if sent_on is None else sent_on << TRACK_SHIFT
     if datum:
         end["action"][0], end["pose"][0, :3] = Action.DATUM, datum
     end["action"][-1], end["id"][-1] = Action.END, number
@@ -221,6 +235,10 @@ class HandoverPieces:
             evidence=_joined(parts) if parts else None,
             position=next((p.position for p in pieces[::-1] if p.position), ""),
             datum=next((p.datum for p in pieces[::-1] if p.datum), None),
+            sent=SentKeys(
+                {track: alias for p in pieces for track, alias in p.sent.aliases.items()},
+                tuple(receipt for p in pieces for receipt in p.sent.receipts),
+            ),
         )
 
 
@@ -252,7 +270,17 @@ def read_handover(cloud: PointCloud2, with_evidence: bool = False) -> Handover:
     position = f"{run} {ends[-1]}" if len(ends) else ""
     origins = rows["pose"][rows["action"] == Action.DATUM, :3].tolist()
     datum = Datum(*origins[-1]) if origins else None
-    return handover._replace(evidence=_evidence_in(rows), position=position, datum=datum)
+    evidence, sent = _evidence_in(rows), _sent_keys_in(rows)
+    return handover._replace(evidence=evidence, position=position, datum=datum, sent=sent)
+
+
+def _sent_keys_in(rows: np.ndarray) -> SentKeys:
+    receipts = rows[rows["action"] == Action.RECEIPT][["from", "to", "stamp"]].tolist()
+    aliases = {
+        held >> TRACK_SHIFT: None if sent == EARTH else sent >> TRACK_SHIFT
+        for held, sent in rows[rows["action"] == Action.ALIAS][["from", "to"]].tolist()
+    }
+    return SentKeys(aliases, tuple(Receipt(*receipt) for receipt in receipts))
 
 
 def _evidence_in(rows: np.ndarray) -> Evidence:

@@ -21,6 +21,7 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.graph.covariances import in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.maps.localization import Localization
+from mac_ros.maps.sent_keys import Receipt, SentKeys, aliases_of, with_receipts
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import VERDICT, from_cloud
 from mac_ros.nodes.settings import SparsifierNodeSettings
@@ -58,6 +59,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._initial_pose.note_saved(self._sparsifier.graph())
         self._keyframe = source.latest_keyframe  # as far as the sparsifier has been given edges
         self._handed = self._keyframe  # as far as the graph has been handed over
+        self._receipts: tuple[Receipt, ...] = ()  # of the closures that it has been given
+        self._cycled_receipts: tuple[Receipt, ...] = ()  # of those that have been through a cycle
         self._unsent = list((self._localization or source).starts)
         self._started = len(self._unsent)  # the number of starts so far
         self._announced = 0  # of those, the ones that were handed over with a keyframe after them
@@ -106,7 +109,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._job = self.in_background(self._announce if first else self._cycle)
         elif not self.failure and self._initial_pose.due(self._inputs.source):
             self._job = self.in_background(self._place)
-        elif due and self._sparsifier.dirty:
+        elif due and (self._sparsifier.dirty or self._receipts != self._cycled_receipts):
             self._cycled_at, self._job = time.monotonic(), self.in_background(self._cycle)
         elif (
             self._figures.outdated and time.monotonic() - self._cycled_at > 2 * self.settings.period
@@ -121,6 +124,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._inputs.poll()
             source = self._inputs.source
             update, self._keyframe = source.drain(), source.latest_keyframe
+            self._receipts = with_receipts(self._receipts, update.added, source.sent_as)
             if self._localization:
                 update = self._localization.admit(update)
                 self._keyframe = self._localization.keyframe
@@ -137,9 +141,10 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def _cycle(self, full: bool = False, thorough: bool = False) -> None:
         with self._inputs.lock:  # before the cycle, so that its graph holds the keyframe
-            keyframe, started = self._keyframe, self._started
+            keyframe, started, receipts = self._keyframe, self._started, self._receipts
         begun, dirty = time.monotonic(), self._sparsifier.dirty
         cycle = self._sparsifier.cycle(full)
+        self._cycled_receipts = receipts
         source, self.failure = self._inputs.source, ""
         self._verdict = self._verdict - set(cycle.added["id"].tolist())  # to be judged anew
         self._hand_over("change", cycle.added, cycle.removed, keyframe, cycle.evidence)
@@ -208,11 +213,15 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     ) -> None:
         with self._inputs.lock:
             starts, self._unsent, datum = self._unsent, [], self._inputs.source.datum
+            aliases = aliases_of(self._inputs.source)
+            if self._localization:
+                aliases = self._localization.aliases(aliases)
         if starts:
             new = {start.key: start for start in starts}
             self._sparsifier.starts = dict(self._sparsifier.starts) | new
         starts = list(self._sparsifier.starts.values()) if kind == "whole" else starts
-        self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence, datum)
+        sent = SentKeys(aliases, self._cycled_receipts)
+        self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence, datum, sent)
         self._handed = keyframe
 
     def _cycle_now(self, full: bool) -> str:
@@ -248,6 +257,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._inputs.source, self._verdict = make_source(self.settings), set()
             self._mishaps, self._keyframe, self._handed = {}, None, None
             self._started, self._announced, self._unsent, self._sparsifier.starts = 0, 0, [], {}
+            self._receipts = self._cycled_receipts = ()
             self._initial_pose.note_saved(no_edges())
             self._sparsifier.reset()
         self._figures.take(self._sparsifier.status(), thorough=True)

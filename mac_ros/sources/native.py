@@ -36,7 +36,7 @@ class NativeSource(Source):
         self._restarts.restore(self.starts, held)
         super()._resume(held)
 
-    def _sent_as(self, key: int) -> int:
+    def sent_as(self, key: int) -> int:
         return self._restarts.sent_as(key)
 
     def forget(self, steps: Edges) -> None:

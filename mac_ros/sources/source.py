@@ -181,7 +181,7 @@ class Source(ABC):
     def _follow(self, added: list[Edges]) -> None:
         """Match the waiting fixes to the odometry among these new edges, and to earlier."""
         if self._gps.topic_names:
-            self._gps.follow(concatenated(added), self._sent_as)
+            self._gps.follow(concatenated(added), self.sent_as)
             self._gps.match()
 
     def _drain_fixes(
@@ -202,13 +202,13 @@ class Source(ABC):
         self._gps.check_clocks(self._finished)
         return fixes
 
-    def _sent_as(self, key: int) -> int:
+    def sent_as(self, key: int) -> int:
         """The key as the front end knows it."""
         return key
 
     def names(self, edge_id: int, source: int, target: int) -> tuple[str, str]:
         """A closure's two ends, as its sender named them."""
-        return format_key(self._sent_as(source)), format_key(self._sent_as(target))
+        return format_key(self.sent_as(source)), format_key(self.sent_as(target))
 
     @property
     def pending(self) -> int:
@@ -252,7 +252,7 @@ class Source(ABC):
 
     def _resume(self, held: Edges) -> None:
         """Take up the odometry that was saved, once the starts are known."""
-        self._gps.follow(held, self._sent_as)
+        self._gps.follow(held, self.sent_as)
 
     def echo_topics(self) -> list[Topic]:
         """The outputs of irrevocable mode, named relative to the node."""
