@@ -208,6 +208,7 @@ def test_a_rosbags_beyond_the_bounds_of_setup_py_is_named(version, tmp_path, mon
     for use in (lambda: read_recording(folder), lambda: write_bag(tmp_path / "new", edges)):
         with pytest.raises(MacRosError, match=f"rosbags {version}: run pip") as refusal:
             use()
+    assert "' apsw" in str(refusal.value)  # which older releases did not bring
     requirement = str(refusal.value).split("'")[1]
     assert f'"{requirement}"' in (Path(__file__).parents[3] / "setup.py").read_text()
 

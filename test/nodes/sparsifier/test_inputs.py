@@ -6,12 +6,13 @@ import pytest
 pytest.importorskip("rclpy")
 
 from rclpy.qos import QoSProfile
-from support import runs, stacks
+from sensor_msgs.msg import NavSatFix
+from support import drives, runs, stacks
 from support.bags import assert_measures
 from support.generated import generated_message, message_class
 from support.interfaces import is_installed, require
 from support.live import DEEP, LATCHED, Live, pairs
-from support.live_stacks import BEST_EFFORT, BUDGET, matrix_of, send, settle, start
+from support.live_stacks import BEST_EFFORT, BUDGET, matrix_of, said, send, settle, start
 
 from mac_ros.formats.reading import read_recording
 
@@ -137,3 +138,12 @@ def test_a_missing_message_package_is_named_with_its_remedy(live):
     assert node.wait(60) == 1
     assert "ros-$ROS_DISTRO-rtabmap-msgs" in node.log
     assert "Traceback" not in node.log
+
+
+def test_a_best_effort_gps_driver_is_heard_and_meets_no_reliable_subscription(live):
+    start(live, ODOMETRY, gps_topic="fix")
+    driver = live.publisher("fix", NavSatFix, BEST_EFFORT)
+    *_, message = drives.fix(0, make=generated_message)
+    live.until(lambda: driver.publish(message) or "before any odometry" in said(live))
+    [subscription] = live.node.get_subscriptions_info_by_topic(driver.topic_name)
+    assert subscription.qos_profile.reliability == BEST_EFFORT.reliability
