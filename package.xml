@@ -37,6 +37,13 @@
   <exec_depend>python3-yaml</exec_depend>
   <exec_depend>suitesparse</exec_depend>
 
+  <!-- For a C++ front end that includes mac_ros/client.hpp. -->
+  <build_export_depend>eigen</build_export_depend>
+  <build_export_depend>nav_msgs</build_export_depend>
+  <build_export_depend>rclcpp</build_export_depend>
+  <build_export_depend>sensor_msgs</build_export_depend>
+  <build_export_depend>std_srvs</build_export_depend>
+
   <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>
 

@@ -7,6 +7,8 @@ SHARED_FILES = [
     Path("package.xml"),
     *Path("launch").glob("*.launch.py"),
     *Path("hooks").glob("*.dsv"),
+    *Path("cmake").glob("*.cmake"),
+    *Path("include").rglob("*.hpp"),
     *Path("config").rglob("*.*"),
 ]
 

@@ -19,3 +19,5 @@ def test_the_command_is_on_the_path_once_the_workspace_is_sourced(tmp_path):
     output = subprocess.check_output(["sh", "-c", script], cwd=tmp_path, env=environment, text=True)
     assert Path(output.splitlines()[0]) == tmp_path / "install/mac_ros/lib/mac_ros/mac_ros"
     assert "usage: mac_ros evaluate" in output
+    for shipped in ("cmake/mac_rosConfig.cmake", "include/mac_ros/client.hpp"):
+        assert (tmp_path / "install/mac_ros/share/mac_ros" / shipped).exists()

@@ -45,6 +45,11 @@ jobs:
           colcon build
           source install/setup.bash
           ros2 pkg executables mac_ros | grep sparsifier_node
+      - name: Build the C++ example against the installed package
+        run: |
+          source install/setup.bash
+          cmake -S examples/cpp -B /tmp/front_end
+          cmake --build /tmp/front_end
       - name: Test, the launch file included
         run: |
           source install/setup.bash
