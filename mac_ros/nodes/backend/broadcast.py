@@ -27,8 +27,8 @@ from mac_ros.nodes.messages import message_type
 from mac_ros.nodes.polling import Polled
 
 _PERIOD = 0.05  # seconds, real or simulated: half the default transform_tolerance
-# Seconds between looks at /clock. They keep up with 25 times real time, and cost the same
-# however often a simulator steps.
+# Seconds between looks at /clock. They cost the same however often a simulator steps, and one
+# of them is a whole period at 25 times real time.
 _CLOCK_POLL = 0.002
 _LARGEST_PACKET = 1 << 20  # bytes; more than a socket's buffer lets through
 
