@@ -6,7 +6,10 @@ from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.tracker import Tracker
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
+from mac_ros.estimation.noise import NoiseModel
+from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.geometry.groups import transposed
+from mac_ros.graph.factors import Factors
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.skeleton import Skeleton
 
@@ -15,12 +18,29 @@ _AROUND = 100  # constraints next to the first pose, on whose heading every posi
 _LATEST = 12  # constraints that came since, which a Kalman filter takes in
 
 
+def _slow_variance(factors: Factors, noise: NoiseModel) -> float:
+    """The part of the latest fixes' error that no number of them averages out."""
+    fixes = factors.take(np.flatnonzero(factors.i < 0)[-_AROUND:])
+    if not len(fixes.j):
+        return 0.0
+    return float(np.median(fixes.horizontal_variances)) * noise.slow_share / (1 + noise.shared_with)
+
+
 class Marginals:
     """From one factorisation of a skeleton, which serves while the graph grows by a tenth."""
 
+    reckoning: Reckoning
+
     def __init__(
-        self, graph: PoseGraph, tracker: Tracker, retained: KeyArray, kernel: Kernel
+        self,
+        graph: PoseGraph,
+        tracker: Tracker,
+        retained: KeyArray,
+        kernel: Kernel,
+        earlier: "Marginals | None",
     ) -> None:
+        """The running sums of `earlier` ones are used again."""
+        reckoning = earlier.reckoning if earlier else Reckoning(graph.odometry, tracker.noise)
         self._graph, self._tracker, constraints = graph, tracker, graph.constraints
         self._made_for = tracker.version, tracker.pieces.gauge, constraints.added
         self._noise = tracker.noise
@@ -29,10 +49,12 @@ class Marginals:
         late = np.arange(len(constraints))[-_AROUND:]
         used = np.unique(np.concatenate([used, early, late]))
         factors = tracker.noise.constraints(graph, used)
+        self._slow = _slow_variance(factors, tracker.noise)
         self._skeleton = skeleton = Skeleton(graph.odometry, factors.i, factors.j)
-        chains = tracker.reckoning.chains(*skeleton.chain_ends())[0]
+        self.reckoning = reckoning.under(tracker.noise)
+        chains = self.reckoning.chains(*skeleton.chain_ends())[0]
         self._problem = problem = LeastSquares.on(skeleton, chains.joined(factors))
-        linear = linearised(graph.group, problem.factors, tracker.at(skeleton.rows))
+        linear = linearised(graph.group, problem.factors, tracker.poses[skeleton.rows])
         robust = np.append(np.zeros(len(chains.i), bool), constraints.is_closure[used])
         # The kernel's own weights would also weaken closures that are as noisy as expected.
         problem.factored(
@@ -44,17 +66,19 @@ class Marginals:
         version, gauge, serial = self._made_for
         tracker, constraints = self._tracker, self._graph.constraints
         same = version == tracker.version and gauge is tracker.pieces.gauge
-        same = same and np.array_equal(self._noise.variances, tracker.noise.variances)
+        same = same and self._noise is tracker.noise
         return same and constraints.added - serial <= len(constraints) // 10
 
     def of(self, row: int) -> FloatArray:
         """6 × 6, translation first, along the world's axes."""
         group, rows = self._graph.group, np.array([row])
         own = self._updated(row)
-        turn = self._tracker.at(rows).copy()
+        turn = self._tracker.poses[rows]
         turn[:, :-1, -1] = 0
         result = np.zeros((6, 6))
         result[np.ix_(group.axes, group.axes)] = group.carry(turn, own)[0]
+        if self._tracker.pieces.located(rows):
+            result[:2, :2] += self._slow * np.eye(2)
         return (result + result.T) / 2
 
     def _updated(self, row: int) -> FloatArray:
@@ -64,7 +88,7 @@ class Marginals:
         factors = self._tracker.noise.constraints(graph, latest)
         factors = factors.turned(group, factors.i > factors.j)
         rows = np.concatenate([[row], factors.j, np.maximum(factors.i, 0)])
-        joint, poses, count = self._joint(rows), self._tracker.at(rows), len(latest)
+        joint, poses, count = self._joint(rows), self._tracker.poses[rows], len(latest)
         if count:
             each = np.arange(count)
             local = factors._replace(i=np.where(factors.i < 0, -1, 1 + count + each), j=1 + each)
@@ -79,7 +103,7 @@ class Marginals:
 
     def _joint(self, rows: IndexArray) -> FloatArray:
         """Of these poses, each in its own frame: from their nodes and the odometry since."""
-        group, skeleton, reckoning = self._graph.group, self._skeleton, self._tracker.reckoning
+        group, skeleton, reckoning = self._graph.group, self._skeleton, self.reckoning
         node, count, each = skeleton.node_before(rows), len(rows), np.arange(len(rows))
         inside = skeleton.chained[node]
         a, b = skeleton.rows[node], skeleton.rows[node + inside]

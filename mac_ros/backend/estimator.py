@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.backend.change import GraphChange, checked, new_among
 from mac_ros.backend.covariance import Marginals
 from mac_ros.backend.screen import Screen
 from mac_ros.backend.settings import BackendSettings
@@ -20,17 +20,16 @@ from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.refinement import Refined
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
-from mac_ros.graph.keys import as_key, format_key
+from mac_ros.graph.keys import as_ids, as_key, format_key
 from mac_ros.graph.links import EdgeSlots
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.online.reports import Cycle
 from mac_ros.outliers.verdicts import Stretch
 from mac_ros.spectral.threads import one_blas_thread
 
-_FEW = 250  # closures, below which `update` can afford to solve for all of them each time
+_FEW = 10  # new closures, up to which an update is incremental however few are held
 _NONE = np.zeros(0, np.uint64)
 
 
@@ -53,11 +52,11 @@ class Solved(NamedTuple):
     """An Estimator's poses and edges at one moment, to read on any thread."""
 
     graph: PoseGraph
-    poses: Callable[[], FloatArray]
+    poses: FloatArray  # by row; the newest may meanwhile be fitted again
     closures: Edges
 
     def trajectory(self) -> Trajectory:
-        return trajectory_of(self.graph.odometry, self.poses())
+        return trajectory_of(self.graph.odometry, self.poses)
 
     def edges(self) -> Edges:
         odometry = self.graph.odometry.archive.edges()
@@ -84,7 +83,6 @@ class Estimator:
         self._retained, self._screen = EdgeSlots(), Screen()
         self._learnt: tuple[SensorNoise, ...] = ()
         self._position: tuple[int, int] | None = None  # of the last cycle followed
-        self._following = self._failed = False
         self._marginals: Marginals | None = None
         self._start_on(PoseGraph(noise or NoiseSettings()))
 
@@ -93,10 +91,15 @@ class Estimator:
 
         If cycles were missed, or the sparsifier has started again, it takes the whole graph.
         """
-        run, number = cycle.position
+        if not isinstance(cycle, Cycle):
+            raise InputError(
+                f"follow takes what Sparsifier.cycle gives, not {type(cycle).__name__}"
+            )
         if cycle.position == self._position:
             return self.report
-        in_step = self._position == (run, number - 1) or (self._position is None and number <= 1)
+        run, number = cycle.position
+        is_next = self._position == (run, number - 1) or (self._position is None and number <= 1)
+        in_step = is_next and not cycle.idle
         self._position = None  # until this has succeeded
         if in_step or cycle.whole is None:
             self.take(cycle.added, cycle.removed["id"], cycle.evidence)
@@ -111,70 +114,24 @@ class Estimator:
         After a SolveError the edges are held, the trajectory is the last good one extended by
         dead reckoning, and the next update solves afresh.
         """
-        return self.take(added, np.asarray(removed_ids, np.uint64).ravel(), None)
+        return self.take(checked(added), as_ids(removed_ids), None)
 
     def replace(self, edges: Edges) -> Report:
         """Hold exactly these edges."""
-        return self.take_whole(edges, None)
+        return self.take_whole(checked(edges), None)
+
+    def take(self, added: Edges, removed: KeyArray, evidence: Evidence | None) -> Report:
+        """A change of the retained graph. Without `evidence`, just its closures count."""
+        evidence = evidence or Evidence(added[added["closure"]], removed, self._learnt)
+        return self._apply(GraphChange.of(added, removed, evidence))
 
     def take_whole(self, edges: Edges, evidence: Evidence | None) -> Report:
         """Like `take`, but hold nothing else."""
+        evidence = evidence or Evidence(edges[edges["closure"]], _NONE, self._learnt)
         held = self.snapshot()
-        gone = np.setdiff1d(held.edges()["id"], edges["id"])
-        counted = held.evidence()["id"]
-        if evidence is None:
-            return self.take(edges, np.union1d(gone, np.setdiff1d(counted, edges["id"])), None)
-        new = evidence.added[~np.isin(evidence.added["id"], counted)]
-        retracted = np.setdiff1d(counted, evidence.added["id"])
-        return self.take(edges, gone, evidence._replace(added=new, retracted=retracted))
-
-    @one_blas_thread()
-    def take(self, added: Edges, removed: KeyArray, evidence: Evidence | None) -> Report:
-        """What `follow` and `update` come down to. Without `evidence`, the closures given count."""
-        started, gone = time.perf_counter(), removed.tolist()
-        if len(slots := self._retained.find(list(dict.fromkeys(gone)))):
-            self._screen.note_removed(self._retained.edges[slots])
-            self._retained.remove(slots)
-        added = self._unheld(added, gone)
-        closures, odometry = added[:0], added
-        if (closure := added["closure"]).any():
-            closures, odometry = added[closure], added[~closure]
-        self._following = evidence is not None
-        if evidence is None:
-            counted = self._graph.constraints.ids[self._graph.constraints.find(closures["id"])]
-            new = closures[~np.isin(closures["id"], np.setdiff1d(counted, removed))]
-            evidence = Evidence(new, removed, self._learnt)
-        steps = len(self._graph.odometry.archive.index_of)
-        lost = bool(gone or len(evidence.retracted)) and self._remove(gone, evidence.retracted)
-        # MAC retains the closures that the map rests on.
-        shaken = lost and (
-            steps > len(self._graph.odometry.archive.index_of)
-            or bool(np.isin(evidence.retracted, removed).any())
-        )
-        changed = lost or len(slots) or len(added) or len(evidence.added)
-        if not (changed or self._failed or evidence.noise != self._learnt):
-            return self.report
-        edges = concatenated([odometry, evidence.added]) if len(evidence.added) else odometry
-        if group := self._graph.outgrown(edges):
-            self._start_on(self._graph.rebuilt(group), self._tracker.version + 1)
-        tracks = len(self._graph.odometry.tracks)
-        self._graph.add(edges)
-        if len(closures) and len(closures := closures[~is_absolute(closures)]):
-            self._retained.add(closures, *self._graph.ends(closures))
-        if evidence.noise != self._learnt or tracks != len(self._graph.odometry.tracks):
-            self._learnt = evidence.noise
-            self._tracker.learn(NoiseModel.of(self._learnt, self._graph.odometry))
-        before, few = self.report, len(closures) <= max(10, len(self._retained) / 2)
-        self._solve(lost, shaken)
-        self._report(started, few and not self._tracker.afresh and before.poses > 0)
-        self._screen.note_solved(before.cost, self.report.cost, before.closures, len(closures))
-        if (
-            len(closures)
-            and self.settings.judge_closures
-            and not (self._learnt or self._screen.due)
-        ):
-            self._screen.note_residuals(self._tracker.chi2(closures["id"]))
-        return self.report
+        removed = np.setdiff1d(held.edges()["id"], edges["id"])
+        retracted = np.setdiff1d(held.evidence()["id"], evidence.added["id"])
+        return self.take(edges, removed, evidence._replace(retracted=retracted))
 
     def trajectory(self) -> Trajectory:
         """All poses in key order, at the optimum of all that counts.
@@ -182,11 +139,11 @@ class Estimator:
         A component is in the frame of its absolute measurements, or else starts at the origin.
         """
         self.catch_up()
-        return trajectory_of(self._graph.odometry, self._tracker.frozen()())
+        return trajectory_of(self._graph.odometry, self._tracker.poses)
 
     def pose(self, key: int | str) -> FloatArray:
         """One pose of the trajectory, as x y z qx qy qz qw, in constant time."""
-        return self._graph.group.to_rows(self._tracker.at(self._row(key)))[0]
+        return self._graph.group.to_rows(self._tracker.poses[self._row(key)])[0]
 
     @one_blas_thread()
     def covariance(self, key: int | str) -> FloatArray:
@@ -194,7 +151,9 @@ class Estimator:
         row = self._row(key)
         if not (self._marginals and self._marginals.current):
             kernel = self.settings.robust_kernel
-            self._marginals = Marginals(self._graph, self._tracker, self._retained_ids(), kernel)
+            self._marginals = Marginals(
+                self._graph, self._tracker, self._retained_ids(), kernel, self._marginals
+            )
         return self._marginals.of(int(row[0]))
 
     def false_closures(self) -> KeyArray:
@@ -203,7 +162,7 @@ class Estimator:
         It may also loosen odometry that has slipped, and solve again. After `follow` with the
         screen on it names nothing, since the sparsifier has tested them, and can change its mind.
         """
-        if self._failed or self._learnt or not self.settings.judge_closures:
+        if self._tracker.doubted or self._learnt or not self.settings.judge_closures:
             return _NONE
         if self._screen.due:
             before = self._screen.stretches
@@ -218,16 +177,15 @@ class Estimator:
     @property
     def rough(self) -> bool:
         """Whether the poses have been left short of their optimum."""
-        return not (self._tracker.optimal or self._failed)
+        return not (self._tracker.optimal or self._tracker.doubted)
 
     @one_blas_thread()
     def catch_up(self) -> None:
-        if self.rough and (job := self.refinement(final=True)):
-            self.adopt(job, job.run())
+        self._refine(final=True)
 
     def refinement(self, final: bool = False) -> Job | None:
         """One that is due. Call its `run` on any thread, and then `adopt` on this one."""
-        return None if self._failed else self._tracker.refinement(self._retained_ids, final)
+        return self._tracker.refinement(final)
 
     def adopt(self, job: Job, refined: Refined) -> None:
         self._tracker.adopt(job, refined, self._retained_ids)
@@ -249,7 +207,7 @@ class Estimator:
 
     def snapshot(self) -> Solved:
         return Solved(
-            self._graph.frozen(), self._tracker.frozen(), self._retained.edges[self._retained.used]
+            self._graph.frozen(), self._tracker.poses, self._retained.edges[self._retained.used]
         )
 
     def edges(self) -> Edges:
@@ -258,7 +216,7 @@ class Estimator:
 
     def _start_on(self, graph: PoseGraph, version: int = 0) -> None:
         self._graph, self._tracker = graph, Tracker(graph, self.settings, version)
-        self._tracker.learn(NoiseModel.of(self._learnt, graph.odometry))
+        self._learn(self._learnt)
         self._marginals = None
 
     def _row(self, key: int | str) -> IndexArray:
@@ -270,40 +228,76 @@ class Estimator:
     def _retained_ids(self) -> KeyArray:
         return self._retained.edges["id"][self._retained.used]
 
-    def _unheld(self, edges: Edges, leaving: list[int]) -> Edges:
-        """Each once."""
-        first = {id_: k for k, id_ in reversed(list(enumerate(edges["id"].tolist())))}
-        held, gone = self._graph.odometry.archive.index_of, set(leaving)
-        retained = self._retained.slot_of
-        new = [k for id_, k in first.items() if id_ in gone or not (id_ in held or id_ in retained)]
-        return edges if len(new) == len(edges) else edges[np.sort(np.array(new, np.intp))]
-
-    def _remove(self, odometry: list[int], closures: KeyArray) -> bool:
-        """Whether any of them counted. Poses that nothing mentions any more go too."""
-        graph, constraints = self._graph, self._graph.constraints
-        edges, rows = graph.remove_odometry(odometry)
-        indices = constraints.find(closures)
-        if not (len(edges) or len(indices := indices[constraints.is_closure[indices]])):
-            return False
-        rows = np.concatenate([rows, constraints.i[indices], constraints.j[indices]])
-        graph.remove_closures(indices[constraints.is_closure[indices]])
-        graph.odometry.prune(rows[rows >= 0], constraints.i, constraints.j)
-        return True
-
-    def _solve(self, lost: bool, shaken: bool) -> None:
-        exact = len(self._graph.constraints) < _FEW and not self._following
-        recovering, self._failed = self._failed, True
+    @one_blas_thread()
+    def _apply(self, change: GraphChange) -> Report:
+        started, before = time.perf_counter(), self.report
+        failed_before = self._tracker.doubted
+        removed = self._remove(change)
+        counted, closures = self._add(change)
+        relearnt = change.noise != self._learnt
+        if not (removed or len(counted) or len(closures) or relearnt or failed_before):
+            return before
+        if relearnt:
+            self._learn(change.noise)
         try:
-            self._tracker.update(
-                self._retained_ids, lost, shaken or recovering, exact or recovering
-            )
-            self._failed = False
-            if self.refines and not exact and (job := self.refinement()):
-                self.adopt(job, job.run())
+            afresh = self._tracker.update(self._retained_ids)
+            if self.refines:
+                self._refine(final=False)
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the graph's noise spans too wide a range: {error}") from error
-        if recovering:
-            self.report = replace(self.report, recoveries=self.report.recoveries + 1)
+        many = len(closures) > max(_FEW, len(self._retained) / 2)
+        mode = "batch" if afresh or many or not before.poses else "incremental"
+        recoveries = before.recoveries + 1 if failed_before else before.recoveries
+        self.report = self._report(mode, time.perf_counter() - started, recoveries)
+        if len(closures) and self.settings.judge_closures and not self._learnt:
+            self._screen.note_solved(before.cost, self.report.cost, before.closures, len(closures))
+            self._screen.note_residuals(self._tracker.chi2(closures["id"]))
+        return self.report
+
+    def _remove(self, change: GraphChange) -> bool:
+        """Gives whether anything went. Poses that nothing mentions any more go too."""
+        if not (len(change.removed) or len(change.retracted)):
+            return False
+        graph, constraints = self._graph, self._graph.constraints
+        ids = list(dict.fromkeys(change.removed.tolist()))
+        slots = self._retained.find(ids)
+        evicted = self._retained.edges[slots]
+        self._screen.note_removed(evicted)
+        self._retained.remove(slots)
+        odometry, rows = graph.remove_odometry(ids)
+        indices = constraints.find(change.retracted)
+        indices = indices[constraints.is_closure[indices]]
+        if not (len(odometry) or len(indices)):
+            return len(evicted) > 0
+        rows = np.concatenate([rows, constraints.i[indices], constraints.j[indices]])
+        graph.remove_closures(indices)
+        graph.odometry.prune(rows[rows >= 0], constraints.i, constraints.j)
+        # The map rests on the odometry, and on the closures that MAC retains.
+        supporting = len(odometry) > 0 or np.isin(evicted["id"], change.retracted).any()
+        self._tracker.note_removal(bool(supporting))
+        return True
+
+    def _add(self, change: GraphChange) -> tuple[Edges, Edges]:
+        """Gives what is new of the edges that count, and of the retained closures."""
+        counted = new_among(change.counted, self._graph.holds(change.counted))
+        group = self._graph.outgrown(counted)
+        if group:
+            self._start_on(self._graph.rebuilt(group), self._tracker.version + 1)
+        self._graph.add(counted)
+        known = [id_ in self._retained.slot_of for id_ in change.retained["id"].tolist()]
+        closures = new_among(change.retained, known)
+        if len(closures):
+            self._retained.add(closures, *self._graph.ends(closures))
+        return counted, closures
+
+    def _learn(self, noise: tuple[SensorNoise, ...]) -> None:
+        self._learnt = noise
+        self._tracker.learn(NoiseModel.of(noise, self._graph.odometry))
+
+    def _refine(self, final: bool) -> None:
+        job = self.refinement(final)
+        if job:
+            self.adopt(job, job.run())
 
     def _loosen(self, before: list[Stretch], now: list[Stretch]) -> None:
         if [each[:2] for each in before] != [each[:2] for each in now]:
@@ -316,16 +310,16 @@ class Estimator:
             for stretch in now:
                 logging.getLogger("mac_ros").warning("%s", stretch)
 
-    def _report(self, started: float, incremental: bool) -> None:
+    def _report(self, mode: str, seconds: float, recoveries: int) -> Report:
         tracker, graph = self._tracker, self._graph
-        self.report = Report(
-            "incremental" if incremental else "batch",
-            time.perf_counter() - started,
+        return Report(
+            mode,
+            seconds,
             tracker.cost,
             tracker.converged,
             tracker.pieces.gauge.count,
             len(graph.odometry.row_of),
             len(self._retained),
-            self.report.recoveries,
+            recoveries,
             len(graph.constraints) - len(graph.odometry.ties) - len(self._retained),
         )

@@ -38,12 +38,17 @@ class Pieces:
         kinds = np.flatnonzero(a > 0), np.flatnonzero(a == 0)
         return np.concatenate([k[spanning_forest(len(starts) + 1, a[k], b[k])] for k in kinds])
 
-    def update(self, fresh: IndexArray, removed: bool, placed: int) -> bool:
+    def note_removal(self) -> None:
+        """What has gone may have held pieces together, or placed one on the earth."""
+        if len(self._starts) > 1 or self.gauge.located.any():
+            self._breaks = -1
+
+    def update(self, fresh: IndexArray, placed: int) -> bool:
         """Whether any poses have to change their frame. The first `placed` rows have an estimate.
 
         A new piece that merely goes on from an old one does not count.
         """
-        if not self._may_have_changed(fresh, removed):
+        if not self._may_have_changed(fresh):
             return False
         old = self._starts.rows
         before = self._frames(old)
@@ -56,11 +61,9 @@ class Pieces:
             return True
         return not all(map(np.array_equal, before, self._frames(old)))
 
-    def _may_have_changed(self, fresh: IndexArray, removed: bool) -> bool:
+    def _may_have_changed(self, fresh: IndexArray) -> bool:
         constraints, starts, gauge = self._graph.constraints, self._starts, self.gauge
         if self._breaks != self._graph.odometry.breaks:
-            return True
-        if removed and (len(starts) > 1 or gauge.located.any()):
             return True
         if not len(fresh) or (len(starts) == 1 and constraints.i[fresh].min() >= 0):
             return False

@@ -91,6 +91,8 @@ class Solver:
         `check`, the starts are in doubt themselves, so further guesses are tried.
         """
         problem, best = self._problem, None
+        if not len(problem.factors.i):  # odometry alone
+            return Minimum(problem.gauge.anchored(problem.group, starts[0]), 0.0, True, False)
         for start in starts:
             if best is None or self._cost(start) < best.cost:
                 best = self.descend(start, best)

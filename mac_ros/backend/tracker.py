@@ -1,8 +1,8 @@
 """Keep an estimate of every pose up to date, by the cheapest of three steps that serves.
 
 1. The newest poses are fitted to their constraints, while all older ones are held still.
-2. If that fails, a large loop has closed. GTSAM then solves the skeleton of the retained closures.
-3. Whenever the graph has grown by a quarter, all poses are refined over all constraints.
+2. If that fails, or the map is in doubt, GTSAM solves the skeleton of the retained closures.
+3. After that, and whenever the graph has grown by a quarter, all poses are refined.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
+from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.backend.growth import Growth
 from mac_ros.backend.pieces import Pieces
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.backend.solver import Solver
@@ -19,239 +20,217 @@ from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.reckoning import Reckoning
 from mac_ros.estimation.refinement import Refined, Refinement
-from mac_ros.estimation.window import Window, fit_window
-from mac_ros.graph.factors import Factors
+from mac_ros.estimation.window import fit_window
 from mac_ros.graph.links import with_room
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.skeleton import Skeleton
-from mac_ros.outliers.likelihood import LARGE_BIAS
 from mac_ros.selection.rounding import evenly_spaced
 
-_GROWTH = 1.25  # of the graph between two refinements, which then cost five times the last
-_ALLOWANCE = 10, 20_000  # all refinements may cost so many times the graph's size, and so much more
-_OVERLAP = 8  # poses that are fitted again with the next window
-_LATEST = 500  # poses within which a closure that comes late is still fitted in a window
+_OVERLAP = 8  # poses that are fitted again with the next window, so that its start can give way
+# Poses in the longest window, which takes a few milliseconds. A closure that comes later than that
+# waits for a refinement. Fixes always get it, since it takes many to show a heading.
+_LONGEST = 500
 _BURST = 1500  # new constraints, beyond which a window's factor may turn dense
 _AGREEMENT = 4.0  # times the usual χ², up to which a window agrees with the map
-_MUTED = 100.0  # χ² at which the kernel has all but switched a closure off
-_SOME = 100  # constraints of each further kind that a skeleton gets beside the retained
-_MESH = 100  # nodes spread along the odometry
+_MUTED = 100.0  # χ² at which the kernel leaves a closure a twelfth of its weight
+_SOME = 100  # constraints of each further kind in a skeleton; more cost GTSAM's time
+_MESH = 100  # nodes spread along the odometry, which keep each chain's bend small
 _ROUGH_STEPS = 4  # of a refinement that is not the last
-_ROUGH = 0.02  # share of the cost; a refinement will finish what a step that gains less leaves
+_ROUGH_GAIN = 0.02  # share of the cost; a refinement will finish what a step that gains less leaves
+
+Retained = Callable[[], KeyArray]  # gives the ids of the retained closures, when they are needed
 
 
 class Job(NamedTuple):
-    """A refinement that may run on any thread."""
+    """A refinement that may run on any thread, and the state of the tracker that it starts from."""
 
     run: Callable[[], Refined]
-    version: int
-    serial: int
     final: bool
-    noise: NoiseModel
+    version: int
+    revision: int
+    serial: int
 
 
 class Tracker:
     def __init__(self, graph: PoseGraph, settings: BackendSettings, version: int = 0) -> None:
-        self._graph, self._settings = graph, settings
-        self._reckoning = Reckoning(graph.odometry, NoiseModel())
-        self._poses: FloatArray = np.zeros((0, *graph.group.identity.shape))  # by row
-        self._solved: Estimate | None = None  # a skeleton's solution, until every pose is needed
-        self._placed = self._fitted = 0  # rows that have a pose; and that a window has covered
+        self._graph = graph
+        self._settings = settings
+        self._noise = NoiseModel()
+        self.poses: FloatArray = np.zeros((0, *graph.group.identity.shape))  # by row
+        self._room: FloatArray = self.poses  # of which `poses` is the start
+        self._fitted = 0  # rows that a window has covered
         self._serial = 0  # of the first constraint that is not yet taken in
-        self._muted: list[int] = []  # ids that only a solve of the skeleton can satisfy
-        self._stale = False  # the map may be in the wrong basin, so a skeleton has to be solved
-        self._unchecked = False  # a loop may have been wound wrongly since a skeleton was solved
-        self._refined_size = self._spent = 0
+        self._revision = 0  # counts the changes of the optimum
+        self._optimal_revision = 0  # the one that the poses are the optimum of
+        self._growth = Growth(graph)
         self.pieces = Pieces(graph)
         self.version = version  # counts the changes that moved all poses
-        self.cost, self.converged, self.afresh, self.optimal = 0.0, True, False, True
+        self.doubted = False  # the map may be in the wrong basin, until the skeleton is solved
+        self.cost = 0.0
+        self.converged = True
 
     @property
     def noise(self) -> NoiseModel:
-        return self._reckoning.noise
+        self._noise = self._noise.covering(self._graph.odometry)
+        return self._noise
 
     @property
-    def reckoning(self) -> Reckoning:
-        return self._reckoning
+    def optimal(self) -> bool:
+        return self._revision == self._optimal_revision
 
     def learn(self, noise: NoiseModel) -> None:
-        before, noise = self.noise, noise.for_solving()
-        self._reckoning = self._reckoning.under(noise)
-        rebiased = bool((noise.bias != before.bias).any())
-        self.optimal &= not (rebiased or (noise.variances != before.variances).any())
-        self._unchecked |= rebiased
-        self._stale |= bool((np.abs(noise.bias - before.bias) > LARGE_BIAS).any())
+        """Under another bias, a loop may be wound the wrong way round."""
+        if not np.array_equal(noise.bias[noise.by_track], self.noise.bias[self.noise.by_track]):
+            self.doubted = True
+        if noise.sensors() != self.noise.sensors():
+            self._revision += 1
+        self._noise = noise
 
-    def at(self, rows: IndexArray) -> FloatArray:
-        return self._solved.at(rows) if self._solved else self._poses[rows]
-
-    def frozen(self) -> Callable[[], FloatArray]:
-        """All poses, to read on any thread. The newest may meanwhile be fitted again."""
-        rows, poses = self._graph.odometry.length, self._poses
-        solved = self._solved and self._solved.frozen()
-        return lambda: solved.at(np.arange(rows)) if solved else poses[:rows]
+    def note_removal(self, supporting: bool) -> None:
+        """Some of the graph's measurements have gone. The map rested on `supporting` ones."""
+        self.doubted |= supporting
+        self._revision += 1
+        self.pieces.note_removal()
 
     def chi2(self, ids: KeyArray) -> FloatArray:
         """Of these closures, at the estimate."""
         factors = self.noise.constraints(self._graph, self._graph.constraints.find(ids))
-        poses, each = self.at(np.append(factors.i, factors.j)), np.arange(len(factors.i))
-        factors = factors._replace(i=each, j=len(each) + each)
-        return squared(linearised(self._graph.group, factors, poses).residual)
+        return squared(linearised(self._graph.group, factors, self.poses).residual)
 
-    def update(
-        self, retained: Callable[[], KeyArray], removed: bool, shaken: bool, exact: bool
-    ) -> None:
-        """Take in what the graph has gained or lost. If `exact`, always by solving the skeleton.
+    def update(self, retained: Retained) -> bool:
+        """Take in what the graph has gained or lost. Gives whether the map was started afresh."""
+        constraints = self._graph.constraints
+        fresh = constraints.since(self._serial)
+        self._serial = constraints.added
+        self.doubted |= self.pieces.update(fresh, len(self.poses))
+        self._reckon()
+        if not (self.doubted or len(fresh)):
+            return False
+        self._revision += 1
+        return self._take_in(fresh, retained)
 
-        `shaken` says that the map may have rested on what was removed.
-        """
-        graph, self.afresh = self._graph, False
-        fresh, self._serial = graph.constraints.since(self._serial), graph.constraints.added
-        regauged = self.pieces.update(fresh, removed, self._placed)
-        self._stale |= shaken or regauged
-        self.optimal &= not (self._stale or removed or len(fresh))
-        if not self._solved:
-            self._extend()
-        if regauged or len(fresh) > _BURST or (exact and (self._stale or len(fresh))):
-            self._stale = True  # until the solve has succeeded
-            self._solve_skeleton(retained(), fresh)
-        elif len(fresh):
-            self._track(retained, fresh)
-
-    def refinement(self, retained: Callable[[], KeyArray], final: bool) -> Job | None:
+    def refinement(self, final: bool) -> Job | None:
         """The one that is due. A `final` one goes on until it converges."""
-        graph, size = self._graph, self._graph.odometry.length + len(self._graph.constraints)
-        affordable = self._spent + size <= _ALLOWANCE[0] * size + _ALLOWANCE[1]
-        urgent = (self._stale or self._muted) and affordable
-        if self.optimal or not (final or urgent or size > _GROWTH * self._refined_size):
+        if self.optimal or self.doubted or not (final or self._growth.due):
             return None
-        starts = [] if self._solved else [self._poses[: self._placed].copy()]
-        self._stale |= self._unchecked
-        if self._stale or self._muted:
-            self._solve_skeleton(retained(), np.zeros(0, np.intp))
-            if self.afresh:  # the old poses may cost less until then, but are in the worse basin
-                starts.clear()
+        self._growth.restart(self.poses)
+        starts = [self.poses.copy()]
         steps = self._settings.max_iterations if final else _ROUGH_STEPS
-        starts += [self._dense().copy()] if self._solved else []
-        frozen, noise, kernel = graph.frozen(), self.noise, self._settings.robust_kernel
-        self._refined_size, self._spent = size, self._spent + size * (not final)
-        return Job(
-            lambda: Refinement(frozen, noise, kernel).run(starts, steps, not final),
-            self.version,
-            self._serial,
-            final,
-            noise,
-        )
+        graph, noise, kernel = self._graph.frozen(), self.noise, self._settings.robust_kernel
 
-    def adopt(self, job: Job, refined: Refined, retained: Callable[[], KeyArray]) -> None:
+        def run() -> Refined:
+            return Refinement(graph, noise, kernel).run(starts, steps, rough=not final)
+
+        return Job(run, final, self.version, self._revision, self._serial)
+
+    def adopt(self, job: Job, refined: Refined, retained: Retained) -> None:
         """Poses that came meanwhile move with the last refined one, and are fitted again."""
         if job.version != self.version:
             return
-        odometry, group, count = self._graph.odometry, self._graph.group, len(refined.poses)
-        poses = self._poses.copy()
-        poses[:count] = refined.poses
+        odometry, count = self._graph.odometry, len(refined.poses)
+        poses = np.concatenate([refined.poses, self.poses[count:]])
         for rows in odometry.runs_from(count):
             before = odometry.previous[rows[:1]]
-            poses[rows] = poses[before] @ group.inverse(self._poses[before]) @ poses[rows]
-        self._poses, self._fitted, self.version = poses, min(self._fitted, count), self.version + 1
-        self.cost, self.converged = refined.cost, refined.converged or not job.final
-        self.optimal = job.final and job.serial == self._serial and not self._stale
-        self.optimal &= job.noise is self.noise
-        if len(fresh := self._graph.constraints.since(job.serial)):
-            self._track(retained, fresh)
+            poses[rows] = poses[before] @ odometry.group.inverse(self.poses[before]) @ poses[rows]
+        self._move_all(poses)
+        self._fitted = min(self._fitted, count)
+        self.cost = refined.cost
+        self.converged = refined.converged or not job.final
+        if job.final:
+            self._optimal_revision = job.revision
+        fresh = self._graph.constraints.since(job.serial)
+        if len(fresh):
+            self._take_in(fresh, retained)
 
     def skeleton_constraints(self, retained: KeyArray, others: int) -> IndexArray:
         """The retained, the ties, some of the `others`, and whatever else holds pieces together."""
         constraints = self._graph.constraints
-        every, absolute = np.arange(len(constraints)), np.flatnonzero(constraints.i < 0)
-        chosen = [constraints.find(retained), every[~constraints.is_closure]]
-        chosen += [_some(absolute, max(others, _SOME)), _some(every, others)]
-        return np.unique(np.concatenate([*chosen, self.pieces.joins()]))
+        chosen = [
+            constraints.find(retained),
+            np.flatnonzero(~constraints.is_closure),
+            _some(np.flatnonzero(constraints.i < 0), max(others, _SOME)),
+            _some(np.arange(len(constraints)), others),
+            self.pieces.joins(),
+        ]
+        return np.unique(np.concatenate(chosen))
 
-    def _extend(self) -> None:
+    def _take_in(self, fresh: IndexArray, retained: Retained) -> bool:
+        was_doubted = self.doubted
+        self.doubted = True  # and stays so, if a step fails
+        afresh = False
+        if was_doubted or len(fresh) > _BURST or not self._fit_newest(fresh):
+            afresh = self._solve_skeleton(retained(), _some(fresh, _SOME), check=was_doubted)
+        self.doubted = False
+        self._growth.note(fresh, self.poses)
+        return afresh
+
+    def _move_all(self, poses: FloatArray) -> None:
+        """A new array, so that the old one stays as it is for those who read it."""
+        self.poses = self._room = poses
+        self.version += 1
+
+    def _reckon(self) -> None:
         """Dead reckoning for the new poses."""
-        odometry, first = self._graph.odometry, self._placed
-        if first < odometry.length:
-            self._poses = poses = with_room(self._poses, odometry.length)
-            poses[first : odometry.length], self._placed = odometry.group.identity, odometry.length
-            for rows in odometry.runs_from(first):
-                steps = self.noise.steps(odometry, rows)
-                poses[rows] = odometry.group.accumulated(poses[steps.i[0]], steps.i_T_j)
+        odometry, first = self._graph.odometry, len(self.poses)
+        self._room = with_room(self._room, odometry.length)
+        self.poses = self._room[: odometry.length]
+        self.poses[first:] = odometry.group.identity
+        for rows in odometry.runs_from(first):
+            steps = self.noise.steps(odometry, rows)
+            self.poses[rows] = odometry.group.accumulated(self.poses[steps.i[0]], steps.i_T_j)
 
-    def _dense(self) -> FloatArray:
-        if self._solved:
-            self._poses = self._solved.at(np.arange(self._graph.odometry.length))
-            self._solved, self._placed = None, len(self._poses)
-            self._reckoning = Reckoning(self._graph.odometry, self.noise)  # frees its sums
-        return self._poses[: self._placed]
-
-    def _track(self, retained: Callable[[], KeyArray], fresh: IndexArray) -> None:
-        graph, constraints, poses = self._graph, self._graph.constraints, self._dense()
+    def _fit_newest(self, fresh: IndexArray) -> bool:
+        """Gives whether the newest poses alone can satisfy these constraints."""
+        graph, constraints = self._graph, self._graph.constraints
         later = np.maximum(constraints.i[fresh], constraints.j[fresh])
-        first = int(later.min(initial=self._fitted, where=later > self._fitted - _LATEST))
-        first = max(first - _OVERLAP, 0)
+        first = self._fitted - _LONGEST
+        if constraints.i[fresh].min() >= 0:
+            first = int(later.min(initial=self._fitted, where=later > first)) - _OVERLAP
+        first = max(first, 0)
+        # Constraints come roughly in order, and a pose seldom has more than the overlap.
         near = np.arange(max(fresh[0] - _OVERLAP * (self._fitted - first), 0), fresh[0])
         near = near[np.maximum(constraints.i[near], constraints.j[near]) >= first]
-        used, held = np.concatenate([near, fresh]), self.pieces.held_rows
-        window = fit_window(
-            graph, self.noise, self._settings.robust_kernel, poses, first, used, held
-        )
+        used = np.concatenate([near, fresh])
+        kernel, held = self._settings.robust_kernel, self.pieces.held_rows
+        window = fit_window(graph, self.noise, kernel, self.poses, first, used, held)
+
         usual = max(2 * self.cost / max(len(constraints) - len(fresh), 1), graph.group.dof)
-        if 2 * window.cost > _AGREEMENT * usual * (len(used) + 1) + 1e-6:
-            self._solve_skeleton(retained(), fresh, window)
-            return
-        poses[first:], self._fitted = window.poses, int(max(later.max() + 1, self._fitted))
-        self.cost += window.cost * len(fresh) / len(used)
+        strained = 2 * window.cost > _AGREEMENT * usual * (len(used) + 1)
         muted = window.chi2[len(near) :] > _MUTED
-        if 2 * muted.sum() < len(muted):  # outvoted, unless the window could not move for it
-            muted &= later < first
-        self._muted += constraints.ids[fresh[muted]].tolist()
+        outvoted = muted.mean() < 1 / 2 and not muted[later < first].any()
+        if strained or not outvoted:
+            return False
+        self.poses[first:] = window.poses
+        self._fitted = max(int(later.max()) + 1, self._fitted)
+        self.cost += window.cost * len(fresh) / len(used)
+        return True
 
-    def _solve_skeleton(
-        self, retained: KeyArray, fresh: IndexArray, window: Window | None = None
-    ) -> None:
-        """Solve the retained closures, and some of those that are `fresh` or muted.
-
-        After a `window` has failed, the map is folded into the skeleton: each old edge measures
-        what the map says. So the map keeps what the constraints that are left out have taught it,
-        and only bends to the new ones.
-        """
+    def _solve_skeleton(self, retained: KeyArray, fresh: IndexArray, check: bool) -> bool:
+        """Gives whether the solution came from a chordal guess. `check` tries more of those."""
         graph, constraints = self._graph, self._graph.constraints
-        new = np.union1d(_some(fresh, _SOME), constraints.find(self._muted[-_SOME:]))
-        used = self.skeleton_constraints(retained, _SOME * (len(retained) < _SOME))
-        folded = window is not None and len(used) + len(new) < len(constraints)
-        used = np.union1d(used, new)
-        factors, is_new = self.noise.constraints(graph, used), np.isin(used, new)
-        reckoning = self._fold(factors, ~is_new) if folded else self._reckoning
+        others = _SOME if len(retained) < _SOME else 0
+        used = np.union1d(self.skeleton_constraints(retained, others), fresh)
+        factors = self.noise.constraints(graph, used)
+        reckoning = Reckoning(graph.odometry, self.noise)
         skeleton = Skeleton(graph.odometry, factors.i, factors.j).meshed(_MESH)
         chains = reckoning.chains(*skeleton.chain_ends())[0]
         problem = LeastSquares.on(skeleton, chains.joined(factors))
 
-        start = self.at(skeleton.rows)
-        if len(problem.factors.i):
-            none = np.zeros(len(chains.i), bool)
-            robust = np.append(none, constraints.is_closure[used])
-            solver = Solver(problem, robust, self._settings, _ROUGH if len(used) > _SOME else 1e-4)
-            starts = [window.over(skeleton.rows, start), start] if window else [start]
-            found = solver.minimum(starts, np.append(none, is_new), self._stale and not folded)
-            nodes, self.converged, self.afresh = found.poses, found.converged, found.afresh
-            whole = found.cost * len(constraints) / max(len(used), 1)
-            self.cost = self.cost + found.cost if folded else whole
-        else:
-            nodes = problem.gauge.anchored(graph.group, start)
+        no_chain = np.zeros(len(chains.i), bool)
+        robust = np.append(no_chain, constraints.is_closure[used])
+        is_fresh = np.append(no_chain, np.isin(used, fresh))
+        whole = len(used) == len(constraints)
+        solver = Solver(problem, robust, self._settings, 1e-4 if whole else _ROUGH_GAIN)
+        minimum = solver.minimum([self.poses[skeleton.rows]], is_fresh, check)
 
-        self._solved, self.version = Estimate(skeleton, reckoning, nodes), self.version + 1
-        self._placed, self._fitted = graph.odometry.length, int(factors.j.max(initial=0))
-        self._muted, self._stale = [], self._stale and folded
-        self._unchecked = folded
-        if folded:
-            self._dense()
-
-    def _fold(self, factors: Factors, which: BoolArray) -> Reckoning:
-        """Restate these factors, in place, as the map has them. Gives the odometry likewise."""
-        old, group = which & (factors.i >= 0), self._graph.group
-        factors.i_T_j[old] = group.inverse(self.at(factors.i[old])) @ self.at(factors.j[old])
-        return Reckoning(self._graph.odometry, self.noise, self._poses)
+        estimate = Estimate(skeleton, reckoning, minimum.poses)
+        self._move_all(estimate.at(np.arange(graph.odometry.length)))
+        self._fitted = int(factors.j.max(initial=0))
+        self.cost = minimum.cost * len(constraints) / max(len(used), 1)
+        self.converged = minimum.converged
+        if not whole:  # the map has lost what the other constraints taught it
+            self._growth.make_due()
+        return minimum.afresh
 
 
 def _some(indices: IndexArray, count: int) -> IndexArray:

@@ -70,8 +70,7 @@ def _alignment(group: Group, absolute: Factors, world_T_body: FloatArray) -> Flo
         offers = absolute.i_T_j[whole] @ group.inverse(world_T_body[whole])
         typical = np.median(offers, axis=0)
         return group.normalised(offers[[np.abs(offers - typical).sum(axis=(1, 2)).argmin()]])[0]
-    antenna = np.column_stack([absolute.antenna, np.ones(len(absolute.j))])
-    given, mapped = (apply(each, antenna) for each in (absolute.i_T_j, world_T_body))
+    given, mapped = absolute.positions, apply(world_T_body, absolute.points)
     there, here = (each[:, 0] + 1j * each[:, 1] for each in (given, mapped))
     weights = precision = (absolute.root[:, :2, :2] ** 2).sum(axis=(1, 2))
     for _ in range(_REWEIGHTINGS):
@@ -83,7 +82,6 @@ def _alignment(group: Group, absolute: Factors, world_T_body: FloatArray) -> Flo
     shift = np.zeros((1, group.space))
     shift[0, :2] = (to - turn * start).real, (to - turn * start).imag
     if not group.planar:
-        shift[0, 2] = np.average(
-            given[:, 2] - mapped[:, 2], weights=(absolute.root[:, :3, 2] ** 2).sum(axis=1)
-        )
+        weights = (absolute.root[:, :3, 2] ** 2).sum(axis=1)
+        shift[0, 2] = np.median((given[:, 2] - mapped[:, 2])[weights >= weights.mean() / 2])
     return group.yawed(group.translation(shift), np.array([np.angle(turn)]))[0]

@@ -1,23 +1,21 @@
 """The noise that the sensors really have, as factors on what they state, and odometry's bias."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.geometry.groups import Group
-from mac_ros.graph.constraints import Constraints
 from mac_ros.graph.factors import Factors
-from mac_ros.graph.keys import TRACK_SHIFT, format_key
+from mac_ros.graph.keys import TRACK_SHIFT, format_key, same_kind
 from mac_ros.graph.odometry import Odometry
 from mac_ros.graph.pose_graph import PoseGraph
 
 CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
 _NAMES = "closures", "absolute"
 EXACT = 0.002  # factor on a standard deviation, below which measurements have no noise at all
-_NO_STATEMENT = 0.01  # of a variance factor
 _WIDEST_MARGIN = 4.0  # on χ²; a wider gate spares more true closures, and passes more false ones
 _TURN = 0.1, 0.3  # radians in one step: what noise alone seldom reaches, and what is a full turn
 
@@ -27,12 +25,15 @@ class SensorNoise:
     """What has been learnt about one sensor."""
 
     sensor: str  # "odometry", "closures" or "absolute"
-    first_key: int = 0  # for odometry, the lowest key that its robot or session can have
+    first_key: int = 0  # for odometry, the lowest key that its robot can have
     translation: float = 1.0  # the real standard deviation over the stated one
     rotation: float = 1.0  # for odometry, while it drives straight
     rotation_in_turns: float = 1.0  # for odometry alone
     heading_per_metre: float = 0.0  # radians by which odometry turns too far left, a metre driven
     heading_per_radian: float = 0.0  # the share by which it overstates turns
+    # For absolute measurements alone:
+    slow_share: float = 0.0  # of a fix's variance, which its neighbours have too
+    shared_with: float = 0.0  # further fixes in a row, which count as one with it
 
 
 class NoiseModel(NamedTuple):
@@ -40,61 +41,98 @@ class NoiseModel(NamedTuple):
 
     variances: FloatArray = np.ones((FIRST_ROBOT, 3))  # factors: translation, rotation, turns
     bias: FloatArray = np.zeros((FIRST_ROBOT, 2))  # of the heading: per metre, per radian
+    follows_floor: bool = False  # whether a rough stretch of odometry counts for less
+    slow_share: float = 0.0  # as in SensorNoise
+    shared_with: float = 0.0
+    first_keys: tuple[int, ...] = ()  # of each robot
+    by_track: IndexArray = np.zeros(0, np.intp)  # the row for each of an Odometry's tracks
 
     @classmethod
-    def of(cls, sensors: Iterable[SensorNoise], odometry: Odometry) -> "NoiseModel":
-        variances, bias = map(np.copy, cls().covering(odometry))
-        for each in sensors:
-            if each.sensor in _NAMES:
-                row = _NAMES.index(each.sensor)
-            elif (robot := odometry.tracks.get(each.first_key >> TRACK_SHIFT)) is not None:
-                row = FIRST_ROBOT + robot
-            else:
-                continue
-            variances[row] = each.translation**2, each.rotation**2, each.rotation_in_turns**2
-            bias[row] = each.heading_per_metre, each.heading_per_radian
-        return cls(variances, bias)
+    def of(cls, sensors: Sequence[SensorNoise], odometry: Odometry) -> "NoiseModel":
+        """Without any `sensors`, every measurement counts as it states."""
+        fixes = sensor_named("absolute", sensors)
+        robots = [sensor for sensor in sensors if sensor.sensor == "odometry"]
+        table = np.array(
+            [astuple(row)[2:7] for row in (sensor_named("closures", sensors), fixes, *robots)],
+            float,
+        )
+        first_keys = tuple(robot.first_key for robot in robots)
+        wander = fixes.slow_share, fixes.shared_with
+        return cls(table[:, :3] ** 2, table[:, 3:], bool(sensors), *wander, first_keys).covering(
+            odometry
+        )
 
-    def sensors(self, odometry: Odometry) -> tuple[SensorNoise, ...]:
-        names = [(name, 0) for name in _NAMES]
-        names += [("odometry", track << TRACK_SHIFT) for track in odometry.tracks]
-        model = self.covering(odometry)
-        rows = np.hstack([np.sqrt(model.variances), model.bias]).tolist()
+    def sensors(self) -> tuple[SensorNoise, ...]:
+        names = [(name, 0) for name in _NAMES] + [("odometry", key) for key in self.first_keys]
+        rows = np.hstack([np.sqrt(self.variances), self.bias]).tolist()
+        rows[ABSOLUTE] += self.slow_share, self.shared_with
         return tuple(SensorNoise(*name, *row) for name, row in zip(names, rows, strict=True))
 
     def covering(self, odometry: Odometry) -> "NoiseModel":
-        """With a row for each robot. A new one is taken at its word."""
-        if not (more := FIRST_ROBOT + len(odometry.tracks) - len(self.bias)):
+        """With a row for each track.
+
+        A new one is a session of the robot before it. A new robot is taken at its word.
+        """
+        if len(self.by_track) == len(odometry.tracks):
             return self
-        variances = np.vstack([self.variances, np.ones((more, 3))])
-        return NoiseModel(variances, np.vstack([self.bias, np.zeros((more, 2))]))
+        model = self
+        for track in list(odometry.tracks)[len(self.by_track) :]:
+            if model._row_of(track << TRACK_SHIFT) is None:
+                model = model._replace(
+                    variances=np.vstack([model.variances, np.ones(3)]),
+                    bias=np.vstack([model.bias, np.zeros(2)]),
+                    first_keys=(*model.first_keys, track << TRACK_SHIFT),
+                )
+            model = model._replace(
+                by_track=np.append(model.by_track, model._row_of(track << TRACK_SHIFT))
+            )
+        return model
+
+    def regrouped(self, first_keys: tuple[int, ...], odometry: Odometry) -> "NoiseModel":
+        """For these robots, each of which starts from what its first track has had."""
+        if first_keys == self.first_keys:
+            return self
+        rows = [CLOSURES, ABSOLUTE, *map(self._row_of, first_keys)]
+        return self._replace(
+            variances=self.variances[rows],
+            bias=self.bias[rows],
+            first_keys=first_keys,
+            by_track=self.by_track[:0],
+        ).covering(odometry)
+
+    def of_rows(self, odometry: Odometry, rows: IndexArray) -> IndexArray:
+        """The sensors that measured the steps to these poses."""
+        return self.by_track[odometry.track[rows]]
+
+    def of_constraints(self, graph: PoseGraph, indices: IndexArray | slice) -> IndexArray:
+        """The sensors that measured these."""
+        constraints = graph.constraints
+        closures = np.where(constraints.i[indices] < 0, ABSOLUTE, CLOSURES)
+        robots = self.of_rows(graph.odometry, constraints.j[indices])
+        return np.where(constraints.is_closure[indices], closures, robots)
+
+    def _row_of(self, key: int) -> Any:
+        """Of the last robot that starts by this key, or None."""
+        earlier = [first for first in self.first_keys if first <= key and same_kind(first, key)]
+        return FIRST_ROBOT + self.first_keys.index(max(earlier)) if earlier else None
+
+    def as_stated(self) -> "NoiseModel":
+        return self._replace(variances=np.ones_like(self.variances), bias=np.zeros_like(self.bias))
 
     @property
     def largest(self) -> float:
-        """Of the variance factors of the closures and the odometry."""
-        return float(max(*self.variances[CLOSURES, :2], *self.variances[FIRST_ROBOT:, :2].flat))
+        """Of the variance factors of the closures and the odometry. Exactly 1 is none learnt."""
+        relative = np.delete(self.variances[:, :2], ABSOLUTE, axis=0)
+        return float(max(relative[relative != 1], default=1))
 
     @property
     def margin(self) -> float:
         """On χ², for the heavy tails of real errors: some of what the sensors state to spare."""
         return min(max(1 / self.largest, 1), _WIDEST_MARGIN)
 
-    def for_solving(self) -> "NoiseModel":
-        """Noise that is stated with a safety margin on every sensor keeps its proportions.
-
-        Sensors that share their data, as scan matches do, agree better than they are accurate, so
-        such a margin may be deserved. One of tenfold throughout is no statement at all.
-        """
-        relative, largest = np.arange(len(self.bias)) != ABSOLUTE, self.largest
-        if largest < EXACT**2:  # made-up data, whose next closure need not be exact
-            largest = 1.0
-        elif not _NO_STATEMENT < largest < 1:
-            return self
-        return self._replace(variances=np.where(relative[:, None], largest, self.variances))
-
     def steps(self, odometry: Odometry, rows: IndexArray) -> Factors:
         """The steps that lead to these rows, with their bias removed."""
-        sensor = FIRST_ROBOT + odometry.robot[rows]
+        sensor = self.of_rows(odometry, rows)
         motion: FloatArray = odometry.step[rows]
         if self.bias.any():
             error = (bias_features(odometry.group, motion) * self.bias[sensor]).sum(axis=1)
@@ -103,24 +141,30 @@ class NoiseModel(NamedTuple):
             else:
                 turn = -error[:, None] * heading_axes(odometry.group, motion)
                 motion = motion @ odometry.group.exp(turn)
-        steps = Factors.relative(odometry.previous[rows], rows, motion, odometry.root[rows])
+        steps = Factors.relative(odometry.previous[rows], rows, motion, self.roots(odometry, rows))
         if (self.variances[FIRST_ROBOT:] == 1).all():
             return steps
         variances = self.variances[sensor]
         variances[:, 1] += turning(odometry.step[rows]) * (variances[:, 2] - variances[:, 1])
         return steps.scaled(variances)
 
+    def roots(self, odometry: Odometry, rows: IndexArray) -> FloatArray:
+        """Of those steps' information, before their robot's variance factors."""
+        if not self.follows_floor:
+            return odometry.root[rows]
+        return odometry.root[rows] * odometry.floor[rows, None, None] ** -0.5
+
     def constraints(self, graph: PoseGraph, indices: IndexArray | slice) -> Factors:
-        sensors = sensors_of(graph.odometry, graph.constraints, indices)
-        return graph.constraints.factors(indices).scaled(self.variances[sensors])
+        """Fixes that share an error also share its weight."""
+        sensors = self.of_constraints(graph, indices)
+        variances = self.variances.copy()
+        variances[ABSOLUTE] *= 1 + self.shared_with
+        return graph.constraints.factors(indices).scaled(variances[sensors])
 
 
-def sensors_of(
-    odometry: Odometry, constraints: Constraints, indices: IndexArray | slice
-) -> IndexArray:
-    closures = np.where(constraints.i[indices] < 0, ABSOLUTE, CLOSURES)
-    robots = FIRST_ROBOT + odometry.robot[constraints.j[indices]]
-    return np.where(constraints.is_closure[indices], closures, robots)
+def sensor_named(name: str, sensors: Sequence[SensorNoise]) -> SensorNoise:
+    """The first of that name, or one that is as it states."""
+    return next((sensor for sensor in sensors if sensor.sensor == name), SensorNoise(name))
 
 
 def turning(motions: FloatArray) -> FloatArray:
@@ -163,5 +207,7 @@ def noise_figures(noise: tuple[SensorNoise, ...]) -> dict[str, float]:
         if name == "odometry":
             name += f"_{format_key(each.first_key)}" * (robots > 1)
             fields += ["rotation_in_turns", "heading_per_metre", "heading_per_radian"]
+        elif name == "absolute":
+            fields += ["slow_share", "shared_with"]
         figures.update((f"noise.{name}.{field}", getattr(each, field)) for field in fields)
     return figures

@@ -11,7 +11,7 @@ import copy
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.estimation.noise import FIRST_ROBOT, NoiseModel, bias_features, heading_axes, turning
+from mac_ros.estimation.noise import NoiseModel, bias_features, heading_axes, turning
 from mac_ros.geometry.groups import sandwich, transposed
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.links import with_room
@@ -42,8 +42,10 @@ class Reckoning:
         return self._noise
 
     def under(self, noise: NoiseModel) -> "Reckoning":
-        """The sums are shared, unless the bias differs."""
-        if not np.array_equal(noise.covering(self.odometry).bias, self.noise.bias):
+        """The sums are shared, unless the steps differ by more than their variance factors."""
+        noise, old = noise.covering(self.odometry), self.noise
+        same_bias = np.array_equal(noise.bias[noise.by_track], old.bias[old.by_track])
+        if not same_bias or noise.follows_floor != self.noise.follows_floor:
             return Reckoning(self.odometry, noise)
         self._extend()
         other = copy.copy(self)
@@ -67,7 +69,7 @@ class Reckoning:
         Backwards, the covariance is negative.
         """
         group, a_T_start = self.odometry.group, self.odometry.group.inverse(self.poses(a))
-        variances = self.noise.variances[FIRST_ROBOT + self.odometry.robot[b]]
+        variances = self.noise.variances[self.noise.of_rows(self.odometry, b)]
         spread = np.einsum("nk,nke->ne", variances, self._spread[b] - self._spread[a])[
             :, self._full
         ]
@@ -87,7 +89,7 @@ class Reckoning:
         """
         group = self.odometry.group
         b_T_start = group.inverse(self.poses(b))
-        variances = self.noise.variances[FIRST_ROBOT + self.odometry.robot[b]][:, :, None, None]
+        variances = self.noise.variances[self.noise.of_rows(self.odometry, b)][:, :, None, None]
         spread = (self._spread[b] - self._spread[a])[:, :, self._full]
         np.einsum("nkii->nki", spread)[:] += (
             _ROUNDING * self._spread[b][:, :, self._full.diagonal()]
@@ -118,7 +120,7 @@ class Reckoning:
         else:
             pose = group.normalised(group.inverse(self._shape[[start]]) @ self._shape[rows])
         carry = group.adjoint(pose)
-        sigmas = carry @ np.linalg.inv(odometry.root[rows])
+        sigmas = carry @ np.linalg.inv(self.noise.roots(odometry, rows))
         spread = np.empty((len(rows), *self._spread.shape[1:]))
         for k, columns in enumerate((sigmas[:, :, : group.space], sigmas[:, :, group.space :])):
             spread[:, k] = (columns @ transposed(columns))[:, self._upper[0], self._upper[1]]

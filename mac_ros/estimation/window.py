@@ -17,16 +17,9 @@ _DAMPING = 1e-3  # for poses that nothing in the window holds
 
 
 class Window(NamedTuple):
-    first: int  # row
-    poses: FloatArray  # from there on
+    poses: FloatArray  # from the first row of the window on
     cost: float
     chi2: FloatArray  # of each constraint
-
-    def over(self, rows: IndexArray, poses: FloatArray) -> FloatArray:
-        """The poses of these rows, with ours in place of those that we have."""
-        result, inside = poses.copy(), rows >= self.first
-        result[inside] = self.poses[rows[inside] - self.first]
-        return result
 
 
 def fit_window(
@@ -67,4 +60,4 @@ def fit_window(
         used_weights, weights = weights, kernel.weights(chi2, robust)
         if np.abs(move[:, group.space :]).max() < _LINEAR and (weights > used_weights / 4).all():
             break
-    return Window(first, local[:count], kernel.cost(chi2, robust), chi2[len(steps.i) :])
+    return Window(local[:count], kernel.cost(chi2, robust), chi2[len(steps.i) :])

@@ -15,7 +15,7 @@ from mac_ros.backend.solver import Solution, cost_of, solve
 from mac_ros.errors import SolveError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares
-from mac_ros.estimation.noise import SensorNoise
+from mac_ros.estimation.noise import SensorNoise, sensor_named
 from mac_ros.evaluation.batch import run_batch, screened
 from mac_ros.evaluation.certificate import certify
 from mac_ros.evaluation.figures import Figures
@@ -254,9 +254,9 @@ class Comparison:
 
 def _variances_over_stated(noise: tuple[SensorNoise, ...]) -> FloatArray:
     """6 × 6, for the absolute measurements."""
-    learnt = next((each for each in noise if each.sensor == "absolute"), SensorNoise("absolute"))
+    learnt = sensor_named("absolute", noise)
     sigmas = np.repeat([learnt.translation, learnt.rotation], 3)
-    return np.outer(sigmas, sigmas)
+    return np.outer(sigmas, sigmas) * (1 + learnt.shared_with)
 
 
 def _briefly(noise: SensorNoise) -> SensorNoise:

@@ -9,14 +9,19 @@ import numpy as np
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
-from mac_ros.estimation.noise import CLOSURES, FIRST_ROBOT, NoiseModel, SensorNoise, turning
+from mac_ros.estimation.noise import (
+    CLOSURES,
+    NoiseModel,
+    SensorNoise,
+    sensor_named,
+    turning,
+)
 from mac_ros.formats.priors import horizontal
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import transposed
 from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_position
 from mac_ros.graph.edges import Edges, fingerprint, make_edges
-from mac_ros.graph.keys import track_of
 from mac_ros.graph.pose_graph import PoseGraph
 
 
@@ -37,10 +42,10 @@ def folded(
     """The noise is the stated or the learnt, whichever is larger, and weakened by the kernel."""
     problem, odometry = LeastSquares.of(graph), PoseGraph.of(graph[~graph["closure"]]).odometry
     group, factors, closure = problem.group, problem.factors, graph["closure"]
-    later = track_of(np.maximum(graph["source"], graph["target"])).tolist()
-    robots = np.array([odometry.tracks.get(track, 0) for track in later], np.intp)
-    model = NoiseModel.of(noise, odometry).for_solving()
-    variances = model.variances[np.where(closure, CLOSURES, FIRST_ROBOT + robots)]
+    model, sensors = NoiseModel.of(noise, odometry), np.full(len(graph), CLOSURES)
+    later = np.maximum(graph["source"], graph["target"])[~closure]
+    sensors[~closure] = model.of_rows(odometry, odometry.rows_of(later))
+    variances = model.variances[sensors]
     variances[:, 1] += turning(factors.i_T_j) * np.maximum(variances[:, 2] - variances[:, 1], 0)
     nodes = group.from_rows(solution.at(problem.keys))
     chi2 = squared(linearised(group, factors.scaled(variances), nodes).residual)
@@ -65,8 +70,8 @@ def folded_priors(
     if planar:
         for row in np.flatnonzero(position):
             information[row] = horizontal(information[row])
-    learnt = next((each for each in noise if each.sensor == "absolute"), SensorNoise("absolute"))
-    factors = np.repeat([learnt.translation, learnt.rotation], 3)
+    learnt = sensor_named("absolute", noise)
+    factors = np.repeat([learnt.translation, learnt.rotation], 3) * np.sqrt(1 + learnt.shared_with)
     errors = np.zeros((len(believed), 6))
     errors[position, :3] = solved[position, :3] - believed["pose"][position, :3]
     misses = poses.between(believed["pose"][~position], solved[~position])

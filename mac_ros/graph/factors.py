@@ -11,6 +11,7 @@ from mac_ros.graph.edges import Edges, is_planar
 
 # Precisions for what an absolute measurement leaves unsaid: as good as none, yet invertible.
 _UNMEASURED = np.repeat([1e-6, 1e-4], 3)
+_HEIGHT_SIGMAS = 3.0  # the most that a height's error counts for, which leaves a fix in the gate
 
 
 class Factors(NamedTuple):
@@ -53,6 +54,21 @@ class Factors(NamedTuple):
     def positional(self) -> BoolArray:
         return ~np.isnan(self.antenna[:, 0])
 
+    @property
+    def points(self) -> FloatArray:
+        """The homogeneous point of the body that each absolute measurement locates."""
+        return np.column_stack([np.nan_to_num(self.antenna), np.ones(len(self.j))])
+
+    @property
+    def positions(self) -> FloatArray:
+        """Where on the earth each absolute measurement puts that point."""
+        return apply(self.i_T_j, self.points)[:, :-1]
+
+    @property
+    def horizontal_variances(self) -> FloatArray:
+        """Of that position, for each of two axes."""
+        return 2 / (self.root[:, :2, :2] ** 2).sum(axis=(1, 2))
+
     def take(self, which: IndexArray | BoolArray | slice) -> "Factors":
         return Factors._make(column[which] for column in self)
 
@@ -74,7 +90,11 @@ class Factors(NamedTuple):
         return Factors(i, j, motion, root, self.antenna)
 
     def aimed(self, group: Group, world_T_j: FloatArray) -> "Factors":
-        """With each position restated as a whole pose, which is turned as this estimate is."""
+        """With each position restated as a whole pose, which is turned as this estimate is.
+
+        A receiver's altitude jumps while east and north stay good, so a height has a kernel of its
+        own: its standard deviation grows with its error.
+        """
         if not (at := self.positional).any():
             return self
         turn, antenna = group.translation(self.antenna[at]), self.antenna[at]
@@ -82,7 +102,18 @@ class Factors(NamedTuple):
         turn[:, :-1, -1] -= apply(turn[:, :-1, :-1], antenna)
         motion, root = self.i_T_j.copy(), self.root.copy()
         motion[at], root[at] = group.normalised(motion[at] @ turn), root[at] @ group.adjoint(turn)
+        if not group.planar:
+            error = motion[at, 2, 3] - world_T_j[at, 2, 3]
+            root[at, :, :3] = _doubting_heights(root[at, :, :3], motion[at, 2, :3], error)
         return self._replace(i_T_j=motion, root=root)
+
+
+def _doubting_heights(roots: FloatArray, up: FloatArray, errors: FloatArray) -> FloatArray:
+    """The roots' columns for translation, weakened along `up` where that error is large."""
+    vertical = apply(roots, up)
+    sigmas = np.abs(errors) * np.linalg.norm(vertical, axis=1)
+    weakening = 1 - _HEIGHT_SIGMAS / np.maximum(sigmas, _HEIGHT_SIGMAS)
+    return roots - weakening[:, None, None] * vertical[:, :, None] * up[:, None]
 
 
 def measured(group: Group, noise: NoiseSettings, edges: Edges) -> tuple[FloatArray, FloatArray]:

@@ -58,3 +58,9 @@ def format_key(key: int) -> str:
 def track_of(keys: KeyArray) -> KeyArray:
     """The robot or session that each key belongs to."""
     return keys >> np.uint64(TRACK_SHIFT)
+
+
+def same_kind(one: int, other: int) -> bool:
+    """Whether two keys are symbols of one letter, or neither is a symbol."""
+    letters = (format_key(key)[0].strip("0123456789") for key in (one, other))
+    return len(set(letters)) == 1

@@ -17,12 +17,13 @@ from mac_ros.graph.edges import Edges
 from mac_ros.graph.factors import measured, turned_round
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.links import EdgeSlots, shallow_copy, with_room
+from mac_ros.graph.roughness import Floor
 
 SEGMENT_BITS = 32  # a pose's place is its segment's number above this many bits of position
 _WIDEST_SUM = 1e11  # over a step's own variance; a difference of sums keeps five digits up to there
 _SLICE = 1024  # steps taken at once, and so the most that the start of a new segment wastes
 _AGREEING = 30.0  # χ² up to which parallel edges are one step: one true pair in 25,000 is beyond
-_COLUMNS = ("keys", "place", "robot", "previous", "step", "root", "resistance", "moment")
+_COLUMNS = ("keys", "place", "track", "previous", "step", "root", "floor", "resistance", "moment")
 
 
 class Odometry:
@@ -39,10 +40,11 @@ class Odometry:
         self.length = 0  # rows in use
         self.keys, self.place = np.zeros(0, np.uint64), np.zeros(0, np.int64)
         self.tracks: dict[int, int] = {}  # each robot's or session's number, by its keys' top bits
-        self.robot = np.zeros(0, np.int32)  # that number
+        self.track = np.zeros(0, np.int32)  # that number
         self.previous = np.zeros(0, np.int32)  # the row before it in its segment, or −1
         self.step = np.zeros((0, *group.identity.shape))  # the motion from there
         self.root = np.zeros((0, group.dof, group.dof))  # of that motion's information
+        self.floor = np.zeros(0)  # factor on its variance, for how rough the latest steps were
         self.resistance = np.zeros(0)  # running sum of 1 / κ
         self.moment = np.zeros(0)  # running sum of `resistance`
         self.starts: set[int] = set()  # rows that no step leads to
@@ -52,6 +54,7 @@ class Odometry:
         self._gone = np.zeros(0, np.intp)
         self._segments: list[array] = []  # the rows of each
         self._sums: list[FloatArray] = []  # of each: its length, and its two variances
+        self._floors: list[Floor] = []  # of each
         self._new_ties: list[Edges] = []
         self._fused: dict[int, list[int]] = {}  # by row: the ids of parallel steps to it
 
@@ -120,12 +123,18 @@ class Odometry:
         if key not in self.row_of:
             self._segments.append(array("q"))
             self._sums.append(np.zeros(3))
-            still = self.group.identity, np.eye(self.group.dof), 0.0, 0.0
+            self._floors.append(Floor(self.group))
+            still = self.group.identity, np.eye(self.group.dof), 1.0, 0.0, 0.0
             self._append(len(self._segments) - 1, -1, [key], *still)
             self.breaks += 1
             self.starts.add(self.length - 1)
             self.structural_changes += 1
         return self.row_of[key]
+
+    @property
+    def losses(self) -> int:
+        """The `breaks` that took a step or a pose away."""
+        return self.breaks - len(self._segments)
 
     def rows_of(self, keys: KeyArray) -> IndexArray:
         return np.array([self.row_of[key] for key in keys.tolist()], np.intp)
@@ -286,7 +295,8 @@ class Odometry:
         moment = self.moment[tip] + resistance.cumsum()
         self.stops.remove(tip)
         self._sums[segment] = sums + added
-        self._append(segment, tip, keys, motion, root, resistance, moment)
+        floor = self._floors[segment].variances(motion, root)
+        self._append(segment, tip, keys, motion, root, floor, resistance, moment)
         return count
 
     def _sum_up_halves(self, tip: int, keys: list[int], *columns: FloatArray) -> int:
@@ -306,9 +316,9 @@ class Odometry:
                 setattr(self, name, with_room(getattr(self, name), self.length))
         rows = range(first, self.length)
         place = (segment << SEGMENT_BITS) + len(self._segments[segment])
-        robots = [self.tracks.setdefault(key >> TRACK_SHIFT, len(self.tracks)) for key in keys]
+        tracks = [self.tracks.setdefault(key >> TRACK_SHIFT, len(self.tracks)) for key in keys]
         places = np.arange(place, place + len(keys))
-        values = np.array(keys, np.uint64), places, robots, [tip, *rows[:-1]], *more
+        values = np.array(keys, np.uint64), places, tracks, [tip, *rows[:-1]], *more
         for name, value in zip(_COLUMNS, values, strict=True):
             getattr(self, name)[first : self.length] = value
         self._segments[segment].extend(rows)

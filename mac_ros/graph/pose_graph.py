@@ -67,6 +67,11 @@ class PoseGraph:
         if closures:
             self._constrain(edges if closures == len(edges) else edges[closure])
 
+    def holds(self, edges: Edges) -> list[bool]:
+        closures = self.constraints.find(edges["id"][edges["closure"]])
+        present, odometry = set(self.constraints.ids[closures].tolist()), self.odometry.archive
+        return [id_ in present or id_ in odometry.index_of for id_ in edges["id"].tolist()]
+
     def ends(self, edges: Edges) -> tuple[IndexArray, IndexArray]:
         """The rows of their sources and targets."""
         row = self.odometry.pose_row

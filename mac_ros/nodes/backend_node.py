@@ -114,7 +114,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         if job:
             if not (refined := self._refiner.run(job)):
                 raise SolveError(self._refiner.failure)
-            solved = view.solved._replace(poses=lambda: refined.poses)
+            solved = view.solved._replace(poses=refined.poses)
             view = dataclasses.replace(view, solved=solved)
         return " ".join(map(str, save_map(view, datum, self.output_path)))
 

@@ -190,7 +190,7 @@ def _with_evidence(
     retracted["action"], retracted["id"] = Action.RETRACT, evidence.retracted
     for row, (sensor, first_key, *learnt) in zip(noise, map(astuple, evidence.noise), strict=True):
         row["action"], row["id"], row["to"] = Action.NOISE, _SENSORS.index(sensor), first_key
-        row["pose"][:5] = learnt
+        row["pose"] = learnt
     receipts["action"], aliases["action"] = Action.RECEIPT, Action.ALIAS
     for row, receipt in zip(receipts, sent.receipts, strict=True):
         row["from"], row["to"], row["stamp"] = receipt
@@ -287,7 +287,7 @@ def _evidence_in(rows: np.ndarray) -> Evidence:
     believed = rows[rows["action"] == Action.BELIEVE]
     believed["action"] = 0  # it lies in the padding of an edge
     noise = tuple(
-        SensorNoise(_SENSORS[row["id"]], int(row["to"]), *row["pose"][:5].tolist())
+        SensorNoise(_SENSORS[row["id"]], int(row["to"]), *row["pose"].tolist())
         for row in rows[(rows["action"] == Action.NOISE) & (rows["id"] < len(_SENSORS))]
     )
     return Evidence(believed.view(EDGE), rows["id"][rows["action"] == Action.RETRACT], noise)

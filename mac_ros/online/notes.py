@@ -66,5 +66,6 @@ _SHAPES: dict[str, _Shape] = {
         _list_of(_row(_is_unsigned, _is_unsigned, _row(_is_positive, _is_positive))),
         _list_of(_is_unsigned),
     ),
+    "wander": _row(_is_number, _is_number),
     "source": lambda state: state is None or isinstance(state, dict),
 }

@@ -114,7 +114,7 @@ class Pipeline:
         if earlier and earlier.findings.noise is findings.noise:
             sentences = earlier.advice
         else:
-            sentences = advice(graph, findings.noise, self._settings)
+            sentences = advice(graph, findings, self._settings)
         return Published(
             self._settings,
             graph,

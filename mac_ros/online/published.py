@@ -7,7 +7,7 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray
 from mac_ros.estimation.evidence import Evidence
-from mac_ros.estimation.noise import SensorNoise
+from mac_ros.estimation.noise import SensorNoise, sensor_named
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated, editions, no_edges
 from mac_ros.graph.pose_graph import PoseGraph
@@ -18,6 +18,7 @@ from mac_ros.online.table import BELIEVED, Changes, State
 from mac_ros.outliers.verdicts import Findings, Outlier, Stretch
 
 _FORMAT_1_SLIP = 4.0, 0.25  # m² and rad²: the variances of every slip in such a store
+_STORED = 7  # fields of a SensorNoise in the note "learnt", whose shape older releases check
 
 
 class Published(NamedTuple):
@@ -104,9 +105,10 @@ class Published(NamedTuple):
 
     def notes(self) -> dict[str, Any]:
         """What a store needs beyond the edges and their states."""
-        outliers, noise, slips = self.findings
-        learnt = [list(map(astuple, noise)), slips, sorted(outliers)]
-        return {"schedule": self.schedule._asdict(), "learnt": learnt}
+        outliers, noise, slips, _ = self.findings
+        learnt = [[astuple(sensor)[:_STORED] for sensor in noise], slips, sorted(outliers)]
+        wander = astuple(sensor_named("absolute", noise))[_STORED:]
+        return {"schedule": self.schedule._asdict(), "learnt": learnt, "wander": wander}
 
     def _counts(self, edges: Edges, states: IndexArray) -> BoolArray:
         """Which of these a back end is given."""
@@ -129,9 +131,10 @@ def findings_in(notes: dict[str, Any]) -> Findings:
     """The inverse of Published.notes, which also reads those of format 1."""
     old_slips = [(first, last, _FORMAT_1_SLIP) for first, last, _ in notes.get("loosened", [])]
     noise, slips, wrong_ties = notes.get("learnt", ([], old_slips, []))
+    wander = {"absolute": notes.get("wander", ())}
     return Findings(
         dict.fromkeys(wrong_ties, Outlier()),
-        tuple(SensorNoise(*sensor) for sensor in noise),
+        tuple(SensorNoise(*sensor, *wander.get(sensor[0], ())) for sensor in noise),
         [(first, last, tuple(variances)) for first, last, variances in slips],
     )
 

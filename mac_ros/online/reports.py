@@ -75,6 +75,7 @@ class Cycle:
     evidence: Evidence | None = None  # the rest is for Estimator.follow
     position: tuple[int, int] = (0, 0)  # which run of a sparsifier this is of, and its number there
     whole: Callable[[], tuple[Edges, Evidence]] | None = field(default=None, repr=False)
+    idle: bool = False  # it had nothing to do, and has the position of the cycle before it
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds the changes, and not the whole graph."""

@@ -151,7 +151,15 @@ class Sparsifier:
             published, none = self._published, no_edges()
             evidence = Evidence(none, none["id"], published.findings.noise)
             return Cycle(
-                none, none, (), self.status(), (), evidence, published.position, published.whole
+                none,
+                none,
+                (),
+                self.status(),
+                (),
+                evidence,
+                published.position,
+                published.whole,
+                idle=True,
             )
 
     def status(self) -> Status:

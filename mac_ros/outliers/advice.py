@@ -2,22 +2,27 @@
 
 import numpy as np
 
-from mac_ros.estimation.noise import EXACT, FIRST_ROBOT, SensorNoise, sensors_of, turning
+from mac_ros.estimation.noise import EXACT, FIRST_ROBOT, NoiseModel, turning
 from mac_ros.geometry.groups import diagonals, transposed
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.keys import format_key
 from mac_ros.graph.pose_graph import PoseGraph
-from mac_ros.outliers.likelihood import NOTABLE_BIAS
+from mac_ros.outliers.bias import NOTABLE_BIAS
+from mac_ros.outliers.verdicts import Findings
 
 _NEAR = 1 / 8, 3.0  # factors on a standard deviation; a margin of safety does less harm
 _SOME = 200  # edges from which a sensor's usual stated noise is read
 
 
-def advice(
-    graph: PoseGraph, noise: tuple[SensorNoise, ...], settings: NoiseSettings
-) -> tuple[str, ...]:
+def advice(graph: PoseGraph, findings: Findings, settings: NoiseSettings) -> tuple[str, ...]:
     """One sentence for each noise that is far from the stated one, and for each notable bias."""
     texts: list[str] = []
+    if findings.ambiguity:
+        texts.append(
+            f"another map, which differs by up to {findings.ambiguity:.0f} m, is about as likely: "
+            "this one keeps closer to the stated noise, and more closures or fixes will tell"
+        )
+    noise = findings.noise
     for number, each in enumerate(noise):
         name = {"closures": "the closures", "absolute": "the absolute measurements"}.get(
             each.sensor, "the odometry"
@@ -25,8 +30,9 @@ def advice(
         if number >= FIRST_ROBOT and len(noise) > FIRST_ROBOT + 1:
             name += f" from {format_key(each.first_key)} on"
         factors = each.translation, each.rotation, each.rotation_in_turns
+        model = NoiseModel.of(noise, graph.odometry)
         if not all(map(_is_near, factors)) and each.translation > EXACT:
-            texts += _on_noise(graph, number, each, name, settings)
+            texts += _on_noise(graph, model, number, name, settings)
         if (np.abs([each.heading_per_metre, each.heading_per_radian]) > NOTABLE_BIAS).any():
             texts.append(
                 f"{name} has a heading bias of {each.heading_per_metre:.2g} rad a metre and "
@@ -41,17 +47,18 @@ def _is_near(factor: float) -> bool:
 
 
 def _on_noise(
-    graph: PoseGraph, number: int, noise: SensorNoise, name: str, settings: NoiseSettings
+    graph: PoseGraph, model: NoiseModel, number: int, name: str, settings: NoiseSettings
 ) -> list[str]:
+    noise = model.sensors()[number]
     odometry, constraints, rotation = graph.odometry, graph.constraints, noise.rotation
     if number >= FIRST_ROBOT:
         rows = odometry.stepped()
-        rows = rows[odometry.robot[rows] == number - FIRST_ROBOT]
+        rows = rows[model.of_rows(odometry, rows) == number]
         roots = odometry.root[rows := rows[:: 1 + len(rows) // _SOME]]
         share = turning(odometry.step[rows]).sum() / max(len(rows), 1)
         rotation = np.sqrt((1 - share) * rotation**2 + share * noise.rotation_in_turns**2)
     else:
-        indices = np.flatnonzero(sensors_of(odometry, constraints, slice(None)) == number)
+        indices = np.flatnonzero(model.of_constraints(graph, slice(None)) == number)
         roots = constraints.factors(indices[:: 1 + len(indices) // _SOME]).root
     if not len(roots):
         return []

@@ -5,26 +5,30 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.arrays import BoolArray, IndexArray
 from mac_ros.errors import SolveError
 from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.reckoning import AT_ONCE, Reckoning
 from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.outliers.bias import USUAL_BIAS, Loops
 from mac_ros.outliers.fit import Fit, Fitter
-from mac_ros.outliers.likelihood import USUAL_BIAS, Hypothesis
+from mac_ros.outliers.independence import fresh_fixes
+from mac_ros.outliers.likelihood import Hypothesis
+from mac_ros.outliers.limits import Limits
 from mac_ros.outliers.posterior import Innovations, Posterior
 from mac_ros.outliers.rivals import Search
 from mac_ros.outliers.sample import Sample, sampled
 from mac_ros.outliers.schedule import Schedule
-from mac_ros.outliers.solution import Slip, Solution
+from mac_ros.outliers.sessions import first_keys_of_robots
+from mac_ros.outliers.solution import Slip
 from mac_ros.outliers.verdicts import Findings, Outlier
+from mac_ros.outliers.wander import Wander
 
 _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
 _TOLERANCE = 0.1, 0.008  # steps and radians: so small an error does not come from a wrong place
-_HELD_OUT = 2000  # constraints beyond the sample on which a rival is checked
 
 
 class Detector:
@@ -37,12 +41,12 @@ class Detector:
         self.marginal: set[int] = set()  # ids whose verdict could well be the other
         self.slips: tuple[Slip, ...] = ()
         self.noise: tuple[SensorNoise, ...] = ()  # what is significant of the learnt noise
-        self.estimate = Estimate.reckoned(Reckoning(graph.odometry, NoiseModel()))
-        self.bias_sigmas: FloatArray = np.zeros((0, 2))
+        self.estimate = Estimate.reckoned(Reckoning(graph.odometry, NoiseModel(follows_floor=True)))
+        self._ambiguity = 0.0
         self.posterior: Posterior | None = None  # None while it has to be solved for
         self.support: set[int] = set()  # ids of the constraints that it rests on
         self.tolerance = np.zeros(graph.group.dof)
-        self._breaks = graph.odometry.breaks
+        self._losses = graph.odometry.losses
         self._turned: set[int] = set()  # ids whose verdict has changed in this call of `test`
         self._failed = False
 
@@ -51,8 +55,8 @@ class Detector:
         odometry, constraints = self._graph.odometry, self._graph.constraints
         held = constraints.ids[constraints.find(list(findings.outliers))]
         self.outliers = {id_: findings.outliers[id_] for id_ in held.tolist()}
-        noise = NoiseModel.of(findings.noise, odometry)
-        self.noise, self.bias_sigmas = findings.noise, np.maximum(np.abs(noise.bias), USUAL_BIAS)
+        noise = NoiseModel.of(findings.noise, odometry)._replace(follows_floor=True, shared_with=0)
+        self.noise = findings.noise
         self.estimate = Estimate.reckoned(Reckoning(odometry, noise))
         self.serial, self.schedule = tested, Schedule(tested, searched_at=tested)
         slips = (Slip(odometry.rows_between(a, b), each) for a, b, each in findings.slips)
@@ -62,7 +66,7 @@ class Detector:
     def findings(self) -> Findings:
         keys = self._graph.odometry.keys
         slips = [(int(keys[rows[0]]), int(keys[rows[-1]]), each) for rows, each in self.slips]
-        return Findings(self.outliers, self.noise, slips)
+        return Findings(self.outliers, self.noise, slips, self._ambiguity)
 
     def forget(self, ids: list[int], doubtful: bool) -> None:
         """These have left the graph. If they are `doubtful`, the estimate must not rest on them."""
@@ -87,8 +91,8 @@ class Detector:
             del self.outliers[id_]
             self._turned.add(id_)
             self.posterior = None
-        if self._breaks != graph.odometry.breaks:
-            self.posterior, self._breaks = None, graph.odometry.breaks
+        if self._losses != graph.odometry.losses:
+            self.posterior, self._losses = None, graph.odometry.losses
             self.slips = tuple(filter(self._intact, self.slips))
         pending = fresh = self._in_order(constraints.since(self.serial))
         try:
@@ -107,7 +111,9 @@ class Detector:
                     "closures could not be tested, and are believed: %s", error
                 )
             self._failed, self.posterior = True, None
-            self.estimate = Estimate.reckoned(Reckoning(graph.odometry, NoiseModel()))
+            self.estimate = Estimate.reckoned(
+                Reckoning(graph.odometry, NoiseModel(follows_floor=True))
+            )
             schedule.searched_at = schedule.tested
         self.serial, turned, self._turned = constraints.added, self._turned, set()
         return np.union1d(fresh, constraints.find(list(turned))) if turned else fresh
@@ -126,12 +132,28 @@ class Detector:
             self._search(pending)
             return
         found = self._innovations(self.posterior, indices)
+        if found.apart.any() and self._joins_a_session(self.posterior, indices):
+            found = self._innovations(self.posterior, indices)
         failed = self._record(indices, found, (found.chi2 > self._gate) | found.apart)
         schedule.tested += len(indices)
         if found.apart.any():  # the search chooses among the joins
             self._search(pending, rivals=failed.sum() > found.apart.sum())
         else:
             schedule.note_verdicts(failed, len(self.outliers))
+
+    def _joins_a_session(self, posterior: Posterior, indices: IndexArray) -> bool:
+        """Place a new session by the first of these closures to it, if the others agree."""
+        factors = posterior.estimate.reckoning.noise.constraints(self._graph, indices)
+        factors = factors.turned(self._graph.group, factors.i > factors.j)
+        first = np.flatnonzero(posterior.can_join(factors))[:1]
+        if not len(first):
+            return False
+        joined = posterior.joined(factors.take(first), self.schedule.tested)
+        if (joined.test(factors, self.tolerance).chi2 > self._gate).any():
+            return False
+        self.posterior, self.estimate = joined, joined.estimate
+        self.support.update(self._graph.constraints.ids[indices[first]].tolist())
+        return True
 
     def _innovations(self, posterior: Posterior, indices: IndexArray) -> Innovations:
         """If one of the latest constraints ends a drift, it updates the estimate first."""
@@ -162,44 +184,43 @@ class Detector:
         if not len(every):
             return
         outlier = self._among(every, self.outliers)
-        chosen = sampled(graph, every, outlier, [slip.rows[0] for slip in self.slips])
-        sample = Sample.of(graph, every[chosen], self._among(every[chosen], self._trusted))
-        start = self._hypothesis(sample, outlier[chosen])
-        fitter = self._fitter(sample, start, len(every))
-        best = incumbent = fitter.fit(start)
+        fixes = fresh_fixes(graph, every)
+        wander = Wander.of(self.estimate, graph.constraints.factors(every[fixes[~outlier[fixes]]]))
+        fixes = fixes[:: -round(wander.sharing)]  # from the latest back
+        slipped = [slip.rows[0] for slip in self.slips]
+        chosen = sampled(graph, every, outlier, fixes, slipped)
+        start = self._hypothesis(outlier[chosen])
+        trusted = self._among(every[chosen], self._trusted)
+        sample = Sample.of(graph, start.noise, every[chosen], trusted)
+        start = start._replace(outlier=start.outlier & ~trusted)
+        loops = Loops.of(start.estimate.reckoning, sample.stated)
+        fitter = self._fitter(sample, start, Limits.of(graph.odometry, start.noise, loops))
+        best = fitter.fit(start)
 
         others, grown = np.delete(every, chosen), rivals and schedule.grown
         failing = schedule.in_conflict or (grown and best.hypothesis.outlier.mean() > 0.6)
         failing |= not best.solution.converged
-        held_out = others[:: 1 + len(others) // _HELD_OUT]
         recent = chosen >= len(every) - max(schedule.unseen, 1)
-        search = Search(fitter, lambda posterior: self._failures(posterior, held_out))
+        search = Search(fitter, loops)
         work = schedule.work_for_rivals(failing, final)
-        if rivals and (work or (grown and not schedule.is_hurried(len(every)))):
-            best = search.best(incumbent, recent, grown or final, work)
+        if rivals and (work or grown):
+            best = search.best(best, recent, grown or final, work)
+            self._ambiguity = search.ambiguity
         schedule.work += fitter.work
-        self._adopt(sample, best, search.contested)
-
-        if best is incumbent and not grown:  # the older inliers need no second test
-            suspect = np.delete(outlier, chosen)
-            suspect[max(len(others) - schedule.unseen * rivals, 0) :] = True
-            others = others[suspect]
+        self._adopt(sample, best, search.contested, wander)
         self._retest(best.solution.posterior, others)
         if rivals:
-            turned = best.hypothesis.outlier != start.outlier
-            schedule.note_search(in_vain=not (recent & (turned | search.contested)).any())
+            schedule.note_search()
 
-    def _hypothesis(self, sample: Sample, outlier: BoolArray) -> Hypothesis:
-        """The present one. An estimate that has lost its support may be wound the wrong way."""
-        sigmas: FloatArray = np.tile(USUAL_BIAS, (len(self.estimate.reckoning.noise.bias), 1))
-        sigmas[: len(self.bias_sigmas)] = self.bias_sigmas
-        estimate, outlier = self.estimate, outlier & ~sample.trusted
-        if self.posterior is None:
-            solution = Solution(estimate, sample.take(~outlier), self.slips, sigmas)
-            estimate = solution.unwound() or estimate
-        return Hypothesis(estimate, outlier, self.slips, sigmas)
+    def _hypothesis(self, outlier: BoolArray) -> Hypothesis:
+        """The present one, with a sensor for each robot that there is by now."""
+        reckoning = self.estimate.reckoning
+        odometry = reckoning.odometry
+        noise = reckoning.noise.regrouped(first_keys_of_robots(odometry), odometry)
+        estimate = self.estimate._replace(reckoning=reckoning.under(noise))
+        return Hypothesis(estimate, outlier, self.slips, np.maximum(np.abs(noise.bias), USUAL_BIAS))
 
-    def _fitter(self, sample: Sample, start: Hypothesis, constraints: int) -> Fitter:
+    def _fitter(self, sample: Sample, start: Hypothesis, limits: Limits) -> Fitter:
         """Also renews the tolerance. It goes by the usual step, as the extent goes by the map."""
         odometry, ends = self._graph.odometry, sample.stated.j
         rows = np.arange(0, odometry.length, 1 + odometry.length // 64)
@@ -207,19 +228,22 @@ class Detector:
         self.tolerance = np.repeat([step * _TOLERANCE[0], _TOLERANCE[1]], 3)[odometry.group.axes]
         places = start.estimate.at(np.append(ends, rows[rows < ends.max()]))[:, :-1, -1]
         extent = max(float(np.ptp(places, axis=0).max()) / 2, 3.0)
-        hurried = self.posterior is not None and self.schedule.is_hurried(constraints)
-        return Fitter(sample, self._gate, self.tolerance, extent, hurried)
+        return Fitter(sample, self._gate, self.tolerance, extent, limits)
 
-    def _adopt(self, sample: Sample, best: Fit, contested: BoolArray) -> None:
+    def _adopt(self, sample: Sample, best: Fit, contested: BoolArray, wander: Wander) -> None:
         hypothesis, ids = best.hypothesis, self._graph.constraints.ids[sample.indices]
         self.posterior = best.solution.posterior
         self.estimate = self.posterior.estimate
-        self.slips, self.bias_sigmas = hypothesis.slips, hypothesis.bias_sigmas
-        significant = NoiseModel(best.learnt.significant, best.learnt.bias)
-        self.noise = significant.sensors(self._graph.odometry)
+        self.slips = hypothesis.slips
+        self.noise = hypothesis.noise._replace(
+            variances=best.learnt.significant,
+            bias=best.learnt.bias,
+            slow_share=wander.slow,
+            shared_with=wander.sharing - 1,
+        ).sensors()
         self.support = set(ids[~hypothesis.outlier].tolist())
         found = self.posterior.test(sample.factors(hypothesis.noise), self.tolerance)
-        self._record(sample.indices, found._replace(chi2=best.chi2), best.rejected)
+        self._record(sample.indices, found._replace(chi2=best.chi2), hypothesis.outlier)
         self.marginal.update(ids[contested].tolist())
         self._set_gate()
 
@@ -228,9 +252,6 @@ class Detector:
             part = indices[first : first + AT_ONCE // 8]
             found = self._against(posterior, part, self._gate / 2)
             self._record(part, found, found.chi2 > self._gate)
-
-    def _failures(self, posterior: Posterior, indices: IndexArray) -> int:
-        return int((self._against(posterior, indices, self._gate).chi2 > self._gate).sum())
 
     def _against(self, posterior: Posterior, indices: IndexArray, enough: float) -> Innovations:
         factors = posterior.estimate.reckoning.noise.constraints(self._graph, indices)

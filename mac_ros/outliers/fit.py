@@ -13,17 +13,16 @@ from mac_ros.outliers.likelihood import (
     log_outliers,
     log_run_length,
 )
+from mac_ros.outliers.limits import Limits
 from mac_ros.outliers.runs import Runs, supporters
 from mac_ros.outliers.sample import Sample
 from mac_ros.outliers.solution import Solution
 from mac_ros.spectral.components import spanning_forest
 
 STEPS = 12  # of Gauss-Newton in one solve
-_ROUNDS = 8, 3  # of solving and reclassifying one hypothesis, and in a search that is `hurried`
+_ROUNDS = 8  # of solving and reclassifying one hypothesis; the next search goes on from there
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
-_PATIENCE = 3.0  # times its last gain in log probability, which a rival may yet gain
 _SETTLED = 0.5  # standard errors: a smaller change of the noise ends a fit
-_STALE = 4.0  # standard errors by which the noise may move before the runs are grouped anew
 _DIVERGED = 2  # solves that a rival may leave unconverged
 _GROSS = 4.0  # gates of χ², beyond which an outlier spoils what is learnt from the others
 
@@ -34,32 +33,16 @@ class Fit(NamedTuple):
     hypothesis: Hypothesis
     solution: Solution
     chi2: FloatArray  # of each constraint, against all the other inliers
-    rejected: BoolArray
     learnt: Learnt
     evidence: float  # its log probability
-    runs: Runs
-    alone: FloatArray  # log_outlier of each outlier
-
-    def evidence_beside(self, rival: "Fit") -> float:
-        """With its false runs allowed to agree as closely as the rival's noise has it.
-
-        Matches that share their data agree closely whether they are true or false, but only a
-        hypothesis that believes them learns their noise. One that rejects most of all constraints
-        gets no such help, or it would never need to believe any.
-        """
-        if (outlier := self.hypothesis.outlier).mean() > 0.5:
-            return self.evidence
-        own, theirs = (log_outliers(outlier, self.alone, each.runs) for each in (self, rival))
-        return self.evidence + max(theirs - own, 0)
 
 
 class Fitter:
     def __init__(
-        self, sample: Sample, gate: float, tolerance: FloatArray, extent: float, hurried: bool
+        self, sample: Sample, gate: float, tolerance: FloatArray, extent: float, limits: Limits
     ) -> None:
-        """The next search goes on from where this one stops, so a `hurried` one loses only time."""
         self.sample, self.gate, self.tolerance = sample, gate, tolerance
-        self._extent, self._rounds = extent, _ROUNDS[hurried]
+        self._extent, self.limits = extent, limits
         self._work = 0  # of the solutions before the last
         self._last: Solution | None = None
 
@@ -68,17 +51,15 @@ class Fitter:
         """Of all solutions so far."""
         return self._work + (self._last.work if self._last else 0)
 
-    def fit(
-        self, start: Hypothesis, best: Fit | None = None, barred: BoolArray | bool = False
-    ) -> Fit:
+    def fit(self, start: Hypothesis, best: Fit | None = None) -> Fit:
         """Solve. Remove the worst inliers, or else admit what passes and learn the noise.
 
-        A rival of the `best` is given up if it comes round to that, diverges or cannot catch up.
-        Outliers that are `barred` stay out, as do those that have been removed twice.
+        A rival of the `best` is given up if it comes round to that, or diverges.
+        Outliers that have been removed twice stay out.
         """
-        sample, now, before, moved, diverged = self.sample, start, -np.inf, 0.0, 0
-        removals, runs = np.zeros(len(start.outlier), int) + 2 * barred, self.runs(start)
-        for left in reversed(range(self._rounds)):
+        sample, now, diverged = self.sample, start, 0
+        removals, runs = np.zeros(len(start.outlier), int), self.runs(start)
+        for left in reversed(range(_ROUNDS)):
             solution = self.solution(now).align().descend(STEPS)
             chi2, worst = self.worst(solution, now.outlier, runs.labels, sample.trusted)
             if best and (diverged := diverged + (not solution.converged)) > _DIVERGED:
@@ -96,37 +77,24 @@ class Fitter:
             passing = (found.chi2 < self.gate) & (removals[now.outlier] < 2)
             vague = found.apart | ((found.leverage > _VAGUE) & (removals[now.outlier] > 0))
             admitted = self._admitted(solution, now.outlier, runs.labels, passing, vague)
-            learnt = Learnt.of(solution, now.bias_sigmas)
-            alone = log_outlier(solution.group, factors, found, self._extent, self.gate)
-            evidence = log_inliers(now, solution, self._extent)
-            evidence += log_outliers(now.outlier, alone, runs)
+            learnt = Learnt.of(solution, now.bias_sigmas, self.limits)
             settled = learnt.change < _SETTLED and np.array_equal(learnt.bias, now.noise.bias)
-            if (
-                best
-                and evidence + _PATIENCE * abs(evidence - before)
-                < best.evidence - admitted.sum() * self.gate
-            ):
-                break
             if not left or (settled and not (admitted | worst).any()):
                 break
-            now, before = now.under(variances=learnt.variances, bias=learnt.bias), evidence
+            now = now.under(variances=learnt.variances, bias=learnt.bias)
             outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
             now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-            moved += learnt.change
-            if moved > _STALE:
-                runs, moved = self.runs(now), 0.0
-        if moved > _SETTLED and now.outlier.any():  # their densities count
-            evidence -= log_outliers(now.outlier, alone, runs)
-            evidence += log_outliers(now.outlier, alone, runs := self.runs(now))
-        # A lone closure on the gate's edge may have gone in and out. It gets the benefit of doubt.
-        rejected, run = now.outlier.copy(), runs.labels[now.outlier]
-        rejected[now.outlier] = (found.chi2 > self.gate) | vague | (np.bincount(run)[run] > 1)
-        return Fit(now, solution, chi2, rejected, learnt, evidence, runs, alone)
+        if now.outlier.any() and now.noise is not start.noise:  # their densities go by the noise
+            runs = self.runs(now)
+        alone = log_outlier(solution.group, factors, found, self._extent, self.gate)
+        evidence = log_inliers(now, solution, self._extent) + log_outliers(now.outlier, alone, runs)
+        return Fit(now, solution, chi2, learnt, evidence)
 
     def seeded(self, start: Hypothesis) -> Hypothesis:
         """Improved on its inliers alone, as if its outliers were not there."""
         inliers = ~start.outlier
-        part = Fitter(self.sample.take(inliers), self.gate, self.tolerance, self._extent, False)
+        sample = self.sample.take(inliers)
+        part = Fitter(sample, self.gate, self.tolerance, self._extent, self.limits)
         found = part.fit(start._replace(outlier=start.outlier[inliers])).hypothesis
         self._work, outlier = self._work + part.work, start.outlier.copy()
         outlier[inliers] = found.outlier
@@ -155,11 +123,11 @@ class Fitter:
         if not len(inliers):
             return chi2, outlier & False
         each = np.arange(len(inliers))
-        _, run, size = np.unique(runs[inliers], return_inverse=True, return_counts=True)
+        _, leaders, run, size = np.unique(runs[inliers], True, True, True)
         members = len(solution.chains) + np.concatenate([each, each])
         both = solution.run_chi2(members, np.concatenate([each, len(each) + run]), self.tolerance)
         chi2[inliers], together = both[: len(each)], both[len(each) :]
-        together += 2 * log_run_length(size)
+        together += 2 * log_run_length(size, self.sample.stated.i[inliers[leaders]] < 0)
         together *= np.bincount(run, kept[inliers]) == 0
         excess = np.zeros(len(outlier))
         excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run])

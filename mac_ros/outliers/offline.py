@@ -65,5 +65,5 @@ def find_outliers(
         findings.noise,
         marginal,
         findings,
-        partial(advice, graph, findings.noise),
+        partial(advice, graph, findings),
     )

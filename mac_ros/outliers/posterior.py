@@ -10,10 +10,11 @@ import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
-from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.geometry.groups import apply, diagonals, sandwich, squared_sigmas, transposed
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.skeleton import Skeleton
+
+_UNPLACED = -2  # the frame of a segment that came after the solve; the earth's is −1
 
 
 class Innovations(NamedTuple):
@@ -69,7 +70,7 @@ class Posterior(NamedTuple):
         prediction, slack = sandwich(root, bridges), root * tolerance
         own = np.eye(group.dof) + slack @ transposed(slack).copy()
         error = group.log(group.inverse(a.world_T_pose @ factors.i_T_j) @ b.world_T_pose)
-        whitened, apart = apply(root, error), (a.frame != b.frame) | (b.frame < -1)
+        whitened, apart = apply(root, error), (a.frame != b.frame) | (b.frame == _UNPLACED)
         chi2 = squared_sigmas(whitened, prediction + own) if enough else np.zeros(len(root))
         if len(more := np.flatnonzero(chi2 >= enough)):
             at_a, at_b = self._draws(factors.i[more], factors.j[more], a.take(more), b.take(more))
@@ -89,7 +90,7 @@ class Posterior(NamedTuple):
         That needs no solve. The result is not the best estimate, but its draws are true to it.
         """
         factor, a, b, carry = self._ends(factor)
-        old, group = self.estimate.skeleton, self.estimate.skeleton.odometry.group
+        group = self.estimate.skeleton.odometry.group
         noise = np.random.default_rng(seed).standard_normal((3, *self.draws.shape[1:]))
         together = a.node == b.node
         variances, axes = np.linalg.eigh(
@@ -103,15 +104,43 @@ class Posterior(NamedTuple):
         at_b -= gain @ (factor.root @ (at_b - carry @ at_a) + noise[2])
         world_T_b = b.world_T_pose @ group.exp(-apply(gain @ factor.root, found.error))
 
-        skeleton = Skeleton(old.odometry, old.rows, factor.i, factor.j)
-        before = old.node_before(skeleton.rows)
-        nodes, draws = self.estimate.nodes[before], self.draws[before]
+        result = self._with_nodes(factor.i, factor.j)
         for row, pose, drawn in ((factor.i, a.world_T_pose, at_a), (factor.j, world_T_b, at_b)):
             if row >= 0:
-                node = skeleton.node_before(row)
-                nodes[node], draws[node] = pose, drawn
-        estimate = Estimate(skeleton, self.estimate.reckoning, nodes)
-        return Posterior(estimate, draws, self.bias_draws, self.frames[np.append(before, -1)])
+                node = result.estimate.skeleton.node_before(row)
+                result.estimate.nodes[node], result.draws[node] = pose, drawn
+        return result
+
+    def can_join(self, factors: Factors) -> BoolArray:
+        """Which closures lead from a pose that is placed to a segment that came after the solve."""
+        _, a, b, _ = self._ends(factors)
+        return (factors.i >= 0) & (a.frame != _UNPLACED) & (b.frame == _UNPLACED)
+
+    def joined(self, factor: Factors, seed: int) -> "Posterior":
+        """With that segment where one such closure puts it, so that a session needs no solve."""
+        result, group = self._with_nodes(), self.estimate.skeleton.odometry.group
+        factor, a, b, _ = result._ends(factor)
+        start_T_j = b.world_T_pose
+        start_T_i = start_T_j @ group.inverse(factor.i_T_j)
+        own = np.linalg.inv(transposed(factor.root) @ factor.root)
+        spread = group.carry(start_T_i, a.bridge(a.reach)) + group.carry(start_T_j, own) + b.reach
+        noise = np.random.default_rng(seed).standard_normal(self.draws.shape[1:])
+        at_a = result._draws(factor.i, factor.j, a, b)[0]
+        result.draws[b.node] = group.adjoint(start_T_i) @ at_a + np.linalg.cholesky(spread) @ noise
+        result.estimate.nodes[b.node] = a.world_T_pose @ group.inverse(start_T_i)
+        result.frames[b.node] = a.frame
+        return result
+
+    def _with_nodes(self, *rows: IndexArray) -> "Posterior":
+        """A copy with nodes in these rows, for the caller to fill in, and at each new start."""
+        old, reckoning, nodes = self.estimate
+        skeleton = Skeleton(old.odometry, old.rows, *rows)
+        before = old.node_before(skeleton.rows)
+        nodes, frames = nodes[before], self.frames[np.append(before, -1)]
+        unplaced = np.flatnonzero(~old.odometry.on_one_segment(old.rows[before], skeleton.rows))
+        nodes[unplaced], frames[unplaced] = old.odometry.group.identity, _UNPLACED
+        estimate = Estimate(skeleton, reckoning, nodes)
+        return Posterior(estimate, self.draws[before], self.bias_draws, frames)
 
     def _ends(self, factors: Factors) -> tuple[Factors, _Poses, _Poses, FloatArray]:
         """The factors aimed, their poses, and the adjoints from frame i to frame j."""
@@ -139,7 +168,9 @@ class Posterior(NamedTuple):
             share = reach[inside] @ information
             bend = apply(share, group.log(span @ group.inverse(a_T_b))[which])
             node_T_pose[inside] = group.exp(bend) @ node_T_pose[inside]
-        frame = np.where(skeleton.odometry.on_one_segment(start, rows), self.frames[node], -2)
+        frame = np.where(
+            skeleton.odometry.on_one_segment(start, rows), self.frames[node], _UNPLACED
+        )
         to_pose = group.adjoint(group.inverse(node_T_pose))
         return _Poses(node, frame, nodes[node] @ node_T_pose, to_pose, reach, stiffness)
 
@@ -153,7 +184,9 @@ class Posterior(NamedTuple):
         onward, share = node + skeleton.chained[node], both.reach @ both.stiffness
         start, rows = np.tile(skeleton.rows[node], 2), np.concatenate([np.maximum(i, 0), j])
         drift = reckoning.drift(start, np.concatenate([rows, skeleton.rows[onward]]), start)
-        bias = self.bias_draws.take(FIRST_ROBOT + skeleton.odometry.robot[rows], 0, mode="clip")
+        bias = self.bias_draws.take(
+            reckoning.noise.of_rows(skeleton.odometry, rows), 0, mode="clip"
+        )
         span = group.adjoint(group.inverse(nodes[node]) @ nodes[onward])
         weights = (
             np.eye(group.dof) - share,

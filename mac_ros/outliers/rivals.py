@@ -15,17 +15,19 @@ from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
-from mac_ros.outliers.bias import other_biases
+from mac_ros.outliers.ambiguity import departure, difference
+from mac_ros.outliers.bias import LARGE_BIAS, USUAL_BIAS, Loops
 from mac_ros.outliers.fit import STEPS, Fit, Fitter
-from mac_ros.outliers.likelihood import LARGE_BIAS, USUAL_BIAS, Hypothesis
-from mac_ros.outliers.posterior import Posterior
+from mac_ros.outliers.likelihood import Hypothesis
 from mac_ros.outliers.runs import supporters
 from mac_ros.outliers.schedule import SEARCH_WORK
 from mac_ros.outliers.slips import likeliest_slip
 from mac_ros.outliers.solution import Slip, Solution
 
 _FEW = 50  # constraints, among which every rival is cheap and none is far-fetched
-_LOOSER = 30.0  # factor on the variances from which a rival starts
+_STRAIN = 30.0  # gates of χ² by the learnt noise, beyond which strain alone is a slip
+_BLAMED = 1.5  # variance factor from which a sensor may be blamed for another's noise
+_SHOWING = 0.1  # share of the redundancy at which a variance can be learnt
 _RAISED = 3.0  # variance factor from which the noise may stand in for another fault
 _CHALLENGES = 3  # groups of outliers that get a rival of their own in one search
 _EXPLAINED = 0.7  # share of a conflict that a slip must resolve, to be worth a fit
@@ -36,12 +38,12 @@ Rival = Callable[[Fit], Fit | None]  # from the best so far, its own fit
 
 
 class Search:
-    def __init__(self, fitter: Fitter, failures: Callable[[Posterior], int]) -> None:
-        """`failures` counts the constraints outside the sample that an estimate rejects."""
-        self._fitter, self._failures = fitter, failures
+    def __init__(self, fitter: Fitter, loops: Loops) -> None:
+        self._fitter, self._loops = fitter, loops
         self._sample, self._gate = fitter.sample, fitter.gate
         self._thorough = False
         self.contested = np.zeros(len(fitter.sample.indices), bool)  # a close rival disagrees
+        self.ambiguity = 0.0  # metres by which a close rival's map differs
 
     def best(self, incumbent: Fit, recent: BoolArray, thorough: bool, most_work: int) -> Fit:
         """Unless it is `thorough`, only `recent` outliers get a rival of their own.
@@ -67,13 +69,21 @@ class Search:
         return best
 
     def _better(self, best: Fit, rival: Fit) -> Fit:
-        """The rival has to be a nat more probable, counting the outliers beyond the sample too."""
-        margin = rival.evidence_beside(best) - best.evidence_beside(rival)
-        differ = rival.hypothesis.outlier ^ best.hypothesis.outlier
-        if margin > 0 and differ.any():
-            ours, theirs = (self._failures(each.solution.posterior) for each in (best, rival))
-            margin -= _CLOSE * (theirs - ours)
-        self.contested |= differ & (abs(margin) < _CLOSE)
+        """The rival has to be a nat more probable.
+
+        Of two very different maps that are about as probable, that one wins which keeps closer to
+        the stated noise.
+        """
+        margin = rival.evidence - best.evidence
+        if margin >= _CLOSE:
+            self.ambiguity = 0.0
+        if abs(margin) < _CLOSE:
+            self.contested |= rival.hypothesis.outlier ^ best.hypothesis.outlier
+            metres = difference(rival.hypothesis, best.hypothesis)
+            self.ambiguity = max(self.ambiguity, metres)
+            further = departure(rival.hypothesis) - departure(best.hypothesis)
+            if metres and further:
+                return rival if further < 0 else best
         return rival if margin > 1 else best
 
     def _restarts(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
@@ -87,7 +97,7 @@ class Search:
         if drifting:
             looser = stated.noise.variances.copy()
             looser[FIRST_ROBOT:, 1:] = _RAISED**2  # biased odometry is seldom as good as it states
-            for bias in other_biases(stated.estimate.reckoning, self._sample.stated, noise.bias):
+            for bias in self._loops.other_biases(noise.bias, self._fitter.limits.bias):
                 yield partial(self._regrown, stated.under(variances=looser, bias=bias), LARGE_BIAS)
 
     def _regrown(self, start: Hypothesis, bias: FloatArray, best: Fit) -> Fit:
@@ -102,29 +112,24 @@ class Search:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
         now, few = fit.hypothesis, len(recent) < _FEW
         variances = now.noise.variances
-        looser = variances * np.where(np.arange(len(variances)) < FIRST_ROBOT, 1, _LOOSER)[:, None]
-        if _in_conflict(fit, recent) or (few and now.outlier.any()):
-            yield partial(self._afresh, now, looser, LARGE_BIAS)
-            yield partial(self._afresh, now, variances * _LOOSER, USUAL_BIAS)
         if few and variances[FIRST_ROBOT:].max() > _RAISED:  # a bias may have passed for noise
             yield partial(self._afresh, now, variances**0, LARGE_BIAS)
-        raised = len(recent) < 2 * _FEW and variances.max() > _RAISED
-        if raised and (worst := self._worst_run(fit)).any():  # it may hide in the noise it raised
-            yield partial(self._fitter.fit, now._replace(outlier=now.outlier | worst), barred=worst)
-        even = variances.max(axis=1, keepdims=True).repeat(3, axis=1)
-        hidden = (even[:, 0] > _LOOSER * np.maximum(variances[:, :2].min(axis=1), 1))[:, None]
-        if hidden.any():  # a variance that is far too small does not show beside the other
-            yield partial(self._fitter.fit, now.under(variances=np.where(hidden, even, variances)))
-        if _is_uneven(fit.solution) and variances.min() > 1e-5:
-            yield partial(self._afresh, now, variances / _LOOSER, USUAL_BIAS)
+        if variances.max() > _BLAMED:  # perhaps for a variance that is far too small to show
+            redundancy = fit.solution.variance_components()[1].reshape(-1, 3)
+            redundancy[:, 1] += redundancy[:, 2]
+            shares = redundancy[:, :2] / (redundancy[:, :2].sum() + 1e-9)
+            hidden = (shares > 0) & (shares < _SHOWING / 10)
+            if hidden.any():
+                raised = variances[:, :2].copy()
+                raised[hidden] *= _SHOWING / shares[hidden]
+                raised = np.minimum(raised, self._fitter.limits.most)[:, [0, 1, 1]]
+                yield partial(self._fitter.fit, now.under(variances=np.maximum(variances, raised)))
 
     def _other_inliers(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """Outliers that support each other may be right, and an inlier or the odometry wrong."""
         outlier = np.flatnonzero(fit.hypothesis.outlier)
         if not len(outlier):
             return
-        if unwound := fit.solution.unwound():
-            yield partial(self._fitter.fit, fit.hypothesis._replace(estimate=unwound))
         support = supporters(fit.solution.estimate, self._sample.stated.take(outlier))
         least = 1 if len(recent) < _FEW or len(outlier) <= _CHALLENGES else 3
         for _ in range(_CHALLENGES):
@@ -203,25 +208,13 @@ class Search:
         variance = float(start.noise.variances[FIRST_ROBOT:].max())
         # Outliers wait for a slip as soon as it is beyond the tails. Mere strain has to be larger.
         waiting = (best.hypothesis.outlier & ~start.outlier).any()
-        most = _LEAST_SLIP if waiting else _LOOSER
-        least = max(min(_LEAST_SLIP / variance, most) / start.noise.margin, 1) * self._gate
+        gates = min(_LEAST_SLIP / variance, _LEAST_SLIP if waiting else _STRAIN)
+        least = max(gates / start.noise.margin, 1) * self._gate
         slip = likeliest_slip(solution, max(least, _EXPLAINED * rise))
         if slip is None:
             return None
         apart = [each for each in start.slips if not np.isin(each.rows[1:], slip.rows[1:]).any()]
         return self._fitter.fit(start._replace(slips=(*apart, slip)), best)
-
-    def _worst_run(self, fit: Fit) -> BoolArray:
-        """The run of inliers with the largest χ², if that is suspiciously large."""
-        solution, worst = fit.solution, np.zeros(len(fit.chi2), bool)
-        if len(inliers := np.flatnonzero(~fit.hypothesis.outlier)):
-            tight = fit.hypothesis.under(variances=np.minimum(fit.hypothesis.noise.variances, 1))
-            run = np.unique(self._fitter.runs(tight).labels[inliers], return_inverse=True)[1]
-            chi2 = solution.run_chi2(
-                len(solution.chains) + np.arange(len(run)), run, self._fitter.tolerance
-            )
-            worst[inliers] = (run == chi2.argmax()) & (chi2.max() > self._gate / 3)
-        return worst & ~self._sample.trusted
 
 
 def _rise(solution: Solution, best: Fit) -> float:

@@ -7,13 +7,16 @@ from scipy.spatial import cKDTree
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
-from mac_ros.geometry.groups import diagonals, squared_sigmas, transposed
+from mac_ros.geometry.groups import apply, diagonals, squared_sigmas, transposed
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.spanning import component_labels
 
 _NEIGHBOURS = 4  # two on either side, so that one bad match does not split a run
 _LOOSEST = 6.0  # variance of the odometry between two over their own; beyond it, any two agree
 _SUPPORTING = 1 / 3, 0.3  # what another's correction may leave: of its own error, and in radians
+# Share of a fix's variance by which a false run's offset changes from fix to fix. It makes each
+# cost a tenth of a nat, so that a few hundred outweigh the kidnapping that they would explain.
+_OFFSET_CHANGE = 0.01
 
 
 class Runs(NamedTuple):
@@ -23,11 +26,13 @@ class Runs(NamedTuple):
     earlier: IndexArray
     later: IndexArray
     log_density: FloatArray  # of the later measurement, given the earlier
+    absolute: BoolArray  # of each constraint
 
     @classmethod
     def of(cls, estimate: Estimate, factors: Factors, tolerance: FloatArray, gate: float) -> "Runs":
         reckoning, count = estimate.reckoning, len(factors.i)
         odometry, group, earth = reckoning.odometry, reckoning.odometry.group, factors.i < 0
+        given = factors
         if earth.any():
             factors = factors.aimed(group, estimate.at(factors.j))
         i, j = np.maximum(factors.i, 0), factors.j
@@ -55,7 +60,10 @@ class Runs(NamedTuple):
         agree = diagonals(np.linalg.solve(tolerant, between)).mean(axis=1) < _LOOSEST
         agree &= chi2[1] < gate
         k, n, density = k[agree], n[agree], density[agree]
-        return cls(component_labels(count, k, n), k, n, density)
+        labels, gains = component_labels(count, k, n), np.zeros(count)
+        for run in np.unique(labels[n[earth[n]]]):
+            gains[labels == run] = _offset_gains(estimate, given.take(labels == run))
+        return cls(labels, k, n, density + gains[n], earth)
 
     def following(self, among: BoolArray) -> FloatArray:
         """For each of these, its log density given the one of them before it; −∞ if it leads."""
@@ -83,3 +91,25 @@ def supporters(estimate: Estimate, factors: Factors) -> BoolArray:
     turns = group.log(correction)[:, group.space :]
     aligned &= turns @ turns.T > -1
     return (near & aligned) | np.eye(len(own), dtype=bool)
+
+
+def _offset_gains(estimate: Estimate, fixes: Factors) -> FloatArray:
+    """For a run of fixes, how much likelier each is given all before it than given the last.
+
+    A false run shares one horizontal offset, which a Kalman filter follows.
+    """
+    errors = fixes.positions - apply(estimate.at(fixes.j), fixes.points)[:, :-1]
+    points = (errors[:, 0] + 1j * errors[:, 1]).tolist()
+    own = fixes.horizontal_variances
+    odometry = estimate.reckoning.between(np.append(fixes.j[0], fixes.j[:-1]), fixes.j)[1]
+    drift = np.abs(diagonals(odometry)[:, :2]).mean(axis=1) + _OFFSET_CHANGE * own
+    offset, doubt = points[0], float(own[0])
+    gains = np.zeros(len(points))
+    for k in range(1, len(points)):
+        doubt += drift[k]
+        filtered, paired = doubt + own[k], own[k - 1] + drift[k] + own[k]
+        gains[k] = np.log(paired / filtered) - abs(points[k] - offset) ** 2 / filtered / 2
+        gains[k] += abs(points[k] - points[k - 1]) ** 2 / paired / 2
+        offset += doubt / filtered * (points[k] - offset)
+        doubt *= own[k] / filtered
+    return gains

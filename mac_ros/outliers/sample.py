@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.estimation.noise import NoiseModel, sensors_of
+from mac_ros.arrays import BoolArray, IndexArray
+from mac_ros.estimation.noise import NoiseModel
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.skeleton import Skeleton
+from mac_ros.outliers.independence import independent_closures
+from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.spectral.components import spanning_forest
 
 _INLIERS = 100, 300  # in 3D and in 2D, which cost about alike; more make a sharper estimate
@@ -26,10 +28,12 @@ class Sample(NamedTuple):
     trusted: BoolArray  # never an outlier
 
     @classmethod
-    def of(cls, graph: PoseGraph, indices: IndexArray, trusted: BoolArray) -> "Sample":
+    def of(
+        cls, graph: PoseGraph, noise: NoiseModel, indices: IndexArray, trusted: BoolArray
+    ) -> "Sample":
         stated, keys = graph.constraints.factors(indices), graph.odometry.keys
         stated = stated.turned(graph.group, (stated.i >= 0) & (keys[stated.i] > keys[stated.j]))
-        return cls(indices, stated, sensors_of(graph.odometry, graph.constraints, indices), trusted)
+        return cls(indices, stated, noise.of_constraints(graph, indices), trusted)
 
     def take(self, which: IndexArray | BoolArray) -> "Sample":
         indices, stated, sensors, trusted = self
@@ -40,14 +44,34 @@ class Sample(NamedTuple):
 
 
 def sampled(
-    graph: PoseGraph, indices: IndexArray, outlier: BoolArray, slipped: list[int]
+    graph: PoseGraph, indices: IndexArray, outlier: BoolArray, fixes: IndexArray, slipped: list[int]
 ) -> IndexArray:
     """Positions in `indices`, which are in order of their later poses.
 
-    Outliers are drawn as readily as inliers, so that the sample takes no side. It holds
-    - a spread that favours the constraints which alone tie a long stretch of odometry,
+    They are drawn from these independent `fixes` and from the independent closures. Whatever joins
+    the pieces of odometry is there too.
+    """
+    constraints = graph.constraints
+    distinct = np.union1d(independent_closures(graph, indices, outlier), fixes)
+    if not len(distinct):  # the robot has not moved
+        distinct = np.array([len(indices) - 1])
+    chosen = distinct[_spread(graph, indices[distinct], outlier[distinct], slipped)]
+    pieces = Skeleton(graph.odometry)
+    a, b = pieces.nodes_of(constraints.i[indices]) + 1, pieces.nodes_of(constraints.j[indices]) + 1
+    across = np.flatnonzero((a != b) & ~outlier)
+    across = across[constraints.is_closure[indices[across]].argsort(kind="stable")]  # ties first
+    joins = across[spanning_forest(len(pieces) + 1, a[across], b[across])]
+    return np.union1d(chosen, joins)
+
+
+def _spread(
+    graph: PoseGraph, indices: IndexArray, outlier: BoolArray, slipped: list[int]
+) -> IndexArray:
+    """Outliers are drawn as readily as inliers, so that the sample takes no side. It holds
+
+    - an even spread,
     - the neighbours of some of those, since only short loops show the closures' own noise,
-    - the latest, those next to the `slipped` rows, and those that join the pieces of odometry.
+    - the latest, and those next to the `slipped` rows.
     """
     inliers = _INLIERS[graph.group.planar]
     if outlier.mean() > _FALLIBLE and not graph.group.planar:
@@ -58,33 +82,10 @@ def sampled(
     constraints, place = graph.constraints, graph.odometry.place
     i, j = constraints.i[indices], constraints.j[indices]
     ends = np.sort([place[np.where(i < 0, j, i)], place[j]], axis=0)
-    spread = _systematic(_room(ends, graph.odometry.length), 2 * size // 3)
+    spread = evenly_spaced(len(indices), 2 * size // 3)
     points = ends.T.astype(float)
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     chosen = [spread, tree.query(points[spread[::2]], 2, p=1)[1].ravel()]
     chosen.append(np.arange(len(indices) - _LATEST, len(indices)))
     chosen += [np.abs(ends - place[row]).min(axis=0).argsort()[:_LATEST] for row in slipped]
-    pieces = Skeleton(graph.odometry)
-    a, b = pieces.nodes_of(i) + 1, pieces.nodes_of(j) + 1
-    across = np.flatnonzero((a != b) & ~outlier)
-    across = across[constraints.is_closure[indices[across]].argsort(kind="stable")]  # ties first
-    chosen.append(across[spanning_forest(len(pieces) + 1, a[across], b[across])])
     return np.unique(np.concatenate(chosen))
-
-
-def _room(ends: IndexArray, poses: int) -> FloatArray:
-    """For each constraint, the steps between its ends and the nearest ends of others."""
-    order = ends.ravel().argsort(kind="stable")
-    gaps = np.diff(ends.ravel()[order]) + 0.5
-    gaps[gaps > poses] = 0.5  # to another segment
-    room = np.empty(ends.size)
-    room[order] = np.append(gaps, 0) + np.append(0, gaps)
-    return room.reshape(ends.shape).sum(axis=0)
-
-
-def _systematic(weights: FloatArray, count: int) -> IndexArray:
-    """About `count` items under an even comb, with chances that go by their weights."""
-    chances = weights * count / weights.sum()
-    for _ in range(3):
-        chances = np.minimum(chances * count / np.minimum(chances, 1).sum(), 1)
-    return np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))

@@ -26,7 +26,6 @@ class Schedule:
     poses: int = 0  # up to the latest that a tested constraint ends at
     work: int = 0  # of all searches
     conflict: float = 0.0  # log likelihood ratio that the estimate has gone wrong
-    patience: float = _CONFLICT  # it doubles with each search in vain
 
     @property
     def unseen(self) -> int:
@@ -40,14 +39,10 @@ class Schedule:
     @property
     def in_conflict(self) -> bool:
         overdrawn = -self._allowance / SEARCH_WORK
-        return self.conflict > self.patience * (1 if overdrawn < 0 else _URGENT * max(overdrawn, 1))
+        return self.conflict > _CONFLICT * (1 if overdrawn < 0 else _URGENT * max(overdrawn, 1))
 
     def is_large(self, batch: int) -> bool:
         return min(self.unseen, batch) > _LARGE * self.tested + 8
-
-    def is_hurried(self, constraints: int) -> bool:
-        """Whether a search among so many should take only a few rounds."""
-        return constraints > _MANY and self._allowance <= 0 and not self.in_conflict
 
     def work_for_rivals(self, failing: bool, final: bool) -> int:
         """They wait while the allowance is spent, unless the estimate is `failing`.
@@ -65,10 +60,7 @@ class Schedule:
                 ratio = _FAILING / share if each else (1 - _FAILING) / (1 - share)
                 self.conflict = max(self.conflict + log(ratio), 0.0)
 
-    def note_search(self, in_vain: bool) -> None:
-        """It was `in_vain` if it changed no recent verdict, and no rival came close to that."""
-        in_vain &= self.conflict > self.patience
-        self.patience = 2 * self.patience if in_vain else _CONFLICT
+    def note_search(self) -> None:
         if self.grown:
             self.grown_at = self.tested
         self.searched_at, self.conflict = self.tested, 0.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
-from mac_ros.estimation.guess import aligned, chordal_guess, winds_otherwise
+from mac_ros.estimation.guess import aligned
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import ABSOLUTE, FIRST_ROBOT
@@ -57,6 +57,7 @@ class Solution:
         self.skeleton, self.nodes = skeleton, start.at(skeleton.rows)
         self.chains = np.flatnonzero(skeleton.chained)
         self._ends = skeleton.chain_ends()
+        self._robots = self._reckoning.noise.of_rows(odometry, self._ends[1])  # of the chains
         self._slack = np.zeros((len(self.chains), self.group.dof, self.group.dof))
         for slip in slips:
             each = np.repeat(slip.variances, 3)[self.group.axes] / (len(slip.rows) - 1)
@@ -115,12 +116,6 @@ class Solution:
         problem = self.problem
         self.nodes = aligned(self.group, self.nodes, problem.gauge.labels, problem.factors)
         return self
-
-    def unwound(self) -> Estimate | None:
-        """A chordal guess, if that has some loop wound another way round than these nodes."""
-        guess = chordal_guess(self.problem)
-        wound = winds_otherwise(self.problem, self.nodes, guess)
-        return Estimate(self.skeleton, self._reckoning, guess) if wound else None
 
     @property
     def estimate(self) -> Estimate:
@@ -198,10 +193,8 @@ class Solution:
 
         Also gives twice the average information about the logarithms of all these variances.
         """
-        group, odometry = self.group, self.skeleton.odometry
-        sensors = np.concatenate(
-            [FIRST_ROBOT + odometry.robot[self._ends[1]], self.inliers.sensors]
-        )
+        group = self.group
+        sensors = np.concatenate([self._robots, self.inliers.sensors])
         rotation = np.arange(group.dof) >= group.space
         parts = np.array([np.diag(~rotation), np.diag(rotation), np.diag(rotation & False)], float)
         shares = np.concatenate(
@@ -234,7 +227,7 @@ class Solution:
         """
         group, chains = self.group, residual[: len(self.chains)]
         turning = np.einsum("ni,nkij,nj->n", chains, self._shares[:, 1:], chains)
-        robots = self.skeleton.odometry.robot[self._ends[1]]
+        robots = self._robots - FIRST_ROBOT
         gain = np.zeros_like(self.bias[FIRST_ROBOT:])
         gain[:, 1] = np.bincount(robots, turning, len(gain))
         if not group.planar:  # only the share that is in the heading
@@ -250,10 +243,7 @@ class Solution:
             skeleton, chains.joined(self.inliers.factors(reckoning.noise))
         )
         units = self._by_sensor(np.eye(self.bias[FIRST_ROBOT:].size))
-        self._drift = (
-            reckoning.drift(*self._ends, self._ends[1])
-            @ units[FIRST_ROBOT + skeleton.odometry.robot[self._ends[1]]]
-        )
+        self._drift = reckoning.drift(*self._ends, self._ends[1]) @ units[self._robots]
 
     def _fit(
         self, values: FloatArray, offset: FloatArray | float = 0.0, pull: FloatArray | float = 0.0

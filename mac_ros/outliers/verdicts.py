@@ -31,6 +31,7 @@ class Findings(NamedTuple):
     outliers: dict[int, Outlier]  # by id
     noise: tuple[SensorNoise, ...]
     slips: list[tuple[int, int, tuple[float, float]]]  # first key, last key and variances
+    ambiguity: float = 0.0  # metres by which a map differs that is about as likely; or 0
 
 
 @dataclass(frozen=True)

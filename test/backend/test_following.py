@@ -14,7 +14,9 @@ from mac_ros.backend.settings import BackendSettings
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.evaluation import worlds
+from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.geometry import poses
+from mac_ros.geometry.poses import Trajectory
 
 SCALE = BackendSettings().kernel_scale
 WORLDS = {
@@ -158,8 +160,9 @@ def test_the_map_is_wound_anew_as_soon_as_another_bias_is_learnt():
         noise = SensorNoise("odometry", rotation=3, rotation_in_turns=3, heading_per_metre=bias)
         retained = ~part["closure"] | (np.arange(len(part)) % 8 == 0)
         estimator.take(part[retained], none, Evidence(part[part["closure"]], none, (noise,)))
-        truth = poses.between(world.truth.poses[0], world.truth.poses[estimator.report.poses - 60])
-        return np.linalg.norm((estimator.pose(estimator.report.poses - 60) - truth)[:2])
+        keys = world.truth.keys[: estimator.report.poses]
+        live = Trajectory(keys, np.array([estimator.pose(key) for key in keys.tolist()]))
+        return trajectory_errors(live, world.truth).ate_rmse
 
-    assert [errors_after(part, -0.055 + 2 * np.pi / 80) for part in batches(edges, 4)][-1] > 2
-    assert errors_after(edges[:0], -0.055) < 0.5
+    assert [errors_after(part, -0.055 + 2 * np.pi / 80) for part in batches(edges, 4)][-1] > 1
+    assert errors_after(edges[:0], -0.055) < 0.2

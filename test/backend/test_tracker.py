@@ -92,9 +92,9 @@ def test_gtsam_is_given_what_the_closures_need_however_long_the_run(monkeypatch)
     monkeypatch.setattr(gtsam, "LevenbergMarquardtOptimizer", counted)
     for part in np.array_split(edges, 100):
         estimator.update(part)
-    assert estimator.report.poses == 20_000 and 0 < max(sizes) < 700
     evicted = edges["id"][edges["closure"]][20:21]
     assert estimator.update(no_edges(), evicted).mode == "incremental"
+    assert estimator.report.poses == 20_000 and 0 < max(sizes) < 700
 
 
 def test_a_large_graph_moves_its_new_nodes_alone_and_catches_up_for_a_trajectory():

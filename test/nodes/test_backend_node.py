@@ -52,7 +52,7 @@ def as_learnt(edges, figures):
         for name in ("closures", "odometry")
     ]
     graph, edges = PoseGraph.of(edges), edges.copy()
-    noise = NoiseModel.of(sensors, graph.odometry).for_solving()
+    noise = NoiseModel.of(sensors, graph.odometry)
     steps = noise.steps(graph.odometry, graph.odometry.stepped())
     factors = steps.joined(noise.constraints(graph, slice(None)))
     edges["source"], edges["target"] = graph.odometry.keys[[factors.i, factors.j]]
