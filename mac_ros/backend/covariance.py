@@ -4,6 +4,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.backend.tracker import Tracker
+from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, linearised, squared
 from mac_ros.estimation.noise import NoiseModel
@@ -50,8 +51,9 @@ class Marginals:
         used = np.unique(np.concatenate([used, early, late]))
         factors = tracker.noise.constraints(graph, used)
         self._slow = _slow_variance(factors, tracker.noise)
-        self._skeleton = skeleton = Skeleton(graph.odometry, factors.i, factors.j)
+        skeleton = Skeleton(graph.odometry, factors.i, factors.j)
         self.reckoning = reckoning.under(tracker.noise)
+        self._estimate = Estimate(skeleton, self.reckoning, tracker.poses[skeleton.rows])
         chains = self.reckoning.chains(*skeleton.chain_ends())[0]
         self._problem = problem = LeastSquares.on(skeleton, chains.joined(factors))
         linear = linearised(graph.group, problem.factors, tracker.poses[skeleton.rows])
@@ -103,25 +105,24 @@ class Marginals:
 
     def _joint(self, rows: IndexArray) -> FloatArray:
         """Of these poses, each in its own frame: from their nodes and the odometry since."""
-        group, skeleton, reckoning = self._graph.group, self._skeleton, self.reckoning
-        node, count, each = skeleton.node_before(rows), len(rows), np.arange(len(rows))
-        inside = skeleton.chained[node]
-        a, b = skeleton.rows[node], skeleton.rows[node + inside]
-        (a_T_pose, reach), (a_T_b, whole) = reckoning.between(a, rows), reckoning.between(a, b)
-        share = np.zeros_like(reach)
-        share[inside] = reach[inside] @ np.linalg.inv(whole[inside])
-        to_pose = group.adjoint(group.inverse(a_T_pose))
-        weights: FloatArray = np.zeros((len(skeleton), group.dof, count, group.dof))
-        weights[node, :, each] = transposed(to_pose @ (np.eye(group.dof) - share))
-        weights[node + inside, :, each] += transposed(to_pose @ share @ group.adjoint(a_T_b))
-        weights[self._problem.gauge.held] = 0
-        weights = weights.reshape(len(skeleton), group.dof, -1)
-        solved = self._problem.equations.solve(weights).reshape(-1, count * group.dof)
-        touched = np.unique([node, node + inside])
-        solved = solved.reshape(weights.shape)[touched].reshape(-1, count * group.dof)
-        joint = weights[touched].reshape(solved.shape).T @ solved
+        dof, count = self._graph.group.dof, len(rows)
+        bridges = self._estimate.bridges(rows)
+        by_node, by_onward = self._estimate.jacobians(bridges)
+
+        # J Σ Jᵀ, with Σ the covariance of all nodes. J is zero but at the ends of these chains.
+        columns: FloatArray = np.zeros((len(self._estimate.nodes), dof, count, dof))
+        columns[bridges.node, :, np.arange(count)] = transposed(by_node)
+        columns[bridges.onward, :, np.arange(count)] += transposed(by_onward)
+        columns[self._problem.gauge.held] = 0
+        columns = columns.reshape(len(columns), dof, count * dof)
+        solved = self._problem.equations.solve(columns)
+        ends = np.union1d(bridges.node, bridges.onward)
+        from_nodes = np.concatenate(columns[ends]).T @ np.concatenate(solved[ends])
+
         # Two poses of one chain share the odometry up to the earlier of them.
+        reach, to_pose = bridges.reach, bridges.to_pose
         earlier = np.where((rows[:, None] < rows)[..., None, None], reach[:, None], reach)
-        shared = (earlier - share[:, None] @ reach) * (node[:, None] == node)[..., None, None]
-        shared = to_pose[:, None] @ shared @ transposed(to_pose)
-        return joint + shared.swapaxes(1, 2).reshape(joint.shape)
+        shared = earlier - bridges.share[:, None] @ reach
+        shared[bridges.node[:, None] != bridges.node] = 0
+        from_odometry = to_pose[:, None] @ shared @ transposed(to_pose)
+        return from_nodes + from_odometry.swapaxes(1, 2).reshape(from_nodes.shape)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.estimate import Bridges, Estimate
 from mac_ros.geometry.groups import apply, diagonals, sandwich, squared_sigmas, transposed
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.skeleton import Skeleton
 
-_UNPLACED = -2  # the frame of a segment that came after the solve; the earth's is −1
+_EARTH = -1  # as a row, as a node and as a frame
+_UNPLACED = -2  # the frame of a segment that came after the solve
 
 
 class Innovations(NamedTuple):
@@ -32,24 +33,6 @@ class Innovations(NamedTuple):
         return diagonals(self.prediction).mean(axis=1)
 
 
-class _Poses(NamedTuple):
-    """Poses, each as seen from the node before it."""
-
-    node: IndexArray
-    frame: IndexArray  # the label of the poses that it is related to
-    world_T_pose: FloatArray
-    to_pose: FloatArray  # the adjoint from the node's frame to the pose's
-    reach: FloatArray  # the covariance of the odometry from the node
-    stiffness: FloatArray  # the information of the whole chain; zero in a tail
-
-    def take(self, which: IndexArray | slice) -> "_Poses":
-        return _Poses._make(column[which] for column in self)
-
-    def bridge(self, reach: FloatArray) -> FloatArray:
-        """The covariance of a stretch in the chain, given the chain's ends, in the pose's frame."""
-        return sandwich(self.to_pose, reach - sandwich(reach, self.stiffness))
-
-
 class Posterior(NamedTuple):
     estimate: Estimate
     draws: FloatArray  # (nodes, dof, draws), each in its node's frame
@@ -63,72 +46,86 @@ class Posterior(NamedTuple):
         """
         factors, a, b, carry = self._ends(factors)
         group, root = self.estimate.skeleton.odometry.group, factors.root
-        together = (a.node == b.node)[:, None, None]
-        between = b.reach - a.reach * together
-        between *= np.sign(between[:, -1:, -1:])
-        bridges = b.bridge(between) + ~together * sandwich(carry, a.bridge(a.reach))
-        prediction, slack = sandwich(root, bridges), root * tolerance
-        own = np.eye(group.dof) + slack @ transposed(slack).copy()
         error = group.log(group.inverse(a.world_T_pose @ factors.i_T_j) @ b.world_T_pose)
-        whitened, apart = apply(root, error), (a.frame != b.frame) | (b.frame == _UNPLACED)
+        whitened = apply(root, error)
+        slack = root * tolerance
+        own = np.eye(group.dof) + slack @ transposed(slack).copy()
+        prediction = sandwich(root, _odometry_between(a, b, carry))
         chi2 = squared_sigmas(whitened, prediction + own) if enough else np.zeros(len(root))
-        if len(more := np.flatnonzero(chi2 >= enough)):
-            at_a, at_b = self._draws(factors.i[more], factors.j[more], a.take(more), b.take(more))
-            drawn = root[more] @ (at_b - carry[more] @ at_a)
-            prediction[more] += drawn @ transposed(drawn).copy() / drawn.shape[2]
-            chi2[more] = squared_sigmas(whitened[more], prediction[more] + own[more])
-        return Innovations(error, np.abs(chi2) * ~apart, prediction, prediction + own, apart)
+
+        high = np.flatnonzero(chi2 >= enough)
+        if len(high):
+            at_a, at_b = self._draws(factors.i[high], factors.j[high], a.take(high), b.take(high))
+            drawn = root[high] @ (at_b - carry[high] @ at_a)
+            prediction[high] += drawn @ transposed(drawn).copy() / drawn.shape[2]
+            chi2[high] = squared_sigmas(whitened[high], prediction[high] + own[high])
+
+        frame_i, frame_j = self._frames_of(factors)
+        apart = (frame_i != frame_j) | (frame_j == _UNPLACED)
+        chi2 = np.where(apart, 0.0, np.abs(chi2))
+        return Innovations(error, chi2, prediction, prediction + own, apart)
 
     def in_tail(self, rows: IndexArray) -> BoolArray:
         skeleton = self.estimate.skeleton
         node = skeleton.node_before(rows)
         return ~skeleton.chained[node] & (skeleton.rows[node] != rows)
 
-    def updated(self, factor: Factors, found: Innovations, seed: int) -> "Posterior":
+    def updated(self, factor: Factors, innovation: Innovations, seed: int) -> "Posterior":
         """With one constraint taken in by a Kalman update that moves its pose j alone.
 
         That needs no solve. The result is not the best estimate, but its draws are true to it.
         """
         factor, a, b, carry = self._ends(factor)
         group = self.estimate.skeleton.odometry.group
-        noise = np.random.default_rng(seed).standard_normal((3, *self.draws.shape[1:]))
-        together = a.node == b.node
-        variances, axes = np.linalg.eigh(
-            [a.bridge(a.reach), b.bridge(b.reach - a.reach * together)]
-        )
-        own = (axes * np.sqrt(np.abs(variances))[..., None, :])[:, 0] @ noise[:2]
+        rng = np.random.default_rng(seed)
+        noise_a, noise_b, noise_of_factor = rng.standard_normal((3, *self.draws.shape[1:]))
+
+        # Both poses become nodes, so the odometry that leads to them has to be drawn too.
         at_a, at_b = self._draws(factor.i, factor.j, a, b)
-        at_a, at_b = at_a + own[0], at_b + own[1] + together * carry @ own[0]
-        gain = found.prediction @ np.linalg.inv(found.prediction + np.eye(group.dof))
-        gain = np.linalg.solve(factor.root, gain)
-        at_b -= gain @ (factor.root @ (at_b - carry @ at_a) + noise[2])
-        world_T_b = b.world_T_pose @ group.exp(-apply(gain @ factor.root, found.error))
+        odometry_to_a = _square_root(a.given_ends(a.reach)) @ noise_a
+        at_a += odometry_to_a
+        if a.node[0] == b.node[0]:
+            at_b += _square_root(b.given_ends(b.reach - a.reach)) @ noise_b + carry @ odometry_to_a
+        else:
+            at_b += _square_root(b.given_ends(b.reach)) @ noise_b
+
+        prediction = innovation.prediction
+        whitened_gain = prediction @ np.linalg.inv(prediction + np.eye(group.dof))
+        gain = np.linalg.solve(factor.root, whitened_gain)
+        at_b -= gain @ (factor.root @ (at_b - carry @ at_a) + noise_of_factor)
+        world_T_b = b.world_T_pose @ group.exp(-apply(gain @ factor.root, innovation.error))
 
         result = self._with_nodes(factor.i, factor.j)
         for row, pose, drawn in ((factor.i, a.world_T_pose, at_a), (factor.j, world_T_b, at_b)):
-            if row >= 0:
+            if row != _EARTH:
                 node = result.estimate.skeleton.node_before(row)
-                result.estimate.nodes[node], result.draws[node] = pose, drawn
+                result.estimate.nodes[node] = pose
+                result.draws[node] = drawn
         return result
 
     def can_join(self, factors: Factors) -> BoolArray:
         """Which closures lead from a pose that is placed to a segment that came after the solve."""
-        _, a, b, _ = self._ends(factors)
-        return (factors.i >= 0) & (a.frame != _UNPLACED) & (b.frame == _UNPLACED)
+        frame_i, frame_j = self._frames_of(factors)
+        return (factors.i != _EARTH) & (frame_i != _UNPLACED) & (frame_j == _UNPLACED)
 
     def joined(self, factor: Factors, seed: int) -> "Posterior":
         """With that segment where one such closure puts it, so that a session needs no solve."""
-        result, group = self._with_nodes(), self.estimate.skeleton.odometry.group
+        group = self.estimate.skeleton.odometry.group
+        result = self._with_nodes()
         factor, a, b, _ = result._ends(factor)
         start_T_j = b.world_T_pose
         start_T_i = start_T_j @ group.inverse(factor.i_T_j)
-        own = np.linalg.inv(transposed(factor.root) @ factor.root)
-        spread = group.carry(start_T_i, a.bridge(a.reach)) + group.carry(start_T_j, own) + b.reach
+
+        # The segment's start is reached by odometry to i, the closure, and odometry back from j.
+        to_i = group.carry(start_T_i, a.given_ends(a.reach))
+        closure = group.carry(start_T_j, np.linalg.inv(transposed(factor.root) @ factor.root))
         noise = np.random.default_rng(seed).standard_normal(self.draws.shape[1:])
-        at_a = result._draws(factor.i, factor.j, a, b)[0]
-        result.draws[b.node] = group.adjoint(start_T_i) @ at_a + np.linalg.cholesky(spread) @ noise
+        on_the_way = np.linalg.cholesky(to_i + closure + b.reach) @ noise
+        at_a, _ = result._draws(factor.i, factor.j, a, b)
+
+        result.draws[b.node] = group.adjoint(start_T_i) @ at_a + on_the_way
         result.estimate.nodes[b.node] = a.world_T_pose @ group.inverse(start_T_i)
-        result.frames[b.node] = a.frame
+        result.frames[b.node] = result._frames_of(factor)[0]
         return result
 
     def _with_nodes(self, *rows: IndexArray) -> "Posterior":
@@ -136,63 +133,72 @@ class Posterior(NamedTuple):
         old, reckoning, nodes = self.estimate
         skeleton = Skeleton(old.odometry, old.rows, *rows)
         before = old.node_before(skeleton.rows)
-        nodes, frames = nodes[before], self.frames[np.append(before, -1)]
         unplaced = np.flatnonzero(~old.odometry.on_one_segment(old.rows[before], skeleton.rows))
-        nodes[unplaced], frames[unplaced] = old.odometry.group.identity, _UNPLACED
+        nodes = nodes[before]
+        nodes[unplaced] = old.odometry.group.identity
+        frames = self.frames[np.append(before, _EARTH)]
+        frames[unplaced] = _UNPLACED
         estimate = Estimate(skeleton, reckoning, nodes)
         return Posterior(estimate, self.draws[before], self.bias_draws, frames)
 
-    def _ends(self, factors: Factors) -> tuple[Factors, _Poses, _Poses, FloatArray]:
+    def _frames_of(self, factors: Factors) -> IndexArray:
+        """(2, n): for poses i and j, the label of the poses that each is related to."""
+        skeleton = self.estimate.skeleton
+        rows = np.array([factors.i, factors.j])
+        node = skeleton.node_before(rows)
+        placed = skeleton.odometry.on_one_segment(skeleton.rows[node], rows)
+        frames = np.where(placed, self.frames[node], _UNPLACED)
+        frames[rows == _EARTH] = _EARTH
+        return frames
+
+    def _ends(self, factors: Factors) -> tuple[Factors, Bridges, Bridges, FloatArray]:
         """The factors aimed, their poses, and the adjoints from frame i to frame j."""
-        group, count = self.estimate.skeleton.odometry.group, len(factors.i)
-        poses = self._poses(np.concatenate([np.maximum(factors.i, 0), factors.j]))
-        a, b = poses.take(slice(count)), poses.take(slice(count, None))
-        if (earth := factors.i < 0).any():
-            a.node[earth] = a.frame[earth] = -1
-            a.world_T_pose[earth], a.reach[earth] = group.identity, 0
+        group = self.estimate.skeleton.odometry.group
+        count = len(factors.i)
+        both = self.estimate.bridges(np.concatenate([np.maximum(factors.i, 0), factors.j]))
+        a, b = both.take(slice(count)), both.take(slice(count, None))
+        earth = factors.i == _EARTH
+        if earth.any():
+            a.node[earth] = _EARTH
+            a.world_T_pose[earth] = group.identity
+            a.reach[earth] = 0
             factors = factors.aimed(group, b.world_T_pose)
         return factors, a, b, group.adjoint(group.inverse(b.world_T_pose) @ a.world_T_pose)
 
-    def _poses(self, rows: IndexArray) -> _Poses:
-        skeleton, reckoning, nodes = self.estimate
-        group, node = skeleton.odometry.group, skeleton.node_before(rows)
-        start = skeleton.rows[node]
-        node_T_pose, reach = reckoning.between(start, rows)
-        stiffness = np.zeros_like(reach)
-        if len(inside := np.flatnonzero(skeleton.chained[node])):
-            first, which = np.unique(node[inside], return_inverse=True)
-            a, b = skeleton.rows[first], skeleton.rows[first + 1]
-            a_T_b, whole = reckoning.between(a, b)
-            span = group.inverse(nodes[first]) @ nodes[first + 1]
-            stiffness[inside] = information = np.linalg.inv(whole)[which]
-            share = reach[inside] @ information
-            bend = apply(share, group.log(span @ group.inverse(a_T_b))[which])
-            node_T_pose[inside] = group.exp(bend) @ node_T_pose[inside]
-        frame = np.where(
-            skeleton.odometry.on_one_segment(start, rows), self.frames[node], _UNPLACED
-        )
-        to_pose = group.adjoint(group.inverse(node_T_pose))
-        return _Poses(node, frame, nodes[node] @ node_T_pose, to_pose, reach, stiffness)
-
     def _draws(
-        self, i: IndexArray, j: IndexArray, a: _Poses, b: _Poses
+        self, i: IndexArray, j: IndexArray, a: Bridges, b: Bridges
     ) -> tuple[FloatArray, FloatArray]:
         """The errors that these poses get from their nodes and the bias, in their own frames."""
-        skeleton, reckoning, nodes = self.estimate
-        both = _Poses._make(np.concatenate(pair) for pair in zip(a, b, strict=True))
-        group, node, count = skeleton.odometry.group, np.maximum(both.node, 0), len(i)
-        onward, share = node + skeleton.chained[node], both.reach @ both.stiffness
-        start, rows = np.tile(skeleton.rows[node], 2), np.concatenate([np.maximum(i, 0), j])
-        drift = reckoning.drift(start, np.concatenate([rows, skeleton.rows[onward]]), start)
-        bias = self.bias_draws.take(
-            reckoning.noise.of_rows(skeleton.odometry, rows), 0, mode="clip"
-        )
-        span = group.adjoint(group.inverse(nodes[node]) @ nodes[onward])
-        weights = (
-            np.eye(group.dof) - share,
-            share @ span,
-            share @ drift[2 * count :] - drift[: 2 * count],
-        )
-        sources = np.concatenate([self.draws[node], self.draws[onward], bias], axis=1)
-        draws = both.to_pose @ np.concatenate(weights, axis=2) @ sources
-        return draws[:count] * (i >= 0)[:, None, None], draws[count:]
+        skeleton, reckoning, _ = self.estimate
+        rows = np.concatenate([np.maximum(i, 0), j])
+        both = a.joined(b)
+        by_node, by_onward = self.estimate.jacobians(both)
+
+        # A bias moves a pose by as much as its drift departs from its share of the whole chain's.
+        starts = np.tile(skeleton.rows[both.node], 2)
+        drift = reckoning.drift(starts, np.concatenate([rows, skeleton.rows[both.onward]]), starts)
+        own_drift, chain_drift = drift[: len(rows)], drift[len(rows) :]
+        by_bias = both.to_pose @ (both.share @ chain_drift - own_drift)
+        sensors = reckoning.noise.of_rows(skeleton.odometry, rows)
+        bias = self.bias_draws.take(sensors, 0, mode="clip")  # a robot may be newer than the solve
+
+        sources = np.concatenate([self.draws[both.node], self.draws[both.onward], bias], axis=1)
+        draws = np.concatenate([by_node, by_onward, by_bias], axis=2) @ sources
+        at_a, at_b = draws[: len(i)], draws[len(i) :]
+        at_a[i == _EARTH] = 0
+        return at_a, at_b
+
+
+def _odometry_between(a: Bridges, b: Bridges, carry: FloatArray) -> FloatArray:
+    """The covariance of a_T_b if all nodes were exact, in frame b."""
+    one_chain = (a.node == b.node)[:, None, None]
+    stretch = np.where(one_chain, b.reach - a.reach, b.reach)
+    stretch *= np.sign(stretch[:, -1:, -1:])  # it is negative where b comes before a
+    from_a = sandwich(carry, a.given_ends(a.reach))
+    return b.given_ends(stretch) + np.where(one_chain, 0.0, from_a)
+
+
+def _square_root(covariance: FloatArray) -> FloatArray:
+    """Unlike Cholesky's, it exists for a pose that is a node, whose bridge has no variance."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.abs(variances))[:, None, :]
