@@ -17,7 +17,7 @@ _WHITE = 2.0  # times its roughness, which bounds odometry's white noise
 # Slow errors do not show as roughness. Uncalibrated wheels reach a tenth of the distance, and
 # two hundredths of a radian a metre.
 _SLOW = 0.1, 0.02
-_BLAMED = 2.0  # variance factor of the odometry; chance takes an honest one up to that
+_HONEST = 2.0  # variance factor up to which a sensor is as it states; at its square it is not
 _SOME = 200  # steps of each robot, from which its usual step is read
 
 
@@ -26,6 +26,7 @@ class Limits(NamedTuple):
 
     least: FloatArray  # of the variance factors of translation and rotation
     most: FloatArray
+    shown: FloatArray  # the most that a robot's own steps bear out
     bias: FloatArray  # the largest of either kind
 
     @classmethod
@@ -36,22 +37,26 @@ class Limits(NamedTuple):
         rows = odometry.stepped()
         rows = rows[odometry.previous[odometry.previous[rows]] >= 0]
         sensors = noise.of_rows(odometry, rows)
+        shown = most.copy()
         for sensor in np.unique(sensors):
-            most[sensor] = _possible(odometry, rows[sensors == sensor]).clip(1, _WIDEST[1])
+            shown[sensor], most[sensor] = _largest_variances(odometry, rows[sensors == sensor])
         bias = np.full(shape, LARGEST_BIAS)
         for sensor in np.unique(loops.sensors):
             bias[sensor] = np.minimum(loops.of_sensor(sensor).largest_bias(), LARGEST_BIAS)
-        return cls(least, most, bias)
+        return cls(least, most, shown, bias)
 
     def beside(self, variances: FloatArray) -> "Limits":
-        """Closures may not be found better than they state at the odometry's expense.
+        """Narrowed, so that an error which closures or fixes share is not put on the odometry.
 
-        That is just how closures look that share an error.
+        Only a sensor that is as it states can show odometry to be worse than it looks. And closures
+        cannot be found better than they state while the odometry is found worse.
         """
-        blame = np.median(variances[FIRST_ROBOT:, :2], axis=0) / _BLAMED - 1
+        dishonesty = np.abs(np.log(variances[:FIRST_ROBOT, :2])).max(axis=0) / np.log(_HONEST)
+        credit = (2 - dishonesty).clip(0, 1)
+        blame = np.median(variances[FIRST_ROBOT:, :2], axis=0) / _HONEST - 1
         least = self.least.copy()
         least[CLOSURES] = blame.clip(_WIDEST[0], 1)
-        return self._replace(least=least)
+        return self._replace(least=least, most=self.shown * (self.most / self.shown) ** credit)
 
     def hold(self, variances: FloatArray, force: FloatArray) -> BoolArray:
         """(sensors, 3): the variance factors that are at a limit, and would go beyond it."""
@@ -62,8 +67,11 @@ class Limits(NamedTuple):
         return held
 
 
-def _possible(odometry: Odometry, rows: IndexArray) -> FloatArray:
-    """The two largest variance factors of one robot, from steps spread over its metres."""
+def _largest_variances(odometry: Odometry, rows: IndexArray) -> FloatArray:
+    """One robot's `shown` and `most`, from steps spread over its metres.
+
+    Real motion adds to the roughness of some axes, so only the smoothest bears a noise out.
+    """
     group = odometry.group
     metres = (np.linalg.norm(odometry.step[rows, :-1, -1], axis=1) + 1e-12).cumsum()
     rows = rows[metres.searchsorted(metres[-1] * (np.arange(_SOME) + 0.5) / _SOME)]
@@ -71,5 +79,7 @@ def _possible(odometry: Odometry, rows: IndexArray) -> FloatArray:
     white = _WHITE * roughness(group, odometry.step[odometry.previous[rows]], steps)
     slow = np.median(np.linalg.norm(steps[:, :-1, -1], axis=1)) * np.repeat(_SLOW, 3)[group.axes]
     precision = np.median(diagonals(odometry.root[rows]) ** 2, axis=0)
-    factors = (white**2 + slow**2) * precision
-    return np.array([factors[: group.space].max(), factors[group.space :].max()])
+    kinds = slice(group.space), slice(group.space, None)
+    shown = [(white**2 * precision)[kind].min() for kind in kinds]
+    most = [((white**2 + slow**2) * precision)[kind].max() for kind in kinds]
+    return np.clip([shown, most], 1, _WIDEST[1])
