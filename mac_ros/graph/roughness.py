@@ -11,7 +11,7 @@ from mac_ros.geometry.groups import Group, diagonals
 _SIGMA_OF_MEDIAN = 1.48 / np.sqrt(2)  # for the difference of two Gaussian errors
 _WINDOW = 11  # differences; their median shows a new floor after six steps, and ignores one turn
 _CHANCE = 2.5  # times the usual roughness, which so short a window reaches by chance
-_MANOEUVRE = 0.15  # radians; no floor shakes a robot so much in every step
+_MANOEUVRE = 0.25  # radians; no floor shakes a robot so much in every step
 
 
 def roughness(group: Group, before: FloatArray, after: FloatArray) -> FloatArray:

@@ -5,21 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.outliers.learning import Learnt
 from mac_ros.outliers.likelihood import (
     Hypothesis,
-    Learnt,
+    log_false_events,
     log_inliers,
-    log_outlier,
-    log_outliers,
+    log_lone_outlier,
     log_run_length,
 )
 from mac_ros.outliers.limits import Limits
+from mac_ros.outliers.posterior import Innovations
 from mac_ros.outliers.runs import Runs, supporters
 from mac_ros.outliers.sample import Sample
 from mac_ros.outliers.solution import Solution
 from mac_ros.spectral.components import spanning_forest
 
-STEPS = 12  # of Gauss-Newton in one solve
+_STEPS = 12  # of Gauss-Newton in one solve
 _ROUNDS = 8  # of solving and reclassifying one hypothesis; the next search goes on from there
 _VAGUE = 30.0  # leverage from which a constraint cannot be said to have been tested
 _SETTLED = 0.5  # standard errors: a smaller change of the noise ends a fit
@@ -57,38 +58,45 @@ class Fitter:
         A rival of the `best` is given up if it comes round to that, or diverges.
         Outliers that have been removed twice stay out.
         """
-        sample, now, diverged = self.sample, start, 0
-        removals, runs = np.zeros(len(start.outlier), int), self.runs(start)
-        for left in reversed(range(_ROUNDS)):
-            solution = self.solution(now).align().descend(STEPS)
-            chi2, worst = self.worst(solution, now.outlier, runs.labels, sample.trusted)
-            if best and (diverged := diverged + (not solution.converged)) > _DIVERGED:
+        hypothesis, runs = start, self.runs(start)
+        removals = np.zeros(len(start.outlier), int)
+        diverged = 0
+        for rounds_left in reversed(range(_ROUNDS)):
+            outlier = hypothesis.outlier
+            solution = self.solution(hypothesis).align().descend(_STEPS)
+            if not solution.converged:
+                diverged += 1
+            if best and diverged > _DIVERGED:
                 return best
-            if left and chi2.max(initial=0, where=worst) > _GROSS * self.gate:
+            chi2, worst = self.worst(solution, outlier, runs.labels, self.sample.trusted)
+            removals[worst] += 1
+            if rounds_left and chi2.max(initial=0, where=worst) > _GROSS * self.gate:
                 # The next solve starts from before they bent the map.
-                now, removals = now._replace(outlier=now.outlier | worst), removals + worst
-                if best and _same(now, best.hypothesis):
+                hypothesis = hypothesis._replace(outlier=outlier | worst)
+                if best and _same(hypothesis, best.hypothesis):
                     return best
                 continue
-            now = now._replace(estimate=solution.estimate)
-            factors = sample.take(now.outlier).factors(now.noise)
-            found = solution.posterior.test(factors, self.tolerance)
-            chi2[now.outlier] = found.chi2
-            passing = (found.chi2 < self.gate) & (removals[now.outlier] < 2)
-            vague = found.apart | ((found.leverage > _VAGUE) & (removals[now.outlier] > 0))
-            admitted = self._admitted(solution, now.outlier, runs.labels, passing, vague)
-            learnt = Learnt.of(solution, now.bias_sigmas, self.limits)
-            settled = learnt.change < _SETTLED and np.array_equal(learnt.bias, now.noise.bias)
-            if not left or (settled and not (admitted | worst).any()):
+
+            hypothesis = hypothesis._replace(estimate=solution.estimate)
+            factors = self.sample.take(outlier).factors(hypothesis.noise)
+            misses = solution.posterior.test(factors, self.tolerance)
+            chi2[outlier] = misses.chi2
+            admitted = self._admitted(solution, outlier, runs.labels, misses, removals[outlier])
+            learnt = Learnt.of(solution, hypothesis.bias_sigmas, self.limits)
+            same_bias = np.array_equal(learnt.bias, hypothesis.noise.bias)
+            settled = learnt.change < _SETTLED and same_bias and not (admitted | worst).any()
+            if settled or not rounds_left:
                 break
-            now = now.under(variances=learnt.variances, bias=learnt.bias)
-            outlier, removals = (now.outlier | worst) & ~admitted, removals + worst
-            now = now._replace(outlier=outlier, bias_sigmas=learnt.bias_sigmas)
-        if now.outlier.any() and now.noise is not start.noise:  # their densities go by the noise
-            runs = self.runs(now)
-        alone = log_outlier(solution.group, factors, found, self._extent, self.gate)
-        evidence = log_inliers(now, solution, self._extent) + log_outliers(now.outlier, alone, runs)
-        return Fit(now, solution, chi2, learnt, evidence)
+            hypothesis = hypothesis.under(variances=learnt.variances, bias=learnt.bias)._replace(
+                outlier=(outlier | worst) & ~admitted, bias_sigmas=learnt.bias_sigmas
+            )
+
+        if outlier.any() and hypothesis.noise is not start.noise:  # densities go by the noise
+            runs = self.runs(hypothesis)
+        alone = log_lone_outlier(solution.group, factors, misses, self._extent, self.gate)
+        evidence = log_inliers(hypothesis, solution, self._extent)
+        evidence += log_false_events(outlier, alone, runs)
+        return Fit(hypothesis, solution, chi2, learnt, evidence)
 
     def seeded(self, start: Hypothesis) -> Hypothesis:
         """Improved on its inliers alone, as if its outliers were not there."""
@@ -119,18 +127,22 @@ class Fitter:
         share: float = 0.25,
     ) -> tuple[FloatArray, BoolArray]:
         """Each inlier's χ²; and those that fail, alone or as a run, nearly as badly as any."""
-        inliers, chi2 = np.flatnonzero(~outlier), np.zeros(len(outlier))
+        inliers = np.flatnonzero(~outlier)
+        chi2, excess = np.zeros(len(outlier)), np.zeros(len(outlier))
         if not len(inliers):
-            return chi2, outlier & False
-        each = np.arange(len(inliers))
-        _, leaders, run, size = np.unique(runs[inliers], True, True, True)
-        members = len(solution.chains) + np.concatenate([each, each])
-        both = solution.run_chi2(members, np.concatenate([each, len(each) + run]), self.tolerance)
-        chi2[inliers], together = both[: len(each)], both[len(each) :]
+            return chi2, np.zeros(len(outlier), bool)
+        # Each is tested as a run of its own, and with its run.
+        own = np.arange(len(inliers))
+        _, leaders, run, size = np.unique(
+            runs[inliers], return_index=True, return_inverse=True, return_counts=True
+        )
+        members = len(solution.chains) + np.tile(own, 2)
+        both = solution.run_chi2(members, np.append(own, len(own) + run), self.tolerance)
+        chi2[inliers], together = np.split(both, [len(own)])
         together += 2 * log_run_length(size, self.sample.stated.i[inliers[leaders]] < 0)
-        together *= np.bincount(run, kept[inliers]) == 0
-        excess = np.zeros(len(outlier))
-        excess[inliers] = np.maximum(chi2[inliers] * ~kept[inliers], together[run])
+        together[run[kept[inliers]]] = 0
+        excess[inliers] = np.maximum(chi2[inliers], together[run])
+        excess[kept] = 0
         worst = (excess > self.gate) & (excess >= share * excess.max())
         return np.where(worst, excess, chi2), worst
 
@@ -139,14 +151,18 @@ class Fitter:
         solution: Solution,
         outlier: BoolArray,
         runs: IndexArray,
-        passing: BoolArray,
-        vague: BoolArray,
+        misses: Innovations,
+        removals: IndexArray,
     ) -> BoolArray:
         """Outliers that pass with most of their run; of those barely tested, the best supported."""
-        outliers, admitted = np.flatnonzero(outlier), outlier & False
-        passing &= np.bincount(runs[outliers], passing - 0.5)[runs[outliers]] >= 0
+        outliers, admitted = np.flatnonzero(outlier), np.zeros(len(outlier), bool)
+        passing = (misses.chi2 < self.gate) & (removals < 2)
+        votes = np.bincount(runs[outliers], np.where(passing, 1, -1))
+        passing &= votes[runs[outliers]] >= 0
+        vague = misses.apart | ((misses.leverage > _VAGUE) & (removals > 0))
         admitted[outliers[passing & ~vague]] = True
-        if len(untested := outliers[passing & vague]):
+        untested = outliers[passing & vague]
+        if len(untested):
             factors = self.sample.stated.take(untested)
             ranking = np.argsort(-supporters(solution.estimate, factors).sum(axis=1), kind="stable")
             skeleton, frames = solution.skeleton, solution.problem.gauge.frames() + 1

@@ -13,11 +13,10 @@ from scipy.special import chdtri
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
-from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.outliers.ambiguity import departure, difference
 from mac_ros.outliers.bias import LARGE_BIAS, USUAL_BIAS, Loops
-from mac_ros.outliers.fit import STEPS, Fit, Fitter
+from mac_ros.outliers.fit import Fit, Fitter
 from mac_ros.outliers.likelihood import Hypothesis
 from mac_ros.outliers.runs import supporters
 from mac_ros.outliers.schedule import SEARCH_WORK
@@ -110,10 +109,11 @@ class Search:
 
     def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
-        now, few = fit.hypothesis, len(recent) < _FEW
-        variances = now.noise.variances
-        if few and variances[FIRST_ROBOT:].max() > _RAISED:  # a bias may have passed for noise
-            yield partial(self._afresh, now, variances**0, LARGE_BIAS)
+        now, variances = fit.hypothesis, fit.hypothesis.noise.variances
+        if len(recent) < _FEW and variances[FIRST_ROBOT:].max() > _RAISED:  # it may be a bias
+            stated = now.under(variances=np.ones_like(variances))
+            sigmas = np.maximum(now.bias_sigmas, LARGE_BIAS)
+            yield partial(self._fitter.fit, stated._replace(slips=(), bias_sigmas=sigmas))
         if variances.max() > _BLAMED:  # perhaps for a variance that is far too small to show
             redundancy = fit.solution.variance_components()[1].reshape(-1, 3)
             redundancy[:, 1] += redundancy[:, 2]
@@ -173,21 +173,6 @@ class Search:
             return None
 
         yield from (partial(rival, slip) for slip in fit.hypothesis.slips)
-
-    def _afresh(self, start: Hypothesis, variances: FloatArray, bias: FloatArray, best: Fit) -> Fit:
-        """Descend on all constraints under a Cauchy kernel, and take those that then fit."""
-        sigmas = np.maximum(start.bias_sigmas, bias)
-        start = Hypothesis(
-            start.under(variances=variances).estimate, start.outlier & False, (), sigmas
-        )
-        solution = self._fitter.solution(start).align()
-        for _ in range(4):  # the weights have to settle too
-            solution.descend(STEPS // 2, Kernel())
-        chi2 = solution.problem.chi2(solution.nodes)[len(solution.chains) :]
-        outlier = (
-            chi2 > max(self._gate, 20 * float(np.quantile(chi2, 0.25)))
-        ) & ~self._sample.trusted
-        return self._fitter.fit(start._replace(estimate=solution.estimate, outlier=outlier), best)
 
     def _displacing(self, start: Hypothesis, members: IndexArray, best: Fit) -> Fit | None:
         """Remove the inliers that contradict these constraints, unless that takes far more."""
