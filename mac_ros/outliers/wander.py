@@ -26,7 +26,11 @@ class Wander(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate, fixes: Factors) -> "Wander":
         """`fixes` are in order along the odometry, and have their stated noise."""
-        variance = estimate.reckoning.noise.variances[ABSOLUTE, 0]
+        reckoning = estimate.reckoning
+        variance = reckoning.noise.variances[ABSOLUTE, 0]
+        # Odometry that was found worse than it states may have been blamed for this very wander.
+        unblamed = reckoning.noise._replace(variances=np.minimum(reckoning.noise.variances, 1))
+        estimate = estimate._replace(reckoning=reckoning.under(unblamed))
         if not len(fixes.j):
             return cls()
         shown = np.clip(_variogram(estimate, fixes) / variance, 0, 1)

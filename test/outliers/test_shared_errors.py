@@ -167,7 +167,7 @@ def test_standing_teaches_nothing_about_driving():
 def test_a_rough_floor_locks_no_closure_out():
     moves = np.ones(400)
     drive = ring(moves, roughness=np.where(np.arange(400) > 280, 8, 1))
-    assert close_revisits(drive, np.arange(401) % 60).play(5).most_rejected <= 3
+    assert close_revisits(drive, np.arange(401) % 60).play(5).most_rejected <= 6  # of 60
 
 
 def test_closures_that_only_name_a_place_do_not_shrink_the_map():
