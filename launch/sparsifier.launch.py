@@ -5,13 +5,14 @@ A parameter comes from the last of these that sets it: config/sparsifier.yaml, t
 of a file's sections beat an argument, and so that a bad value is refused before anything starts.
 """
 
+import difflib
 import re
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
 import yaml
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import ExecutableInPackage
@@ -20,6 +21,7 @@ from launch import LaunchContext, LaunchDescription
 from mac_ros.errors import InputError
 from mac_ros.formats.bags import is_bag
 from mac_ros.nodes.settings import BackendNodeSettings, SparsifierNodeSettings
+from mac_ros.online.settings import POLICY_OF
 from mac_ros.parameters import Parameter
 from mac_ros.sources.settings import SourceSettings
 
@@ -29,14 +31,8 @@ DECLARED = {
     **BackendNodeSettings.parameters(),
     "use_sim_time": Parameter(False, "Stamp messages with the time on /clock."),
 }
-PARAMETERS = (
-    *("policy", "budget", "growth_rate", "fraction", "connectivity", "period", "method"),
-    *("irrevocable", "state_dir", "source", "odometry_topic", "loop_closure_topic", "use_sim_time"),
-    *("transform_tolerance", "mode", "gps_topic"),
-    *("gps_antenna_x", "gps_antenna_y", "gps_antenna_z", "gps_time_offset"),
-)
 ARGUMENTS = {
-    **{name: ("", f"{DECLARED[name].help} Not given: as in the YAML.") for name in PARAMETERS},
+    **{name: ("", f"{DECLARED[name].help} Not given: as in the YAML.") for name in DECLARED},
     "params_file": ("", "A YAML file of parameters for both nodes."),
     "namespace": ("", "Namespace of both nodes."),
     "namespaced_tf": ("false", "Use NAMESPACE/tf for /tf, in the back end and RViz, as Nav2 does."),
@@ -62,7 +58,7 @@ def generate_launch_description() -> LaunchDescription:
 
 def processes(context: LaunchContext) -> list:
     given = {name: context.launch_configurations[name] for name in ARGUMENTS}
-    arguments = {name: checked(name, given[name]) for name in PARAMETERS if given[name]}
+    arguments = {name: checked(name, given[name]) for name in DECLARED if given[name]}
     pushed = context.launch_configurations.get("ros_namespace", "")
     path = given["namespace"] if given["namespace"][:1] == "/" else f"{pushed}/{given['namespace']}"
     namespace = "/" + "/".join(filter(None, path.split("/")))
@@ -74,7 +70,8 @@ def processes(context: LaunchContext) -> list:
 
     source = own("mac_sparsifier").get("source", "native")
     shipped = read(CONFIG / "sparsifier.yaml") | read(CONFIG / "sources" / f"{source}.yaml")
-    values, actions = shipped | own("mac_sparsifier"), []
+    values = shipped | implied_policy(arguments) | own("mac_sparsifier")
+    actions = misspellings(context.launch_configurations)
     if given["replay"]:  # whatever it holds goes out as native factors
         native = {"source": "native", **NATIVE_TOPICS}
         if source == "native":
@@ -106,6 +103,24 @@ def processes(context: LaunchContext) -> list:
             )
         )
     return actions
+
+
+def implied_policy(arguments: dict) -> dict:
+    """The node notes any argument that its policy ignores, as where they imply several."""
+    policies = {POLICY_OF[name] for name in arguments.keys() & POLICY_OF.keys()}
+    if "uncertainty" in policies:  # which has a budget too
+        policies.discard("budget")
+    return {"policy": policies.pop()} if len(policies) == 1 else {}
+
+
+def misspellings(names: Collection[str]) -> list:
+    """Other names may be those of a launch file that includes this one."""
+    return [
+        LogInfo(msg=f"mac_ros ignores the argument {name}: did you mean {meant}?")
+        for name in names
+        if name not in ARGUMENTS
+        for meant in difflib.get_close_matches(name, ARGUMENTS, n=1, cutoff=0.9)
+    ]
 
 
 def node(

@@ -21,6 +21,7 @@ class GraphChange(NamedTuple):
     counted: Edges  # all that counts from now on, odometry first
     retained: Edges  # closures
     noise: tuple[SensorNoise, ...]
+    pinned: KeyArray  # ids of all that carry no kernel from now on
 
     @classmethod
     def of(cls, added: Edges, removed: KeyArray, evidence: Evidence) -> "GraphChange":
@@ -30,7 +31,7 @@ class GraphChange(NamedTuple):
         if closure.any():
             odometry, closures = added[~closure], added[closure & ~is_absolute(added)]
         counted = concatenated([odometry, evidence.added]) if len(evidence.added) else odometry
-        return cls(removed, evidence.retracted, counted, closures, evidence.noise)
+        return cls(removed, evidence.retracted, counted, closures, evidence.noise, evidence.pinned)
 
 
 def checked(edges: Edges) -> Edges:

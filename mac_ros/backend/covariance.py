@@ -57,7 +57,7 @@ class Marginals:
         chains = self.reckoning.chains(*skeleton.chain_ends())[0]
         self._problem = problem = LeastSquares.on(skeleton, chains.joined(factors))
         linear = linearised(graph.group, problem.factors, tracker.poses[skeleton.rows])
-        robust = np.append(np.zeros(len(chains.i), bool), constraints.is_closure[used])
+        robust = np.append(np.zeros(len(chains.i), bool), constraints.robust(used))
         # The kernel's own weights would also weaken closures that are as noisy as expected.
         problem.factored(
             linear.weighted(np.minimum(4 * kernel.weights(squared(linear.residual), robust), 1))

@@ -233,9 +233,11 @@ class Estimator:
         started, before = time.perf_counter(), self.report
         failed_before = self._tracker.doubted
         removed = self._remove(change)
+        repinned = self._tracker.note_pins(change.pinned)
         counted, closures = self._add(change)
+        self._graph.constraints.pinned = change.pinned
         relearnt = change.noise != self._learnt
-        if not (removed or len(counted) or len(closures) or relearnt or failed_before):
+        if not (removed or len(counted) or len(closures) or relearnt or repinned or failed_before):
             return before
         if relearnt:
             self._learn(change.noise)
@@ -306,7 +308,9 @@ class Estimator:
                 [*(each.loosened for each in now), *(each.given for each in before)]
             )
             edges = edges[[id_ in held for id_ in edges["id"].tolist()]]
-            self.take(edges, edges["id"], Evidence(no_edges(), _NONE, ()))
+            self.take(
+                edges, edges["id"], Evidence(no_edges(), _NONE, (), self._graph.constraints.pinned)
+            )
             for stretch in now:
                 logging.getLogger("mac_ros").warning("%s", stretch)
 

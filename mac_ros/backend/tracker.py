@@ -92,6 +92,16 @@ class Tracker:
         self._revision += 1
         self.pieces.note_removal()
 
+    def note_pins(self, pinned: KeyArray) -> bool:
+        """Gives whether these differ from the graph's. One that the kernel mutes shakes the map."""
+        before = self._graph.constraints.pinned
+        if np.array_equal(pinned, before):
+            return False
+        if not self.doubted:
+            self.doubted = bool((self.chi2(np.setdiff1d(pinned, before)) > _MUTED).any())
+        self._revision += 1
+        return True
+
     def chi2(self, ids: KeyArray) -> FloatArray:
         """Of these closures, at the estimate."""
         factors = self.noise.constraints(self._graph, self._graph.constraints.find(ids))
@@ -217,7 +227,7 @@ class Tracker:
         problem = LeastSquares.on(skeleton, chains.joined(factors))
 
         no_chain = np.zeros(len(chains.i), bool)
-        robust = np.append(no_chain, constraints.is_closure[used])
+        robust = np.append(no_chain, constraints.robust(used))
         is_fresh = np.append(no_chain, np.isin(used, fresh))
         whole = len(used) == len(constraints)
         solver = Solver(problem, robust, self._settings, 1e-4 if whole else _ROUGH_GAIN)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.cli import flags, output
+from mac_ros.cli import export, flags, output
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.evaluation.batch import screened
 from mac_ros.evaluation.folding import at_origins, refined
@@ -20,12 +20,17 @@ from mac_ros.formats.priors import prior_records, without_priors
 from mac_ros.formats.recording import Recording
 from mac_ros.formats.rtabmap.database import SUFFIX, is_database
 from mac_ros.formats.rtabmap.database_writer import write_pruned
+from mac_ros.formats.state_dir import is_state_dir
 from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_position
 from mac_ros.graph.edges import Edges, concatenated, is_planar
 from mac_ros.online.settings import SparsifierSettings
 
-HELP = "Turn a g2o file, a TORO file, an RTAB-Map database or a bag into a g2o file or a ROS 2 bag."
+HELP = (
+    "Turn a g2o file, a TORO file, an RTAB-Map database, a bag or a state_dir into a g2o file or a "
+    "ROS 2 bag. A state_dir also gives a picture (.png), its poses (.tum) or their latitudes and "
+    "longitudes (.csv)."
+)
 OUTPUT_HELP = (
     "a g2o file (gzip if it ends in .gz), - for standard output, a .db copy of an RTAB-Map "
     "database, or a ROS 2 bag: a .mcap or .db3 file, or a new folder if the name has no extension"
@@ -38,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if is_state_dir(args.input) and Path(args.output).suffix.lower() in export.SUFFIXES:
+        export.export(args.input, Path(args.output))
+        return 0
     recording = flags.read_input(args)
     check_output(args.output, recording)
     write_output(args.output, recording, recording.edges)

@@ -66,7 +66,7 @@ def add_input(parser: argparse.ArgumentParser, optional: bool = False) -> None:
         metavar="IN",
         nargs="?" if optional else None,
         help="a g2o or TORO file (gzip too), - for standard input, an RTAB-Map database, "
-        "or a ROS 1 or ROS 2 bag",
+        "a ROS 1 or ROS 2 bag, or a state_dir",
     )
     add_settings(parser, InputSettings, title="reading the input")
 

@@ -14,7 +14,7 @@ from mac_ros.cli.interrupts import ctrl_c_between_imports
 from mac_ros.errors import MacRosError
 
 # Each is a module of this package with HELP, add_arguments(parser) and run(args) -> int.
-COMMANDS = ("sparsify", "evaluate", "paper", "replay", "convert", "demo")
+COMMANDS = ("sparsify", "evaluate", "paper", "replay", "convert", "closures", "overrule", "demo")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -36,14 +36,19 @@ def print_prose(*paragraphs: str) -> None:
 
 
 def print_table(
-    rows: Iterable[Sequence[Any]], header: Sequence[str] = (), file: TextIO | None = None
+    rows: Iterable[Sequence[Any]],
+    header: Sequence[str] = (),
+    file: TextIO | None = None,
+    prose: bool = False,
 ) -> None:
-    """Aligned columns, the first to the left and the others to the right."""
+    """Aligned columns, the first to the left and the others to the right, but a last of `prose`."""
     cells = [[_cell(value) for value in row] for row in ([header, *rows] if header else rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     if header:
         cells.insert(1, ["-" * width for width in widths])
     for first, *rest in cells:
+        if prose:
+            rest[-1] = rest[-1].ljust(widths[-1])
         line = "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
         print(line.rstrip(), file=file)
 

@@ -6,20 +6,11 @@ from fractions import Fraction
 
 from mac_ros.cli import flags
 from mac_ros.errors import InputError
-from mac_ros.online.settings import SparsifierSettings
-
-_POLICY_OF = {
-    "budget": "budget",
-    "growth_rate": "growth",
-    "growth_exponent": "growth",
-    "fraction": "fraction",
-    "connectivity": "connectivity",
-    "heading_sigma": "uncertainty",
-}
+from mac_ros.online.settings import POLICY_OF, SparsifierSettings
 
 
 def add_policy(parser: argparse.ArgumentParser) -> None:
-    others = SparsifierSettings.parameters().keys() - {"policy", *_POLICY_OF}
+    others = SparsifierSettings.parameters().keys() - {"policy", *POLICY_OF}
     title = "how many closures to keep (each flag implies its policy)"
     flags.add_settings(parser, SparsifierSettings, {"budget", *others}, title).add_argument(
         "--budget",
@@ -32,7 +23,7 @@ def add_policy(parser: argparse.ArgumentParser) -> None:
 def policy_settings(args: argparse.Namespace, closures: int) -> SparsifierSettings:
     """The settings that the flags give for an input with so many closures."""
     policy, chosen_by = args.policy, f"--policy {args.policy}"
-    for name, implied in _POLICY_OF.items():
+    for name, implied in POLICY_OF.items():
         if getattr(args, name) is None or (name == "budget" and _caps_uncertainty(args)):
             continue
         if policy not in (None, implied):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mac_ros.arrays import KeyArray
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.edges import Edges
@@ -16,3 +18,4 @@ class Evidence(NamedTuple):
     added: Edges
     retracted: KeyArray  # ids
     noise: tuple[SensorNoise, ...]  # all that is learnt now; empty if closures are not screened
+    pinned: KeyArray = np.zeros(0, np.uint64)  # ids of all that are pinned now

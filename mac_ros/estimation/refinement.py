@@ -75,7 +75,7 @@ class Refinement:
             yield self._noise.steps(graph.odometry, rows), np.zeros(len(rows), bool)
         for first in range(0, len(graph.constraints), AT_ONCE):
             indices = slice(first, first + AT_ONCE)
-            yield self._noise.constraints(graph, indices), graph.constraints.is_closure[indices]
+            yield self._noise.constraints(graph, indices), graph.constraints.robust(indices)
 
     def _cost(self, poses: FloatArray) -> float:
         group, kernel = self._graph.group, self._kernel

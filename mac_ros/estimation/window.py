@@ -38,7 +38,7 @@ def fit_window(
     group, count = graph.group, len(poses) - first
     steps = noise.steps(graph.odometry, graph.odometry.stepped(first))
     factors = steps.joined(noise.constraints(graph, used))
-    robust = np.concatenate([np.zeros(len(steps.i), bool), graph.constraints.is_closure[used]])
+    robust = np.concatenate([np.zeros(len(steps.i), bool), graph.constraints.robust(used)])
     # Poses before the window follow it in `local`, once for each factor that ends at one.
     ends = np.concatenate([factors.i, factors.j])
     outside, free = (ends < first) & (ends >= 0), np.maximum(ends - first, -1)

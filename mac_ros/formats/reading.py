@@ -13,6 +13,7 @@ from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.recording import Recording, refusal_warnings
 from mac_ros.formats.rtabmap.database import is_database
 from mac_ros.formats.rtabmap.database_reader import read_database
+from mac_ros.formats.state_dir import is_state_dir, read_state_dir
 from mac_ros.formats.text import name_of, read_lines
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
@@ -30,7 +31,10 @@ class InputSettings(SourceSettings, FileSettings):
 def read_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
     """Detect the format from the content. Raises InputError unless there is at least one edge."""
     settings = settings or InputSettings()
-    if str(path) != "-" and is_database(path):
+    if str(path) != "-" and is_state_dir(path):
+        _refuse_unused(settings, Settings, f"{path} is a state_dir, which knows its settings")
+        recording = read_state_dir(path)
+    elif str(path) != "-" and is_database(path):
         if settings.source == "rtabmap":  # needless, but true
             settings = replace(settings, source=SourceSettings.source)
         _refuse_unused(settings, NoiseSettings, f"{path} is an RTAB-Map database")

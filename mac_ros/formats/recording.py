@@ -45,6 +45,7 @@ class Recording:
     stamps: dict[int, int] = field(default_factory=dict)  # nanoseconds by key, where stored
     database: Database | None = None  # what a pruned copy is made from
     absolute: Edges = field(default_factory=no_edges)  # priors and fixes, on poses of `edges`
+    saved_datum: Datum | None = None  # of a state_dir
 
     @property
     def starts(self) -> dict[int, Start]:
@@ -58,8 +59,8 @@ class Recording:
 
     @property
     def datum(self) -> Datum | None:
-        """For a bag, the origin of the frame that its fixes are in."""
-        return next((u.datum for u in reversed(self.log or ()) if u.datum), None)
+        """For a bag or a state_dir, the origin of the frame that its fixes are in."""
+        return next((u.datum for u in reversed(self.log or ()) if u.datum), self.saved_datum)
 
     @property
     def fixes(self) -> list[tuple[int, Fix]]:

@@ -35,6 +35,7 @@ class Constraints:
             odometry.group, without=("id", "source", "target", "closure"), heights=True
         )
         self.added = self.ties = self.absolute = 0  # so far; and of these two kinds now
+        self.pinned: KeyArray = np.zeros(0, np.uint64)  # ids of those that no kernel may soften
         self._by_id = np.zeros(0, np.intp)  # all indices up to some point, in order of their ids
         kinds = np.uint64, np.int32, np.int32, bool, np.int64
         self._hold([*(np.zeros(0, kind) for kind in kinds), self._packing.nothing], 0)
@@ -76,6 +77,12 @@ class Constraints:
             return indices
         nearest = by_id.take(self.ids[: len(by_id)].searchsorted(wanted, sorter=by_id), mode="clip")
         return np.union1d(nearest[self.ids[nearest] == wanted], indices)
+
+    def robust(self, indices: IndexArray | slice) -> BoolArray:
+        """Which of these carry the kernel."""
+        if not len(self.pinned):
+            return self.is_closure[indices]
+        return self.is_closure[indices] & ~np.isin(self.ids[indices], self.pinned)
 
     def since(self, serial: int) -> IndexArray:
         """The indices of those that came once so many had been added."""

@@ -55,6 +55,21 @@ def format_key(key: int) -> str:
     return str(int(key))
 
 
+def parse_session(text: str) -> int:
+    """The top 16 bits of a robot's or a session's keys, from their number or their letter."""
+    text = text.strip()
+    if re.fullmatch("[A-Za-z]", text):
+        return parse_key(f"{text}0") >> TRACK_SHIFT
+    if re.fullmatch("[0-9]{1,5}", text) and int(text) <= EARTH >> TRACK_SHIFT:
+        return int(text)
+    raise InputError(f"{text[:40]!r} is not a session: write its number (1) or its letter (a)")
+
+
+def format_session(track: int) -> str:
+    text = format_key(track << TRACK_SHIFT)
+    return text[0] if text[0].isalpha() else str(track)
+
+
 def track_of(keys: KeyArray) -> KeyArray:
     """The robot or session that each key belongs to."""
     return keys >> np.uint64(TRACK_SHIFT)

@@ -1,25 +1,49 @@
 """Turn a user's guess of where the robot is into the start of its session."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.errors import InputError
 from mac_ros.geometry import poses
+from mac_ros.geometry.groups import OFF_PLANE
 from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.covariances import HUGE_VARIANCE
 from mac_ros.graph.edges import Edges, concatenated
-from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
 from mac_ros.graph.spanning import component_labels
-from mac_ros.online.node_sparsifier import Sketch
+from mac_ros.online.sketch import Sketch
 
-_FIXES_FOR_A_HEADING = 10  # fewer may leave a session free to turn, so that a guess still helps
+FIXES_FOR_A_HEADING = 10  # fewer may leave a session free to turn, so that a guess still helps
+NOTE = "initial_pose"  # in state_dir, while one waits for odometry
 
 
-def session_of(sketch: Sketch, trajectory: Trajectory, key: int) -> int:
-    """The first key of all that moves with this pose, or an InputError if that is an older map."""
+class InitialPose(NamedTuple):
+    map_T_body: FloatArray
+    covariance: FloatArray  # 6 × 6, along the map's axes; all zero if none is stated
+    request: str = "initialpose"  # names it in an answer
+
+    def as_json(self) -> list[list[float]]:
+        return [self.map_T_body.tolist(), self.covariance.ravel().tolist()]
+
+    @classmethod
+    def from_json(cls, values: list[list[float]]) -> "InitialPose":
+        return cls(np.array(values[0]), np.reshape(values[1], (6, 6)))
+
+    def in_body_frame(self) -> FloatArray:
+        """The covariance. RViz gives height and tilt a variance of zero, for unknown."""
+        turn = np.kron(np.eye(2), poses.rotation_matrix(self.map_T_body[3:]))
+        covariance = turn.T @ self.covariance @ turn
+        unstated = OFF_PLANE[self.covariance[OFF_PLANE, OFF_PLANE] == 0]
+        covariance[unstated, unstated] = HUGE_VARIANCE
+        return covariance
+
+
+def first_of(sketch: Sketch, trajectory: Trajectory, key: int) -> int:
+    """The first key of all that moves with this pose, or an InputError if GPS places that."""
     keys = trajectory.keys
     if not _holds(trajectory, key):
         return key
@@ -30,10 +54,8 @@ def session_of(sketch: Sketch, trajectory: Trajectory, key: int) -> int:
     labels = component_labels(len(keys), i, j)
     own = labels[keys.searchsorted(np.uint64(key))]
     first = int(keys[np.argmax(labels == own)])
-    if first >> TRACK_SHIFT != key >> TRACK_SHIFT:
-        raise InputError("closures already place this session in the map, and overrule a guess")
     fixes = labels[keys.searchsorted(edges["target"][absolute])]
-    if own != labels[0] and labels[0] in fixes and np.sum(fixes == own) >= _FIXES_FOR_A_HEADING:
+    if own != labels[0] and labels[0] in fixes and np.sum(fixes == own) >= FIXES_FOR_A_HEADING:
         raise InputError("GPS already places this session in the map, and overrules a guess")
     return first
 

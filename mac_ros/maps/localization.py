@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
 from mac_ros.maps.fixed_map import FixedMap
-from mac_ros.maps.initial_pose import pose_in, session_of
+from mac_ros.maps.initial_pose import NOTE, first_of, pose_in
 from mac_ros.maps.recent_poses import RecentPoses
 from mac_ros.maps.sent_keys import Aliases
-from mac_ros.online.node_sparsifier import NodeSparsifier, Sketch
+from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.sketch import Sketch
 from mac_ros.online.store import copy_of
 from mac_ros.sources.key_restarts import steps_of
 from mac_ros.sources.source import Keyframe, Source, Update
@@ -26,7 +28,7 @@ class Localization:
     """Hold the inputs' lock to use it, but not for `starts_after_cut`, which solves."""
 
     def __init__(self, settings: SparsifierSettings, source: Source) -> None:
-        self._map = _load(settings, source)
+        self._map, self.initial_pose = _load(settings, source)
         self._window, self._source = RecentPoses(self._map), source
         self._reckoned: dict[int, Keyframe] = {}  # by track, where the source has no keyframes
         self.starts = list(source.starts)  # the map's
@@ -78,6 +80,9 @@ class Localization:
         ends = self._window.sent_as(edge_id)
         return ends and self._source.names(edge_id, *ends)
 
+    def unsettle(self, sparsifier: NodeSparsifier) -> None:
+        self._window.unsettle(sparsifier)
+
     def cut(self, sparsifier: NodeSparsifier) -> list[int]:
         """After a cycle: forget the oldest poses. If any went, gives each session's first key."""
         self._window.settle(sparsifier)
@@ -99,7 +104,7 @@ class Localization:
         """All starts anew, so that each session stays where it is. None if they stand."""
         starts = {start.key: start for start in self.starts}
         own = {key >> TRACK_SHIFT: s for key, s in sparsifier.starts.items() if key not in starts}
-        sketch = sparsifier.sketch()[0]
+        sketch = sparsifier.sketch()
         trajectory = sketch.trajectory()
         changed = False
         for first in firsts:
@@ -118,8 +123,10 @@ class Localization:
     ) -> Start | None:
         """The start of the session that now begins at `first`."""
         try:
-            session_of(sketch, trajectory, first)
-        except InputError:  # its start has no say, but tells whose session it is
+            placed = first_of(sketch, trajectory, first) >> TRACK_SHIFT != first >> TRACK_SHIFT
+        except InputError:  # by GPS
+            placed = True
+        if placed:  # its start has no say, but tells whose session it is
             if old and old.parent is not None and not self._holds(old.parent):
                 return old._replace(parent=self._map.root)
             return old
@@ -150,8 +157,11 @@ class Localization:
         return more
 
 
-def _load(settings: SparsifierSettings, source: Source) -> FixedMap:
-    """Also gives the source its saved state, so that closures can name the map's times."""
+def _load(settings: SparsifierSettings, source: Source) -> tuple[FixedMap, Any]:
+    """With the initial pose that waits in state_dir, if one does.
+
+    Also gives the source its saved state, so that closures can name the map's times.
+    """
     try:
         from mac_ros.maps.saved_map import solve_map
     except ImportError as error:
@@ -161,7 +171,7 @@ def _load(settings: SparsifierSettings, source: Source) -> FixedMap:
         values = settings.values_of(SparsifierSettings) | {"state_dir": folder}
         with closing(NodeSparsifier(**values)) as saved:
             saved.resume(source.restore)
-            whole = saved.cycle().whole
+            whole, initial_pose = saved.cycle().whole, saved.noted(NOTE)
     source.drain()
     graph, evidence = whole() if whole else (no_edges(), None)
     if not (len(graph) and evidence):
@@ -169,4 +179,4 @@ def _load(settings: SparsifierSettings, source: Source) -> FixedMap:
             f"state_dir {settings.state_dir} holds no map: make one with mode: mapping"
         )
     starts = {start.key: start for start in source.starts}
-    return solve_map(graph, evidence, starts, settings, source.datum)
+    return solve_map(graph, evidence, starts, settings, source.datum), initial_pose

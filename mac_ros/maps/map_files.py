@@ -11,7 +11,8 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.geometry import poses
 from mac_ros.geometry.geodesy import Datum
-from mac_ros.graph.edges import is_planar
+from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.edges import Edges, is_planar
 from mac_ros.maps.level import altitude_of, levelled, lifted
 from mac_ros.maps.map_view import MapView
 
@@ -29,14 +30,28 @@ def save_map(view: MapView, datum: Datum | None, path_of: Callable[[str], Path])
     if not datum:
         _write_place(paths[-1], local_T_map, None, bool(view.oriented))
         return paths
-    local = poses.compose(local_T_map, view.trajectory.poses)[:, :3]
-    altitude = altitude_of(view.solved.evidence(), datum)
-    if altitude is not None and is_planar(view.edges).all():
-        local, local_T_map = lifted(local, datum, altitude), levelled(local_T_map, datum, altitude)
+    fixes = view.solved.evidence()
+    geodetic = geodetic_of(view.trajectory, local_T_map, datum, view.edges, fixes)
+    if (altitude := _level_of(view.edges, fixes, datum)) is not None:
+        local_T_map = levelled(local_T_map, datum, altitude)
     _write_place(paths[-1], local_T_map, datum, bool(view.oriented))
     paths.append(path_of("_wgs84.csv"))
-    _write_geodetic(paths[-1], view, times, datum.to_geodetic(local))
+    write_geodetic(paths[-1], view.trajectory, times, geodetic)
     return paths
+
+
+def geodetic_of(
+    trajectory: Trajectory, local_T_map: FloatArray, datum: Datum, graph: Edges, fixes: Edges
+) -> FloatArray:
+    """Each pose's latitude, longitude and altitude."""
+    local = poses.compose(local_T_map, trajectory.poses)[:, :3]
+    altitude = _level_of(graph, fixes, datum)
+    return datum.to_geodetic(local if altitude is None else lifted(local, datum, altitude))
+
+
+def _level_of(graph: Edges, fixes: Edges, datum: Datum) -> float | None:
+    """The altitude of a planar map."""
+    return altitude_of(fixes, datum) if is_planar(graph).all() else None
 
 
 def _write_place(path: Path, local_T_map: FloatArray, datum: Datum | None, oriented: bool) -> None:
@@ -51,10 +66,10 @@ def _write_place(path: Path, local_T_map: FloatArray, datum: Datum | None, orien
     write_text(path, (f"{line}\n" for line in lines))
 
 
-def _write_geodetic(
-    path: Path, view: MapView, times: IndexArray | None, geodetic: FloatArray
+def write_geodetic(
+    path: Path, trajectory: Trajectory, times: IndexArray | None, geodetic: FloatArray
 ) -> None:
-    keys = view.trajectory.keys.tolist()
+    keys = trajectory.keys.tolist()
     seconds = [""] * len(keys)
     if times is not None:
         seconds = [f"{Decimal(stamp).scaleb(-9):.9f}" for stamp in times.tolist()]

@@ -104,7 +104,9 @@ class MapFrame:
         new = np.array([n in self._removed or n not in held for n in added["id"].tolist()], bool)
         whole, evidence = self._whole, self._evidence
         self._added, self._removed, self._whole = no_edges(), set(), False
-        self._evidence = evidence and Evidence(no_edges(), evidence.retracted[:0], evidence.noise)
+        self._evidence = evidence and evidence._replace(
+            added=no_edges(), retracted=evidence.retracted[:0]
+        )
         retracted = whole or bool(evidence and len(evidence.retracted))
         placement, self._placement = self._placement, None
         if placement:  # a retraction does not say between which poses it cuts
@@ -277,4 +279,4 @@ def _followed_by(earlier: Evidence, later: Evidence) -> Evidence:
     """Two changes as one."""
     stays = earlier.added[~np.isin(earlier.added["id"], later.retracted)]
     retracted = np.concatenate([earlier.retracted, later.retracted])
-    return Evidence(concatenated([stays, later.added]), retracted, later.noise)
+    return later._replace(added=concatenated([stays, later.added]), retracted=retracted)

@@ -85,8 +85,13 @@ class RecentPoses:
         keys = np.setdiff1d(edges["target"][believed], edges["target"][~believed])
         keys = keys[keys > np.uint64(self._settled[-1])] if self._settled else keys
         for key in keys[_CONFIRMING - 1 : -_CONFIRMING : _CONFIRMING].tolist():
-            sparsifier.pin(self._map.root, key)
+            sparsifier.hold((self._map.root, key))
             self._settled.append(key)
+
+    def unsettle(self, sparsifier: NodeSparsifier) -> None:
+        """Undo those pins, so that an initial pose can overrule their closures."""
+        while self._settled:
+            sparsifier.hold((self._map.root, self._settled.pop()), pinned=False)
 
     def cut(self, sparsifier: NodeSparsifier) -> Cut | None:
         """After a cycle: withdraw the oldest edges, if it is time."""
@@ -107,7 +112,7 @@ class RecentPoses:
         self._constraints = concatenated([priors, self._constraints])
         self._gone.update((key >> TRACK_SHIFT, key) for key in gone.tolist())
         for key in set(self._settled).intersection(gone.tolist()):
-            sparsifier.pin(self._map.root, key, pinned=False)
+            sparsifier.hold((self._map.root, key), pinned=False)
             self._settled.remove(key)
         sparsifier.withdraw(ids)
         sparsifier.add(priors)

@@ -68,6 +68,7 @@ class Action(IntEnum):
     END = 8  # the last row; `id` is the number at which `graph` ends the same hand-over
     RECEIPT = 9  # the closure that was sent with `from`, `to` and `stamp` has been through a cycle
     ALIAS = 10  # the track whose keys start at `from` was sent as that of `to`; EARTH for none
+    PIN = 11  # the closure `id` is pinned, so no kernel may soften it
 
 
 class Handover(NamedTuple):
@@ -94,7 +95,7 @@ class Sender:
         # In this order, so that a back end which has found `graph` knows of the other.
         self._with_evidence = _Topic(node, name + WITH_EVIDENCE, self._run)
         self._graph = _Topic(node, "~/graph", self._run)
-        self._noise: tuple[SensorNoise, ...] = ()
+        self._standing = Evidence(no_edges(), no_edges()["id"], ())  # what each hand-over repeats
         self.position = f"{self._run} 0"  # of the last hand-over that is complete
 
     def send(
@@ -110,9 +111,10 @@ class Sender:
     ) -> None:
         """In as many pieces as it takes. Without `evidence`, that stays as it is."""
         rows, frame = _graph_rows(added, removed, keyframe, starts), keyframe and keyframe.frame
-        evidence = evidence or Evidence(no_edges(), removed["id"][:0], self._noise)
+        evidence = evidence or self._standing
         with self._lock:
-            self._noise, topics = evidence.noise, [self._graph.pieces(kind, rows, frame)]
+            self._standing = self._standing._replace(noise=evidence.noise, pinned=evidence.pinned)
+            topics = [self._graph.pieces(kind, rows, frame)]
             if self._with_evidence.publisher.get_subscription_count():
                 rows = _with_evidence(rows, evidence, datum, sent, self._graph.number)
                 topics.append(self._with_evidence.pieces(kind, rows, frame))
@@ -182,9 +184,11 @@ def _with_evidence(
     graph: np.ndarray, evidence: Evidence, datum: Datum | None, sent: SentKeys, number: int
 ) -> np.ndarray:
     counts = [len(graph), len(evidence.retracted), len(evidence.added), len(evidence.noise)]
-    counts += [len(sent.receipts), len(sent.aliases)]
+    counts += [len(sent.receipts), len(sent.aliases), len(evidence.pinned)]
     rows = np.zeros(sum(counts) + bool(datum) + 1, _ROW)
-    first, retracted, believed, noise, receipts, aliases, end = np.split(rows, np.cumsum(counts))
+    parts = np.split(rows, np.cumsum(counts))
+    first, retracted, believed, noise, receipts, aliases, pins, end = parts
+    pins["action"], pins["id"] = Action.PIN, evidence.pinned
     first[:], believed[:] = graph, table_of(evidence.added, _ROW)
     believed["action"] = Action.BELIEVE
     retracted["action"], retracted["id"] = Action.RETRACT, evidence.retracted
@@ -243,8 +247,10 @@ class HandoverPieces:
 
 
 def _joined(parts: list[Evidence]) -> Evidence:
-    added, retracted, noise = zip(*parts, strict=True)
-    return Evidence(concatenated(list(added)), np.concatenate(retracted), sum(noise, ()))
+    added, retracted, noise, pinned = zip(*parts, strict=True)
+    return Evidence(
+        concatenated(list(added)), np.concatenate(retracted), sum(noise, ()), np.concatenate(pinned)
+    )
 
 
 def read_handover(cloud: PointCloud2, with_evidence: bool = False) -> Handover:
@@ -290,4 +296,5 @@ def _evidence_in(rows: np.ndarray) -> Evidence:
         SensorNoise(_SENSORS[row["id"]], int(row["to"]), *row["pose"].tolist())
         for row in rows[(rows["action"] == Action.NOISE) & (rows["id"] < len(_SENSORS))]
     )
-    return Evidence(believed.view(EDGE), rows["id"][rows["action"] == Action.RETRACT], noise)
+    retracted, pinned = (rows["id"][rows["action"] == n] for n in (Action.RETRACT, Action.PIN))
+    return Evidence(believed.view(EDGE), retracted, noise, pinned)

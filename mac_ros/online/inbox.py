@@ -13,9 +13,12 @@ from mac_ros.graph.checks import Refusal, name_factor
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import EARTH
 from mac_ros.online.id_set import IdSet
+from mac_ros.online.pins import Pins
+from mac_ros.online.pose_guess import PATIENCE, PoseGuess, Trial
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import Saved, Store
 from mac_ros.online.table import Changes, State
+from mac_ros.online.vetoes import Vetoes
 from mac_ros.online.waiting import WaitingClosures, missing_key, placed
 from mac_ros.outliers.verdicts import Rejection
 
@@ -38,10 +41,11 @@ class Batch(NamedTuple):
 
     deliveries: list[Delivery]
     verdicts: dict[int, str]
-    pins: frozenset[tuple[int, int]]
+    pins: Pins
     waiting: WaitingClosures  # it changes only when the cycle has succeeded
     pending: int
     closures_seen: int
+    guess: PoseGuess | None
 
     def net(self) -> tuple[set[int], Edges]:
         """The ids to withdraw, and the edges to add after that."""
@@ -66,7 +70,9 @@ class Inbox:
         self.counts: Counter[str] = Counter()
         self.rejections: dict[int, Rejection] = {}  # by id, oldest first
         self._verdicts: dict[int, str] = {}  # by id: why the caller wants it out for good
-        self._pins: set[tuple[int, int]] = set()  # (lower key, higher key)
+        self.pins = Pins()
+        self.vetoes = Vetoes(store)
+        self.guess: PoseGuess | None = None
         self._waiting = WaitingClosures()
         self._held = IdSet()
         self._departed: set[int] = set()  # the ids in the history
@@ -76,8 +82,12 @@ class Inbox:
         """Gives which of the edges belong in the graph. The others are input again."""
         edges, notes = saved.edges, saved.notes
         self.counts.update(notes.get("counts", {}))
-        self._pins = {(low, high) for low, high in notes.get("pins", [])}
+        pairs = frozenset((low, high) for low, high in notes.get("pins", []))
+        self.pins = Pins(pairs, frozenset(notes.get("pinned", [])))
         self._verdicts = dict(notes.get("verdicts", []))
+        self.vetoes.restore(saved.vetoes)
+        if notes.get("guess"):
+            self.guess = PoseGuess.from_json(notes["guess"])
         self._history[State.FORGOTTEN].extend(saved.forgotten.tolist())
         self._history[State.BANNED].extend(saved.banned.tolist())
         self._departed = set().union(*self._history.values())
@@ -119,6 +129,7 @@ class Inbox:
 
     def withdraw(self, ids: list[int]) -> None:
         """Unlike a closure that was forgotten or banned, a withdrawn edge is welcome again."""
+        self.vetoes.take(ids)
         if ids := [id_ for id_ in dict.fromkeys(ids) if id_ in self._held]:
             self._release(ids)
             self._strike_verdicts(ids)
@@ -129,26 +140,71 @@ class Inbox:
         self.note("verdicts", list(self._verdicts.items()))
         self.deliveries.append(Delivery())
 
-    def pin(self, pair: tuple[int, int], pinned: bool) -> None:
-        if pinned:
-            self._pins.add(pair)
-        else:
-            self._pins.discard(pair)
+    def unreject(self, ids: list[int]) -> int:
+        """Undo `reject`, and give how many of these that concerned."""
+        unseen = self._verdicts.keys() & ids
+        self._strike_verdicts(unseen)
+        edges = self.vetoes.take(ids)
+        if len(edges):
+            returned = set(edges["id"].tolist())
+            banned = self._history[State.BANNED]
+            self._history[State.BANNED] = deque(id_ for id_ in banned if id_ not in returned)
+            self._departed -= returned
+            for id_ in returned:
+                self._held.add(id_)
+            self.counts["judged_false"] -= len(edges)
+            self.pending += int(np.count_nonzero(~placed(edges, self.poses)))
+            self.deliveries.append(Delivery(edges))
+            if self.store:
+                self.store.recall(sorted(returned))
+                self.store.insert(edges)
+        return len(unseen) + len(edges)
+
+    def drop(self, ids: list[int]) -> None:
+        """Like `withdraw`, but a repeat is known as one."""
+        held = [id_ for id_ in ids if id_ in self._held]
+        self.counts["judged_false"] -= len(self.vetoes.take(ids))
+        self.withdraw(held)
+        self._let_go(held, State.FORGOTTEN)
+        for id_ in self.rejections.keys() & ids:
+            del self.rejections[id_]
+
+    def set_guess(self, guess: PoseGuess | None) -> None:
+        self.guess = guess
+        self.note("guess", guess and guess.as_json())
+        self.deliveries.append(Delivery())
+
+    def holds(self, edges: Edges) -> BoolArray:
+        return np.array([id_ in self._held for id_ in edges["id"].tolist()], bool)
+
+    def untested(self, ids: list[int] | None = None) -> Edges:
+        """The edges that no cycle has entered in the graph: all, or those with these ids."""
+        waiting = self._waiting.find(self._waiting.ids() if ids is None else ids)
+        edges = concatenated([waiting, *(delivery.added for delivery in self.deliveries)])
+        if ids is not None:
+            edges = edges[np.isin(edges["id"], np.array(ids, np.uint64))]
+        edges = edges[np.sort(np.unique(edges["id"], return_index=True)[1])]
+        return edges[self.holds(edges)]
+
+    def set_pins(self, pins: Pins) -> None:
+        self.pins = pins
         if self.store:
-            self.note("pins", sorted(self._pins))
+            self.note("pins", sorted(pins.pairs))
+            self.note("pinned", sorted(pins.ids))
         self.deliveries.append(Delivery())
 
     def batch(self) -> Batch:
         return Batch(
             list(self.deliveries),
             dict(self._verdicts),
-            frozenset(self._pins),
+            self.pins,
             self._waiting,
             self.pending,
             self.counts["loop_closures_seen"],
+            self.guess,
         )
 
-    def settle(self, batch: Batch, changes: Changes, poses: Collection[int]) -> None:
+    def settle(self, batch: Batch, changes: Changes, trial: Trial, poses: Collection[int]) -> None:
         """A cycle has made these changes of the batch, and left the graph with these poses."""
         del self.deliveries[: len(batch.deliveries)]
         withdrawn = {id_ for delivery in self.deliveries for id_ in delivery.withdrawn}  # meanwhile
@@ -160,12 +216,17 @@ class Inbox:
             self.counts["judged_false"] += int(np.count_nonzero(after == State.BANNED))
             for state in self._history:
                 self._let_go([n for n in ids[after == state].tolist() if n not in withdrawn], state)
+            vetoed = (batch.verdicts.keys() | trial.contradicted.keys()) - withdrawn
+            on_request = np.isin(ids, np.array(list(vetoed), np.uint64))
+            self.vetoes.add(changes.edges[on_request & (after == State.BANNED)], changes.reasons)
         self.pending += len(self._waiting) - batch.pending
         if self.store:
             stored = np.where(after == State.WAITING, State.UNTESTED, after)
             self.store.restate(ids[stored <= State.EVIDENCE], stored[stored <= State.EVIDENCE])
         if self.rejections or changes.reasons:
             self._list_rejections(changes)
+        if self.guess and self.guess is batch.guess:
+            self._follow_trial(self.guess, trial)
 
     def forget_poses(self, keys: list[int]) -> None:
         """After a withdrawal; but not those that odometry has mentioned again since."""
@@ -182,8 +243,24 @@ class Inbox:
             self.store.note("counts", self.counts)
             self.store.flush()
 
+    def _follow_trial(self, guess: PoseGuess, trial: Trial) -> None:
+        """A guess ends when a closure agrees with it, or when too many have not."""
+        refused = guess.refused + trial.new
+        if trial.confirmed:
+            self.set_guess(None)
+        elif len(refused) >= PATIENCE:
+            self.set_guess(None)
+            self.unreject(list(refused))
+        elif trial.new:
+            self.set_guess(guess._replace(refused=refused))
+
     def _is_repeat(self, id_: int, source: int, target: int) -> bool:
-        if id_ in self._departed and (min(source, target), max(source, target)) not in self._pins:
+        if id_ in self.vetoes:
+            return True
+        if (
+            id_ in self._departed
+            and (min(source, target), max(source, target)) not in self.pins.pairs
+        ):
             return True
         return id_ in self._held
 

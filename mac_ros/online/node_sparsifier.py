@@ -3,43 +3,26 @@
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
-from mac_ros.estimation.estimate import Estimate
-from mac_ros.estimation.guess import chordal_guess
-from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.geometry.groups import transposed
-from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.checks import Refusal
-from mac_ros.graph.edges import EDGE, Edges, concatenated, make_edges
+from mac_ros.graph.edges import Edges, concatenated, make_edges
 from mac_ros.graph.factors import measured
-from mac_ros.graph.placement import Start, in_map
+from mac_ros.graph.placement import Start
 from mac_ros.graph.rows import check_rows
-from mac_ros.graph.skeleton import Skeleton
+from mac_ros.online.listing import Listing
+from mac_ros.online.overruling import Answer
+from mac_ros.online.pins import Pins
 from mac_ros.online.pipeline import Checkpoint
 from mac_ros.online.published import Published
+from mac_ros.online.sketch import Sketch
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.online.store import Records
 from mac_ros.online.table import State
-
-
-class Sketch(NamedTuple):
-    """The graph after a cycle with rough poses in the back end's map frame, for any thread."""
-
-    published: Published
-    estimate: Estimate
-    starts: Mapping[int, Start]
-    dropped_keys: KeyArray  # (2, n): the ends of the candidates that are not retained
-
-    def trajectory(self) -> Trajectory:
-        return in_map(self.estimate.trajectory(), self.published.graph(), self.starts)
-
-    def dropped(self) -> Edges:
-        """With their keys alone."""
-        return _between(*self.dropped_keys)
 
 
 class NodeSparsifier(Sparsifier):
@@ -102,33 +85,42 @@ class NodeSparsifier(Sparsifier):
         pose = group.to_rows(group.normalised(source_T_a @ a_T_b))
         return make_edges(closure["source"], [key], pose, information, True)
 
-    def sketch(self) -> tuple[Sketch, Trajectory]:
-        """Right after a cycle. Also the poses of the retained closures' ends."""
+    def sketch(self) -> Sketch:
         with self._cycling:
             pipeline = self._sound_pipeline()
-            table, estimate = pipeline.table, pipeline.detector.estimate
-            odometry, constraints = table.graph.odometry, table.graph.constraints
-            used = np.union1d(table.rows[State.RETAINED], np.flatnonzero(~constraints.is_closure))
-            keys = (key for start in self.starts.values() for key in (start.key, start.parent))
-            rows = [*odometry.stops, *(odometry.row_of[n] for n in keys if n in odometry.row_of)]
-            skeleton = Skeleton(odometry, *constraints.links(used)[:2], np.array(rows, np.intp))
-            chains = estimate.reckoning.chains(*skeleton.chain_ends())[0]
-            problem = LeastSquares.on(skeleton, chains.joined(constraints.factors(used)))
-            nodes = estimate.at(skeleton.rows)
-            unsolved = pipeline.detector.posterior is None or len(odometry.starts) > 1
-            if len(skeleton) > 1 and unsolved:
-                nodes = chordal_guess(problem)
-            elif len(skeleton):
-                nodes = problem.gauge.anchored(odometry.group, nodes)
-            order, (i, j) = problem.keys.argsort(), problem.factors[:2]
-            poses = Trajectory(problem.keys[order], odometry.group.to_rows(nodes[order]))
-            poses = in_map(poses, _between(problem.keys[i], problem.keys[j]), self.starts)
-            dropped = odometry.keys[np.array(constraints.links(table.rows[State.RESERVE])[:2])]
-            rough = Estimate(skeleton, estimate.reckoning, nodes).frozen()
-            return Sketch(self._published, rough, self.starts, dropped), poses
+            return Sketch.of(self._published, pipeline.table, pipeline.detector, self.starts)
 
+    def survey(self) -> tuple[Sketch, Listing]:
+        return self._survey(self.starts)
 
-def _between(source: KeyArray, target: KeyArray) -> Edges:
-    edges = np.zeros(len(source), EDGE)
-    edges["source"], edges["target"] = source, target
-    return edges
+    def listing(self) -> Listing:
+        with self._taking:
+            return Listing.of(self._inbox, self._published)
+
+    def hold(self, pair: tuple[int, int], pinned: bool = True) -> None:
+        """Like `pin`, but it brings back no closure that was rejected on request."""
+        with self._changing():
+            pins, pin = self._inbox.pins, Pins.between(*pair)
+            self._inbox.set_pins(pins.plus(pin) if pinned else pins.less(pin))
+
+    def pin_closures(self, ids: list[int], pinned: bool) -> Answer:
+        """These alone, and not the others between their poses."""
+        return self._pin(Pins(ids=frozenset(ids)), pinned)
+
+    def forget_guess(self) -> None:
+        with self._changing():
+            if self._inbox.guess:
+                self._inbox.set_guess(None)
+
+    def note(self, name: str, value: Any) -> None:
+        """Keep a JSON value in state_dir, if there is one."""
+        with self._changing():
+            self._inbox.note(name, value)
+
+    def noted(self, name: str) -> Any:
+        with self._taking:
+            return self._store.noted(name) if self._store else None
+
+    @property
+    def published(self) -> Published:
+        return self._published

@@ -47,9 +47,15 @@ def _row(*shapes: _Shape) -> _Shape:
     )
 
 
+def _numbers(count: int) -> _Shape:
+    return _row(*[_is_number] * count)
+
+
+_is_guess = _row(_is_unsigned, _numbers(7), _numbers(36), _list_of(_is_unsigned))
 _SHAPES: dict[str, _Shape] = {
     "counts": _dict_of(_is_unsigned),
     "pins": _list_of(_row(_is_unsigned, _is_unsigned)),
+    "pinned": _list_of(_is_unsigned),
     "verdicts": _list_of(_row(_is_unsigned, lambda reason: isinstance(reason, str))),
     "rejections": _list_of(_row(*[_is_unsigned] * 3, lambda reason: isinstance(reason, str))),
     "schedule": _dict_of(_is_number),
@@ -67,5 +73,9 @@ _SHAPES: dict[str, _Shape] = {
         _list_of(_is_unsigned),
     ),
     "wander": _row(_is_number, _is_number),
+    "guess": lambda guess: guess is None or _is_guess(guess),
+    "initial_pose": lambda pose: pose is None or _row(_numbers(7), _numbers(36))(pose),
+    "source_settings": lambda values: isinstance(values, dict),
+    "settings": lambda values: isinstance(values, dict),
     "source": lambda state: state is None or isinstance(state, dict),
 }

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, IndexArray, KeyArray
+from mac_ros.arrays import IndexArray
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.weights import OdometryWeights
 from mac_ros.online.inbox import Batch, pose_keys
+from mac_ros.online.pins import Pins
+from mac_ros.online.pose_guess import Trial, try_matches
 from mac_ros.online.published import Published
 from mac_ros.online.selector import Candidates, Order, Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
@@ -47,6 +49,7 @@ class CycleResult(NamedTuple):
     came: Edges  # odometry
     went: Edges
     lost_poses: list[int]
+    trial: Trial  # of the operator's guess
 
 
 class Pipeline:
@@ -56,7 +59,7 @@ class Pipeline:
 
     def __init__(self, settings: SparsifierSettings, start: Checkpoint) -> None:
         self._settings, self._schedule = settings, start.schedule
-        self._pins: frozenset[tuple[int, int]] | None = None  # as the table has them
+        self._pins: Pins | None = None  # as the table has them
         odometry, closures, states, findings, _ = start
         graph = PoseGraph.of(odometry, concatenated([odometry, closures]), settings)
         self.table = table = ConstraintTable(graph)
@@ -85,9 +88,16 @@ class Pipeline:
         withdrawn, added = batch.net()
         went, lost_poses = self._withdraw(withdrawn, added, batch)
         came, arrived = self._add(added, withdrawn, batch)
+        if withdrawn:  # some odometry may have come and gone between two cycles
+            mentioned = pose_keys(concatenated([delivery.added for delivery in batch.deliveries]))
+            lost_poses += [key for key in mentioned if key not in self.graph.odometry.row_of]
         repinned = batch.pins != self._pins
         self._pin(self.graph.constraints.since(0) if repinned else arrived, batch.pins)
         self._ban(batch.verdicts)
+        trial = Trial({})
+        if batch.guess:
+            trial = try_matches(batch.guess, table, self.detector, settings.screen_sigmas)
+            self._ban(trial.contradicted)
         fresh = self._screen(settle=order is Order.FINISH)
         self._loosen()
 
@@ -103,7 +113,7 @@ class Pipeline:
         self._thin()
         changes = table.changes()
         table.clear_log()
-        return CycleResult(changes, came, went, lost_poses)
+        return CycleResult(changes, came, went, lost_poses, trial)
 
     def published(self, earlier: Published | None = None, tight: bool = False) -> Published:
         table, graph, findings = self.table, self.graph.frozen(), self.detector.findings
@@ -123,7 +133,7 @@ class Pipeline:
             self._stretches,
             self._schedule,
             Spectrum(self._weights, graph.constraints, pinned, chosen, reserve, tight),
-            len(pinned),
+            graph.constraints.ids[pinned],
             sentences,
             (run, number + 1),
         )
@@ -162,12 +172,17 @@ class Pipeline:
             table.keep_out(closures[~ready], State.WAITING)
         return odometry, table.add_closures(closures.compress(ready))
 
-    def _pin(self, rows: IndexArray, pins: frozenset[tuple[int, int]]) -> None:
+    def _pin(self, rows: IndexArray, pins: Pins) -> None:
         """Set the flags of these rows. Pinned ones that are no candidates are tested again."""
         if len(rows) and (pins or self._pins):
             table, constraints, keys = self.table, self.graph.constraints, self.graph.odometry.keys
             rows = rows[constraints.is_closure[rows] & (constraints.i[rows] >= 0)]
-            table.pinned[rows] = _among(keys[constraints.i[rows]], keys[constraints.j[rows]], pins)
+            ends = keys[constraints.i[rows]], keys[constraints.j[rows]]
+            pinned = pins.cover(constraints.ids[rows], *ends)
+            unpinned = table.pinned[rows] & ~pinned
+            if unpinned.any() or (table.state[rows[pinned]] == State.REJECTED).any():
+                self.detector.reconsider()
+            table.pinned[rows] = pinned
             outside = np.isin(table.state[rows], [State.REJECTED, State.EVIDENCE])
             table.write(rows[table.pinned[rows] & outside], State.UNTESTED)
         self._pins = pins
@@ -177,12 +192,14 @@ class Pipeline:
             return
         table, trusted = self.table, self._trusted()
         rows = table.closures_among([id_ for id_ in verdicts if id_ not in trusted])
+        if BELIEVED[table.state[rows]].any():
+            self.detector.reconsider()
         self._remove(rows, State.BANNED, verdicts)
         # Those that have no poses were woken by their verdicts, so they are in the log.
         edges, _, states, _ = table.changes()
         judged = np.isin(edges["id"], np.array(list(verdicts), np.uint64))
         waiting = edges[judged & (states == State.WAITING)]
-        pinned = _among(waiting["source"], waiting["target"], self._pins or ())
+        pinned = (self._pins or Pins()).cover(waiting["id"], waiting["source"], waiting["target"])
         table.keep_out(waiting[~pinned], State.BANNED, verdicts)
 
     def _screen(self, settle: bool) -> IndexArray:
@@ -303,14 +320,6 @@ def _order_after(old: SparsifierSettings, new: SparsifierSettings) -> Order | No
     if (old.method, old.objective) != (new.method, new.objective):
         return Order.FULL
     return Order.REVISE if old != new else None
-
-
-def _among(source: KeyArray, target: KeyArray, pins: Collection[tuple[int, int]]) -> BoolArray:
-    low, high = np.minimum(source, target), np.maximum(source, target)
-    pinned = np.isin(low, np.array([key for key, _ in pins], np.uint64))
-    pairs = zip(low[pinned].tolist(), high[pinned].tolist(), strict=True)
-    pinned[pinned] = [pair in pins for pair in pairs]
-    return pinned
 
 
 def _without_withdrawn(stretch: Stretch, present: Collection[int]) -> Stretch:

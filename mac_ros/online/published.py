@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import BoolArray, IndexArray
+from mac_ros.arrays import BoolArray, IndexArray, KeyArray
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise, sensor_named
 from mac_ros.graph.absolute import is_absolute
@@ -31,7 +31,7 @@ class Published(NamedTuple):
     stretches: list[Stretch]
     schedule: Schedule
     spectrum: Spectrum
-    pinned: int
+    pinned: KeyArray  # ids
     advice: tuple[str, ...]
     position: tuple[int, int]  # as in a Cycle
 
@@ -75,7 +75,7 @@ class Published(NamedTuple):
         """All that a back end needs, if it has followed no cycle."""
         edges, states = self.closures()
         counted = edges[self._counts(edges, states)]
-        return self.graph(), Evidence(counted, no_edges()["id"], self.findings.noise)
+        return self.graph(), self.evidence_of(counted, no_edges()["id"])
 
     def since(
         self, earlier: "Published", changes: Changes, came: Edges, went: Edges
@@ -88,16 +88,19 @@ class Published(NamedTuple):
             came = concatenated([came, self._loosened(), earlier._given()])
             went = concatenated([went, earlier._loosened(), self._given()])
         came, went = _net(came, went)
-        edges, noise = changes.edges, self.findings.noise
+        edges = changes.edges
         if not len(edges):
-            return came, went, Evidence(edges, edges["id"], noise)
+            return came, went, self.evidence_of(edges, edges["id"])
         was_retained = changes.before == int(State.RETAINED)
         retained = changes.after == int(State.RETAINED)
         added = concatenated([came, edges.compress(retained & ~was_retained)])
         removed = concatenated([went, edges.compress(was_retained & ~retained)])
         counted, counts = self._counts(edges, changes.before), self._counts(edges, changes.after)
         retracted = edges["id"][counted & ~counts]
-        return added, removed, Evidence(edges.compress(counts & ~counted), retracted, noise)
+        return added, removed, self.evidence_of(edges.compress(counts & ~counted), retracted)
+
+    def evidence_of(self, added: Edges, retracted: KeyArray) -> Evidence:
+        return Evidence(added, retracted, self.findings.noise, self.pinned)
 
     def loosened_since(self, earlier: "Published") -> tuple[Stretch, ...]:
         known = {(stretch.first, stretch.last) for stretch in earlier.stretches}

@@ -1,6 +1,7 @@
 """The settings of a Sparsifier, and the budget that its policy allows."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mac_ros.graph.covariances import NoiseSettings
@@ -8,6 +9,15 @@ from mac_ros.parameters import parameter
 from mac_ros.selection.settings import SelectionSettings
 
 TARGET_POLICIES = ("connectivity", "uncertainty")  # under which the selection finds its own size
+
+POLICY_OF = {  # the settings that belong to one policy
+    "budget": "budget",
+    "growth_rate": "growth",
+    "growth_exponent": "growth",
+    "fraction": "fraction",
+    "connectivity": "connectivity",
+    "heading_sigma": "uncertainty",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +118,15 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
             "fraction": self.fraction * closures_seen,
         }[self.policy]
         return int(amount + 1e-9)  # 0.29 * 100 is 28.999…
+
+    def notes_on(self, names: Iterable[str]) -> list[str]:
+        """A sentence for each of these settings that the present policy ignores."""
+        heeded = {self.policy, "budget"} if self.policy == "uncertainty" else {self.policy}
+        return [
+            f"{name} has no effect while policy is {self.policy}: set policy to {POLICY_OF[name]}"
+            for name in names
+            if name in POLICY_OF and POLICY_OF[name] not in heeded
+        ]
 
     def reserve_capacity(self, poses: int, budget: int) -> float:
         """Under the connectivity policy the reserve stands in for the full graph: it needs more."""

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,19 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mac_ros.errors import InputError, SolveError, StoreError
-from mac_ros.estimation.evidence import Evidence
 from mac_ros.graph.absolute import pose_edge, position_edge
 from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import EDGE, Edges, no_edges
-from mac_ros.graph.keys import as_ids, as_key
+from mac_ros.graph.keys import as_ids, as_key, parse_session
 from mac_ros.graph.one_factor import edge_from_caller
+from mac_ros.graph.placement import Start
 from mac_ros.graph.rows import check_rows
+from mac_ros.online import overruling
 from mac_ros.online.inbox import Delivery, Inbox
+from mac_ros.online.listing import Closure, Listing
+from mac_ros.online.overruling import Answer
+from mac_ros.online.pins import Pins
 from mac_ros.online.pipeline import Checkpoint, Pipeline
 from mac_ros.online.published import findings_in
 from mac_ros.online.reports import Cycle, Status
 from mac_ros.online.selector import Order, Schedule
 from mac_ros.online.settings import SparsifierSettings
+from mac_ros.online.sketch import Sketch
 from mac_ros.online.store import Saved, Store
 from mac_ros.online.table import State
 from mac_ros.outliers.verdicts import Rejection
@@ -37,6 +42,8 @@ class Sparsifier:
     Takes the node's parameters as keywords. It is thread-safe: input and status() never wait
     for a cycle. With `state_dir`, a change survives a crash once its call has returned.
     """
+
+    _noted_settings: SparsifierSettings | None  # those that state_dir has
 
     def __init__(self, **settings: Any) -> None:
         self.settings = SparsifierSettings(**SparsifierSettings.known(settings))
@@ -59,13 +66,16 @@ class Sparsifier:
         to_key: int | str,
         pose: ArrayLike,
         covariance: ArrayLike | None = None,
-    ) -> None:
+    ) -> int:
         """`pose` is from⁻¹·to: (x, y, yaw), (x, y, z, qx, qy, qz, qw) or a 4 × 4 matrix.
 
         `covariance` is 3 × 3 or 6 × 6, translation first, in the frame of the to pose; without
         one the default sigmas apply. A factor that cannot be used raises an error.
+        Gives the edge's id.
         """
-        self._add_one(edge_from_caller, from_key, to_key, pose, covariance, False, self.settings)
+        return self._add_one(
+            edge_from_caller, from_key, to_key, pose, covariance, False, self.settings
+        )
 
     def add_loop_closure(
         self,
@@ -73,9 +83,11 @@ class Sparsifier:
         to_key: int | str,
         pose: ArrayLike,
         covariance: ArrayLike | None = None,
-    ) -> None:
+    ) -> int:
         """Like add_odometry. A closure may come before its poses."""
-        self._add_one(edge_from_caller, from_key, to_key, pose, covariance, True, self.settings)
+        return self._add_one(
+            edge_from_caller, from_key, to_key, pose, covariance, True, self.settings
+        )
 
     def add_position(
         self,
@@ -84,19 +96,17 @@ class Sparsifier:
         covariance: ArrayLike,
         *,
         antenna: ArrayLike = (0.0, 0.0, 0.0),
-    ) -> None:
+    ) -> int:
         """Where a pose lies on the earth: two or three coordinates, in any Cartesian frame.
 
         `covariance` is along that frame's axes. `antenna` is the point of the body that was
         measured. A position may come before its pose.
         """
-        self._add_one(position_edge, key, position, covariance, antenna)
+        return self._add_one(position_edge, key, position, covariance, antenna)
 
-    def add_pose(
-        self, key: int | str, pose: ArrayLike, covariance: ArrayLike | None = None
-    ) -> None:
+    def add_pose(self, key: int | str, pose: ArrayLike, covariance: ArrayLike | None = None) -> int:
         """Like add_position for a whole pose, which is given as to add_odometry."""
-        self._add_one(pose_edge, key, pose, covariance, self.settings)
+        return self._add_one(pose_edge, key, pose, covariance, self.settings)
 
     def add(self, edges: Edges) -> list[Refusal]:
         """Take a table of edges, such as a cycle returns. Gives a refusal for each not taken."""
@@ -112,19 +122,37 @@ class Sparsifier:
         with self._changing():
             self._inbox.withdraw(self._published.own_ids(given))
 
-    def reject(self, ids: ArrayLike, reason: str = "judged false by the back end") -> None:
-        """Have the next cycle evict closures for good, unless they are pinned or irrevocable."""
+    def reject(self, ids: ArrayLike, reason: str = "judged false by the back end") -> Answer:
+        """Have the next cycle evict closures, unless they are pinned or irrevocable."""
         given = as_ids(ids).tolist()
         text = "" if reason is None else str(reason)
         with self._changing():
-            self._inbox.reject(given, text or "rejected")
+            return overruling.reject(self._inbox, self._published, given, text or "rejected")
 
-    def pin(self, from_key: int | str, to_key: int | str, pinned: bool = True) -> None:
-        """Always retain the closures between two poses, present or to come; or stop doing so."""
-        low, high = sorted((as_key(from_key), as_key(to_key)))
-        pinned = _as_flag("pinned", pinned)
+    def unreject(self, ids: ArrayLike) -> Answer:
+        """Undo `reject`. It waits for a cycle that is under way."""
+        given = as_ids(ids).tolist()
+        with self._cycling, self._changing():
+            return overruling.unreject(self._inbox, self._published, given)
+
+    def pin(self, from_key: int | str, to_key: int | str, pinned: bool = True) -> Answer:
+        """Always believe and retain the closures between two poses, present or to come; or not."""
+        return self._pin(Pins.between(as_key(from_key), as_key(to_key)), _as_flag("pinned", pinned))
+
+    def drop_session(self, session: int | str) -> Answer:
+        """Take out all edges at the keys with these top 16 bits, or with this letter."""
+        track = parse_session(str(session))
+        with self._cycling, self._changing():
+            return overruling.drop_session(self._inbox, self._published, track)
+
+    def place(self, key: int | str, pose: ArrayLike, covariance: ArrayLike) -> Answer:
+        """Say where a pose of a later session lies, as seen from the map's first pose.
+
+        The session's closures to the map are rejected if they contradict that, until one agrees.
+        """
+        edge = pose_edge(key, pose, covariance, self.settings)
         with self._changing():
-            self._inbox.pin((low, high), pinned)
+            return overruling.place(self._inbox, self._published, edge)
 
     def configure(self, **changes: Any) -> None:
         """Change policy or selection settings; a bad value changes nothing."""
@@ -149,7 +177,7 @@ class Sparsifier:
             if self.dirty or full:
                 return self._run_cycle(full)
             published, none = self._published, no_edges()
-            evidence = Evidence(none, none["id"], published.findings.noise)
+            evidence = published.evidence_of(none, none["id"])
             return Cycle(
                 none,
                 none,
@@ -178,7 +206,7 @@ class Sparsifier:
                 inconsistent=inconsistent,
                 pending=inbox.pending,
                 reserve=published.number(State.RESERVE),
-                pinned=published.pinned,
+                pinned=len(published.pinned),
                 store_error=self._store.error if self._store else "",
                 best_heading_sigma=published.schedule.best_sigma if has_target else 0.0,
                 loosened=len(published.stretches),
@@ -199,6 +227,11 @@ class Sparsifier:
         """The latest of the closures that count as false now, each with its reason."""
         with self._taking:
             return list(self._inbox.rejections.values())
+
+    def closures(self) -> list[Closure]:
+        """All that are held, with the absolute measurements. It solves for their residuals."""
+        sketch, listing = self._survey({})
+        return listing.closures(sketch.refined())
 
     def reset(self) -> None:
         """Forget the whole graph, in state_dir too."""
@@ -234,7 +267,12 @@ class Sparsifier:
             yield
             self._inbox.commit()
 
-    def _add_one(self, make: Callable[..., Edges], *arguments: Any) -> None:
+    def _pin(self, pins: Pins, pinned: bool) -> Answer:
+        change = overruling.pin if pinned else overruling.unpin
+        with self._changing():
+            return change(self._inbox, self._published, pins)
+
+    def _add_one(self, make: Callable[..., Edges], *arguments: Any) -> int:
         try:
             edges = make(*arguments)
         except InputError:
@@ -245,13 +283,21 @@ class Sparsifier:
             refusals = self._accept(edges, 0)
         if refusals:
             raise InputError(str(refusals[0]))
+        return int(edges["id"][0])
 
     def _accept(self, sound: Edges, invalid: int) -> list[Refusal]:
         refusals = self._inbox.accept(sound, self.settings)
         self._inbox.counts["invalid"] += invalid + len(refusals)
         return refusals
 
+    def _note_settings(self, store: Store, settings: SparsifierSettings) -> None:
+        """So that the commands can open state_dir as it was made."""
+        if settings is not self._noted_settings:
+            self._noted_settings = settings
+            store.note("settings", settings.values_of(SparsifierSettings) | {"state_dir": ""})
+
     def _start_empty(self) -> None:
+        self._noted_settings = None
         self._inbox, self._seconds = Inbox(self._store), 0.0
         self._pipeline: Pipeline | None = Pipeline(self.settings, Checkpoint())
         self._published = self._pipeline.published()
@@ -266,6 +312,13 @@ class Sparsifier:
         self._pipeline = Pipeline(self.settings, start)
         # What the store held counts as a cycle that every back end has missed.
         self._published = self._pipeline.published(self._published if len(edges) else None)
+
+    def _survey(self, starts: Mapping[int, Start]) -> tuple[Sketch, Listing]:
+        with self._cycling:
+            pipeline = self._sound_pipeline()
+            sketch = Sketch.of(self._published, pipeline.table, pipeline.detector, starts)
+            with self._taking:
+                return sketch, Listing.of(self._inbox, self._published)
 
     def _sound_pipeline(self) -> Pipeline:
         """After a cycle that failed, a new one that starts from what was published."""
@@ -285,7 +338,7 @@ class Sparsifier:
         try:
             with one_blas_thread():
                 pipeline = self._sound_pipeline()
-                changes, came, went, lost_poses = pipeline.cycle(
+                changes, came, went, lost_poses, trial = pipeline.cycle(
                     batch, settings, Order.FINISH if full else order
                 )
             published = pipeline.published(earlier, tight=full)
@@ -298,7 +351,7 @@ class Sparsifier:
             raise
         with self._taking:
             self._published = published
-            inbox.settle(batch, changes, pipeline.graph.odometry.row_of)
+            inbox.settle(batch, changes, trial, pipeline.graph.odometry.row_of)
             if lost_poses:
                 inbox.forget_poses(lost_poses)
             inbox.counts["cycles"] += 1
@@ -306,6 +359,7 @@ class Sparsifier:
             if self._store:
                 for name, value in published.notes().items():
                     self._store.note(name, value)
+                self._note_settings(self._store, settings)
             inbox.commit()
             self._seconds = time.perf_counter() - started
         status, position = self.status(), published.position

@@ -25,7 +25,8 @@ from mac_ros.online.table import State
 
 FORMAT_VERSION = 2  # format 1 is the same, less the state EVIDENCE and absolute measurements
 _APPLICATION_ID = 0x4D414352  # "MACR"
-_FILE = "state.sqlite3"
+VETO = "veto"  # the kind of journal record that is no source's
+FILE = "state.sqlite3"
 _RETRY = 1.0  # seconds between attempts to write a backlog
 _UPGRADE = f"PRAGMA user_version = {FORMAT_VERSION}"
 _SCHEMA = f"""
@@ -56,6 +57,7 @@ class Saved(NamedTuple):
     forgotten: KeyArray  # oldest first
     banned: KeyArray
     notes: dict[str, Any]
+    vetoes: Records
 
 
 class Store:
@@ -69,7 +71,7 @@ class Store:
         self.error = ""  # why the last flush failed
         self._guard, self._open = guard, True
         self._retry: threading.Timer | None = None
-        self._path = Path(folder).expanduser() / _FILE
+        self._path = Path(folder).expanduser() / FILE
         self._queue: list[tuple[str, list[Sequence[Any]]]] = []
         self._notes: dict[str, str] = {}
         self._has_journal = self._needs_journal = False
@@ -96,9 +98,12 @@ class Store:
             return self._without_unsound(self._read())
 
     def load_journal(self) -> Records:
-        """A source's history. Call it after load()."""
+        """A source's history. Call it after load().
+
+        An earlier release kept its working state under the kind `memory`.
+        """
         with self.reading():
-            return self._journal()
+            return self._journal(f"kind NOT IN ('memory', '{VETO}')")
 
     def record(self, changes: Records) -> None:
         """Change the journal, at a cost that does not depend on its length."""
@@ -128,6 +133,10 @@ class Store:
         if expired:
             oldest = "SELECT rowid FROM forgotten WHERE rejected = ? ORDER BY rowid LIMIT ?"
             self._push(f"DELETE FROM forgotten WHERE rowid IN ({oldest})", [rejected], [expired])
+
+    def recall(self, ids: list[int]) -> None:
+        """Take these off the lists of ids."""
+        self._push("DELETE FROM forgotten WHERE id = ?", _signed(ids))
 
     def note(self, name: str, value: Any) -> None:
         if (text := json.dumps(value)) != self._notes.get(name):
@@ -213,9 +222,8 @@ class Store:
         counts["loop_closures_seen"] = max(counts.get("loop_closures_seen", 0) - closures, 0)
         return saved._replace(edges=edges, states=saved.states[sound])
 
-    def _journal(self) -> Records:
-        """Less the kind `memory`: an earlier release kept its working state there."""
-        query = "SELECT kind, number, record, crc FROM journal WHERE kind != 'memory'"
+    def _journal(self, condition: str) -> Records:
+        query = f"SELECT kind, number, record, crc FROM journal WHERE {condition}"
         rows = self._db.execute(query).fetchall() if self._has_journal else []
         if any(zlib.crc32(record) != crc for _, _, record, crc in rows):
             raise ValueError("a record of the journal does not match its checksum")
@@ -264,6 +272,7 @@ class Store:
             forgotten,
             rejected,
             {name: read_note(name, text) for name, text in self._notes.items()},
+            self._journal(f"kind = '{VETO}'"),
         )
 
 
@@ -280,13 +289,13 @@ def copy_of(folder: str) -> Iterator[str]:
                 with suppress(FileNotFoundError):
                     lock = held.enter_context(open(original / "lock"))
                     fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-                shutil.copyfile(original / _FILE, Path(copy, _FILE))
+                shutil.copyfile(original / FILE, Path(copy, FILE))
                 with suppress(FileNotFoundError):
-                    shutil.copyfile(original / f"{_FILE}-journal", Path(copy, f"{_FILE}-journal"))
+                    shutil.copyfile(original / f"{FILE}-journal", Path(copy, f"{FILE}-journal"))
         except BlockingIOError as error:
             raise StoreError(f"state_dir {folder} is in use by a sparsifier that maps") from error
         except FileNotFoundError as error:
-            raise StoreError(f"state_dir {folder} holds no map: it has no {_FILE}") from error
+            raise StoreError(f"state_dir {folder} holds no map: it has no {FILE}") from error
         except OSError as error:
             raise StoreError(f"cannot read state_dir {folder}: {error}") from error
         try:

@@ -42,6 +42,9 @@ class WaitingClosures:
             if rest := [id_ for id_ in self._by_key.pop(key) if id_ in self._by_id]:
                 self._by_key[key] = rest
 
+    def ids(self) -> list[int]:
+        return list(self._by_id)
+
     def filed_under(self, keys: Iterable[int]) -> list[int]:
         return [id_ for key in keys for id_ in self._by_key.get(key, ())]
 

@@ -49,6 +49,7 @@ class Detector:
         self._losses = graph.odometry.losses
         self._turned: set[int] = set()  # ids whose verdict has changed in this call of `test`
         self._failed = False
+        self._overruled = False  # since the last test
 
     def resume(self, findings: Findings, tested: int) -> None:
         """Take up what was found earlier, on the first so many constraints of this graph."""
@@ -75,6 +76,10 @@ class Detector:
         self.marginal.difference_update(ids)
         if doubtful and not self.support.isdisjoint(ids):
             self.posterior = None
+
+    def reconsider(self) -> None:
+        """A caller has overruled a verdict, so the others may have rested on a wrong one."""
+        self._overruled, self.posterior = True, None
 
     def test(
         self, sigmas: float, trusted: Collection[int] = (), settle: bool = False
@@ -103,7 +108,8 @@ class Detector:
                 self._test(stretch, pending)
                 if schedule.grown or schedule.in_conflict:
                     self._search(pending)
-            if schedule.unseen and (settle or schedule.is_large(len(fresh))):
+            overruled, self._overruled = self._overruled, False
+            if overruled or (schedule.unseen and (settle or schedule.is_large(len(fresh)))):
                 self._search(pending, final=True)
         except (SolveError, np.linalg.LinAlgError) as error:
             if not self._failed:

@@ -62,7 +62,16 @@ class History:
 
     def forget(self, key: int) -> None:
         """Drop the samples before this keyframe, but for those that are `fixed`."""
-        begin, end = self.fixed, bisect_left(self._keys, key)
+        self._delete(self.fixed, bisect_left(self._keys, key))
+
+    def drop_session(self, track: int) -> None:
+        begin, end = (bisect_left(self._keys, n << TRACK_SHIFT) for n in (track, track + 1))
+        self._journal.update({("sample", number): None for number in self._numbers[begin:end]})
+        self.rebuilt -= len(range(begin, min(end, self.rebuilt)))
+        self.thinned_to = 0
+        self._delete(begin, end)
+
+    def _delete(self, begin: int, end: int) -> None:
         self._keyframes -= len(set(self._keys[begin:end]))
         del self.stamps[begin:end], self._keys[begin:end], self._numbers[begin:end]
         del self._poses[7 * begin : 7 * end]

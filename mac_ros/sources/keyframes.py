@@ -1,5 +1,6 @@
 """Plain odometry: a continuous stream made into keyframes, and closures that name two times."""
 
+import json
 import math
 from collections.abc import Sequence
 from itertools import islice
@@ -50,7 +51,8 @@ class OdometrySource(Source):
         self._keyframe_due = False  # however little the robot has moved
         self._break_due = self._moving = False  # the latter: the stream has gone on in this run
         self._frames: dict[int, Sequence[str]] = {}  # of closures, by row until the next drain
-        self._frames_by_id: dict[int, Sequence[str]] = {}
+        self._frames_by_id: dict[int, tuple[int, Sequence[str]]] = {}  # with its journal's number
+        self._named = 0  # the last of those numbers
 
     def topics(self) -> list[Topic]:
         return [
@@ -69,6 +71,7 @@ class OdometrySource(Source):
             "floor": self._floor,
             "thinned_to": self._history.thinned_to,
             "rebuilt": self._history.rebuilt,
+            "break_due": self._break_due,
         }
 
     def restore(self, state: dict[str, Any], held: Edges, journal: Journal | None = None) -> None:
@@ -86,6 +89,10 @@ class OdometrySource(Source):
             records_of(journal, "sample"), state["thinned_to"], state.get("rebuilt", 0)
         )
         self._closures.restore(records_of(journal, "closure"))
+        for number, record in sorted(records_of(journal, "name").items()):
+            edge_id, frames = json.loads(record)
+            self._frames_by_id[edge_id], self._named = (number, frames), number
+        self._break_due = state.get("break_due", False)
         self._covariance, self._floor = np.array(state["covariance"]), state["floor"]
         if self.latest_keyframe:
             self._previous = self._follower.pace.last.pose
@@ -101,6 +108,12 @@ class OdometrySource(Source):
     def break_off(self) -> bool:
         self._break_due, self._moving = True, False
         return True
+
+    def drop_session(self, track: int) -> None:
+        self._history.drop_session(track)
+        if self.latest_keyframe and self.latest_keyframe.key >> TRACK_SHIFT == track:
+            self._keyframe_due = False
+            self.break_off()
 
     def fix_map(self) -> None:
         self._history.fixed = len(self._history.stamps)
@@ -119,7 +132,9 @@ class OdometrySource(Source):
         return [(topic, message) for message in encode_factors(closures, make, self._name)]
 
     def names(self, edge_id: int, source: int, target: int) -> tuple[str, str]:
-        first, second = self._frames_by_id.get(edge_id) or map(self._name, (source, target))
+        if edge_id not in self._frames_by_id:
+            return self._name(source), self._name(target)
+        _, (first, second) = self._frames_by_id[edge_id]
         return first, second
 
     def _name(self, key: int) -> str:
@@ -137,9 +152,13 @@ class OdometrySource(Source):
     def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:
         frames, self._frames, by_id = self._frames, {}, self._frames_by_id
         ids = zip(edges["id"].tolist(), rows, strict=True)
-        by_id.update((edge_id, frames[row]) for edge_id, row in ids if row in frames)
+        for edge_id, row in ids:
+            if row in frames and edge_id not in by_id:
+                self._named += 1
+                by_id[edge_id] = self._named, frames[row]
+                self._records["name", self._named] = json.dumps([edge_id, frames[row]]).encode()
         for edge_id in list(islice(by_id, max(len(by_id) - _NAMED, 0))):
-            del by_id[edge_id]
+            self._records["name", by_id.pop(edge_id)[0]] = None
         return super()._changes(edges, rows)
 
     def _read(self, topic: Topic, message: Message) -> None:
@@ -194,11 +213,13 @@ class OdometrySource(Source):
             sample, last = step.sample, self.latest_keyframe
             if self._break_due and not step.broke:
                 step = Step(sample, "on request", sample.pose)
-            self._break_due, self._moving = False, True
             if last is None or step.broke:
                 last = self._start_session(step, last)
             else:
                 last = self._advance(step, last)
+            if not self._moving:
+                self.first_pose = last.key
+            self._break_due, self._moving = False, True
             self.latest_keyframe, self._previous = last, sample.pose
             self._history.append(sample.stamp, sample.pose, last.key)
         if not self._follower.doubts_clock:

@@ -93,6 +93,7 @@ class Source(ABC):
         self.settings = settings
         self.latest_keyframe: Keyframe | None = None  # for map -> odom, where the stack tells
         self.starts: list[Start] = []  # only ever appended to
+        self.first_pose: int | None = None  # where odometry began, in this run or after break_off
         self._records: Journal = {}  # since the last drain
         self._now = 0
         self._factors: list[Factor] = []
@@ -129,6 +130,8 @@ class Source(ABC):
         self._read(topic, message)
         if self.latest_keyframe and self.latest_keyframe is not before:
             self._newest = self.latest_keyframe.key
+            if self.first_pose is None:
+                self.first_pose = self._newest
         if not self.starts and (first := self.latest_keyframe):  # the map is the odometry frame
             self._begin(Start(first.key, first.stamp, np.array(first.odom_T_body, float)))
 
@@ -157,8 +160,11 @@ class Source(ABC):
         changes, notes = self._changes(edges, rows), defaultdict(list)
         self._follow([changes[time][0] for time in sorted(changes)])
         for added, _ in changes.values() if not self.latest_keyframe else ():
-            for ends in added[~added["closure"]][["source", "target"]][-1:].tolist():
-                self._newest = max(ends)
+            steps = added[~added["closure"]][["source", "target"]]
+            if len(steps):
+                self._newest = max(steps[-1].tolist())
+                if self.first_pose is None:
+                    self.first_pose = min(steps[0].tolist())
         fixes = self._drain_fixes(changes)
         for time, note in self._notes:
             notes[time].append(note)
@@ -226,6 +232,10 @@ class Source(ABC):
     def break_off(self) -> bool:
         """Have the next odometry begin a new session. False if only the front end can do that."""
         return False
+
+    def drop_session(self, track: int) -> None:
+        """The keys with these top 16 bits have left the graph for good."""
+        return
 
     def fix_map(self) -> None:
         """What was restored is a map that stays as it is, and that closures may name for ever."""

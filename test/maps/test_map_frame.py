@@ -232,7 +232,7 @@ class Robot:
         state, held, journal = self.sparsifier.source_state()
         self.source.restore(state or {}, held, journal)
         if keyframe := self.source.latest_keyframe:
-            graph, evidence = self.sparsifier.sketch()[0].published.whole()
+            graph, evidence = self.sparsifier.published.whole()
             self.backend.take([graph], [], keyframe, self.source.starts, True, evidence)
 
 

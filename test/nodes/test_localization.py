@@ -122,8 +122,7 @@ def test_a_robot_maps_comes_back_elsewhere_and_then_only_localises(live, tmp_pat
     assert settled_path(live)[:150] == pytest.approx(first_day, abs=0.02)
     robot.close(DAY + 5, 50)
     robot.is_at(robot.truth, 0.1)
-    robot.guess(0, 0, 0)
-    live.says("closures already place this session")
+    live.reports(placement="unconfirmed")
     saved = settled_path(live)
     stop(live, node)
 
@@ -156,7 +155,7 @@ def test_a_robot_maps_comes_back_elsewhere_and_then_only_localises(live, tmp_pat
 STUCK_PLACING = """
 import os, sys, time
 from mac_ros.nodes.sparsifier_node import main
-from mac_ros.online.node_sparsifier import Sketch
+from mac_ros.online.sketch import Sketch
 
 def trajectory(sketch, real=Sketch.trajectory):
     while os.path.exists("stuck"):

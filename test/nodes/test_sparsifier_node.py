@@ -74,7 +74,7 @@ def test_outputs_parameters_pins_and_verdicts(live):
     assert status["lambda2"] <= status["upper_bound"]
 
     markers = live.latest("mac_sparsifier/markers", MarkerArray).markers
-    lines = {marker.ns: len(marker.points) // 2 for marker in markers}
+    lines = {marker.ns: len(marker.points) // 2 for marker in markers if marker.points}
     assert lines == {"odometry": 199, "retained": 20, "dropped": len(CLOSURES) - 20}
     wait_for_reports(live, 2)
     assert live.sparsifier["cycles"] == status["cycles"]  # an idle graph costs no solve

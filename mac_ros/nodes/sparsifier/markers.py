@@ -1,30 +1,50 @@
-"""The graph as lines for RViz."""
+"""The graph as markers for RViz."""
 
-import numpy as np
 from geometry_msgs.msg import Point
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.edges import Edges
+from mac_ros.arrays import FloatArray
+from mac_ros.maps.drawing import FIXES, LINES, SESSION_COLOURS, Colour, Drawing
 
-_STYLES = {  # colour, and width in metres
-    "odometry": (ColorRGBA(r=0.2, g=0.5, b=0.9, a=1.0), 0.05),
-    "retained": (ColorRGBA(r=1.0, g=0.5, b=0.0, a=1.0), 0.1),
-    "dropped": (ColorRGBA(r=0.6, g=0.6, b=0.6, a=0.4), 0.03),
-}
+_FIX_SIZE, _TEXT_HEIGHT = 0.3, 1.0  # metres
 
 
-def graph_markers(
-    graph: Edges, dropped: Edges, estimate: Trajectory, header: Header
-) -> MarkerArray:
+def graph_markers(drawing: Drawing, header: Header, labelled: int) -> MarkerArray:
+    """So many sessions have been `labelled` before, and some of them may have gone."""
     markers = []
-    groups = graph[~graph["closure"]], graph[graph["closure"]], dropped
-    for (name, (colour, width)), edges in zip(_STYLES.items(), groups, strict=True):
-        marker = Marker(header=header, ns=name, type=Marker.LINE_LIST, color=colour)
-        marker.action = Marker.ADD if len(edges) else Marker.DELETE
+    palette = [_colour(colour) for colour in SESSION_COLOURS]
+    for name, (colour, width) in LINES.items():
+        marker = _marker(header, name, Marker.LINE_LIST, colour, drawing.lines[name])
         marker.scale.x = width
-        ends = estimate.at(np.column_stack([edges["source"], edges["target"]]).ravel())
-        marker.points = [Point(x=x, y=y, z=z) for x, y, z in ends[:, :3].tolist()]
+        if name == "odometry":
+            marker.colors = [palette[k] for k in drawing.colours.repeat(2).tolist()]
         markers.append(marker)
+    fixes = _marker(header, "fixes", Marker.POINTS, FIXES, drawing.fixes)
+    fixes.scale.x = fixes.scale.y = _FIX_SIZE
+    markers.append(fixes)
+    for k, (name, position) in enumerate(drawing.sessions.items()):
+        label = Marker(header=header, ns="sessions", id=k, type=Marker.TEXT_VIEW_FACING)
+        label.text, label.color = f"session_{name}", palette[k % len(palette)]
+        label.scale.z = _TEXT_HEIGHT
+        [label.pose.position] = _points(position)
+        label.pose.position.z += _TEXT_HEIGHT
+        markers.append(label)
+    for k in range(len(drawing.sessions), labelled):
+        markers.append(Marker(header=header, ns="sessions", id=k, action=Marker.DELETE))
     return MarkerArray(markers=markers)
+
+
+def _marker(header: Header, name: str, kind: int, colour: Colour, points: FloatArray) -> Marker:
+    marker = Marker(header=header, ns=name, type=kind, color=_colour(colour))
+    marker.action = Marker.ADD if len(points) else Marker.DELETE
+    marker.points = _points(points)
+    return marker
+
+
+def _points(points: FloatArray) -> list[Point]:
+    return [Point(x=x, y=y, z=z) for x, y, z in points.reshape(-1, 3).tolist()]
+
+
+def _colour(colour: Colour) -> ColorRGBA:
+    return ColorRGBA(**dict(zip("rgba", colour, strict=True)))

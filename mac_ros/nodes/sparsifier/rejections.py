@@ -1,18 +1,21 @@
-"""Tell a front end which of its closures were rejected, under the names that it gave them."""
+"""Tell which closures are rejected or retained, under the names that the front end gave them."""
 
 from collections.abc import Callable
 from itertools import islice
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from std_msgs.msg import Header
 
 from mac_ros.graph.keys import EARTH
+from mac_ros.maps.desk import Names
 from mac_ros.nodes import qos
 from mac_ros.nodes.worker_node import WorkerNode
+from mac_ros.online.listing import Listing
 from mac_ros.online.reports import Cycle
 
 _REMEMBERED = 10_000  # rejections, any of which later evidence may overturn
 
-Names = Callable[[int, int, int], tuple[str, str] | None]  # from an id and two keys
+Name = Callable[[int, int, int], tuple[str, str]]  # from an id and two keys
 
 
 class Rejections:
@@ -34,6 +37,17 @@ class Rejections:
             del told[id_]
         if statuses:
             self._publisher.publish(DiagnosticArray(header=self._node.header(), status=statuses))
+
+
+def verdicts_on(listing: Listing, name: Name, header: Header) -> DiagnosticArray:
+    """All that are rejected, pinned or retained now, in that order."""
+    statuses = []
+    for state in ("rejected", "pinned", "retained"):
+        level = DiagnosticStatus.WARN if state == "rejected" else DiagnosticStatus.OK
+        for row in listing.having(state).edges[["id", "source", "target"]].tolist():
+            reason = listing.reasons.get(row[0]) if state == "rejected" else None
+            statuses.append(_status(level, name(*row), f"{state}: {reason}" if reason else state))
+    return DiagnosticArray(header=header, status=statuses)
 
 
 def _status(level: bytes, ends: tuple[str, str], reason: str) -> DiagnosticStatus:
