@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.cli import export, flags, output
+from mac_ros.cli import flags, output
+from mac_ros.cli.export import export
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.evaluation.batch import screened
 from mac_ros.evaluation.folding import at_origins, refined
@@ -35,6 +36,7 @@ OUTPUT_HELP = (
     "a g2o file (gzip if it ends in .gz), - for standard output, a .db copy of an RTAB-Map "
     "database, or a ROS 2 bag: a .mcap or .db3 file, or a new folder if the name has no extension"
 )
+_EXPORTS = ".png", ".tum", ".csv"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if is_state_dir(args.input) and Path(args.output).suffix.lower() in export.SUFFIXES:
-        export.export(args.input, Path(args.output))
+    if is_state_dir(args.input) and Path(args.output).suffix.lower() in _EXPORTS:
+        export(args.input, Path(args.output))
         return 0
     recording = flags.read_input(args)
     check_output(args.output, recording)

@@ -11,8 +11,6 @@ from mac_ros.graph.stamps import tum_stamps
 from mac_ros.maps.drawing import Drawing
 from mac_ros.maps.map_files import geodetic_of, write_geodetic
 
-SUFFIXES = ".png", ".tum", ".csv"
-
 
 def export(state_dir: str, path: Path) -> None:
     with opened(state_dir) as (sparsifier, source):

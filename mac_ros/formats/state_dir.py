@@ -37,9 +37,11 @@ def opened(path: str | Path, writing: bool = False) -> Iterator[tuple[NodeSparsi
     if not is_state_dir(folder):
         raise StoreError(f"state_dir {path} holds no map: it has no {FILE}")
     with ExitStack() as resources:
-        if not writing:
-            folder = resources.enter_context(copy_of(folder))
-        with closing(NodeSparsifier(state_dir=folder)) as store:
+        with _no_node_in(folder):
+            if not writing:
+                folder = resources.enter_context(copy_of(folder))
+            store = NodeSparsifier(state_dir=folder)
+        with closing(store):
             settings, source = _settings_of(store), make_source(_source_settings_of(store))
         sparsifier = NodeSparsifier(**settings | {"state_dir": folder})
         resources.enter_context(closing(sparsifier))
@@ -76,6 +78,19 @@ def read_state_dir(path: str | Path) -> Recording:
         absolute=believed[absolute],
         saved_datum=source.datum,
     )
+
+
+@contextmanager
+def _no_node_in(folder: str) -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        if not isinstance(error.__cause__, BlockingIOError):
+            raise
+        raise StoreError(
+            f"state_dir {folder} is in use by a running sparsifier: stop it first. "
+            "Without --state-dir, the commands closures and overrule ask that node itself"
+        ) from error
 
 
 def _folder(path: str | Path) -> Path:

@@ -22,7 +22,7 @@ from mac_ros.graph.keys import (
 )
 from mac_ros.graph.placement import stamps_of
 from mac_ros.graph.stamps import pose_stamps
-from mac_ros.maps.sessions import placement_of, spans_of, starts_without
+from mac_ros.maps.session_ties import placement_of, spans_of, starts_without
 from mac_ros.online.listing import Listing
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.overruling import Answer
@@ -91,11 +91,14 @@ class Desk:
         """The closures with this id, or between two poses of these names, or else of these keys."""
         edges = self._sparsifier.listing().edges
         rows = edges[["id", "source", "target"]].tolist()
-        if len(words) == 1 and words[0].isdecimal():
-            return edges[np.array([str(id_) == words[0] for id_, _, _ in rows], bool)]
+        with_id = edges[np.array([[str(id_)] == words for id_, _, _ in rows], bool)]
+        if len(with_id):
+            return with_id
         if len(words) != 2:
             text = " ".join(words)[:60]
-            raise InputError(f"{text!r} is not two keys or stamps, as in '17 250', and no id")
+            raise InputError(
+                f"{text!r} is not two keys or stamps, as in '17 250', and no closure's id"
+            )
         named = edges[np.array([set(self.name(*row)) == set(words) for row in rows], bool)]
         if len({frozenset(ends) for ends in named[["source", "target"]].tolist()}) > 1:
             ids = ", ".join(map(str, named["id"].tolist()))

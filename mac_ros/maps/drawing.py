@@ -9,7 +9,7 @@ from mac_ros.geometry import poses
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.keys import format_session, track_of
-from mac_ros.maps.sessions import spans_of
+from mac_ros.maps.session_ties import spans_of
 from mac_ros.online.listing import Listing
 from mac_ros.online.sketch import Sketch
 from mac_ros.online.table import State

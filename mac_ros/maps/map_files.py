@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.formats.atomic import write_text
@@ -14,12 +15,14 @@ from mac_ros.geometry.geodesy import Datum
 from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.edges import Edges, is_planar
 from mac_ros.maps.level import altitude_of, levelled, lifted
-from mac_ros.maps.map_view import MapView
+
+if TYPE_CHECKING:  # it imports GTSAM, which the export of a state_dir does without
+    from mac_ros.maps.map_view import MapView
 
 _GEODETIC = "latitude", "longitude", "altitude"
 
 
-def save_map(view: MapView, datum: Datum | None, path_of: Callable[[str], Path]) -> list[Path]:
+def save_map(view: "MapView", datum: Datum | None, path_of: Callable[[str], Path]) -> list[Path]:
     """`path_of` names a file by its ending. Gives those that were written."""
     paths, times = [path_of(".tum"), path_of(".g2o")], view.times()
     write_tum(paths[0], view.trajectory, times)

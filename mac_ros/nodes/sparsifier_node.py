@@ -26,7 +26,7 @@ from mac_ros.maps.initial_pose import InitialPose
 from mac_ros.maps.localization import Localization
 from mac_ros.maps.placer import WAITS, Placer
 from mac_ros.maps.sent_keys import Receipt, SentKeys, aliases_of, with_receipts
-from mac_ros.maps.sessions import PLACEMENT_WARNINGS, placement_of
+from mac_ros.maps.session_ties import PLACEMENT_WARNINGS, placement_of
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import VERDICT, from_cloud
 from mac_ros.nodes.settings import SparsifierNodeSettings
@@ -365,7 +365,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             troubles["target"] = out_of_reach(best)
         if self._placer.waits:
             troubles["initialpose"] = WAITS
-        if self._started and self._placement in PLACEMENT_WARNINGS:
+        alone = self._placement == "lost" and not self._started  # as robots that have not met
+        if self._placement in PLACEMENT_WARNINGS and not alone:
             troubles[self._placement] = PLACEMENT_WARNINGS[self._placement]
         troubles.update((text[:40], text) for text in values.pop("advice"))
         values.update(noise_figures(values.pop("noise")))

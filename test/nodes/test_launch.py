@@ -138,6 +138,14 @@ def test_arguments_win_over_every_section_of_the_yaml(launch, live):
     assert parameters(live, "mac_backend", "kernel", "use_sim_time") == ["huber", True]
 
 
+def test_any_parameter_is_an_argument_and_implies_its_policy(launch, live):
+    given = {"keyframe_distance": 0.2, "dimension": "2d", "growth_rate": 0.05}
+    process = launch(namespace=live.namespace, kernel="huber", keyframe_angel=1, **given)
+    assert parameters(live, "mac_sparsifier", "policy", *given) == ["growth", *given.values()]
+    assert parameters(live, "mac_backend", "kernel", "dimension") == ["huber", "2d"]
+    assert "did you mean keyframe_angle" in process.log
+
+
 def test_it_can_be_included_twice_under_a_pushed_namespace(launch, live):
     (live.folder / "team.launch.py").write_text(f"""
 from launch import LaunchDescription

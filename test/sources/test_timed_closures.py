@@ -101,5 +101,6 @@ def test_a_closure_is_named_as_it_was_sent_or_else_by_its_keyframes():
     update = feed(source, [*(odom(k, flat(k / 10)) for k in range(42)), closure(1, 39, text=text)])
     [edge] = update.added[update.added["closure"]][["id", "source", "target"]].tolist()
     assert source.names(*edge) == (text(stamp_of(1)), text(stamp_of(39)))
-    names = restarted(source, [update]).names(*edge)
+    assert restarted(source, [update]).names(*edge) == source.names(*edge)
+    names = source.names(0, *edge[1:])  # of a closure that it does not remember
     assert [int(name.replace(".", "")) for name in names] == [stamp_of(0), stamp_of(35)]
