@@ -27,7 +27,7 @@ _REWEIGHTINGS = 6
 
 
 @dataclass(frozen=True)
-class Solution:
+class SolvedGraph:
     trajectory: Trajectory
     cost: float  # half the sum of squared errors in standard deviations, after the kernel
     converged: bool
@@ -46,25 +46,25 @@ class Minimum(NamedTuple):
 @one_blas_thread()
 def solve(
     edges: Edges, settings: BackendSettings | None = None, start: Trajectory | None = None
-) -> Solution:
+) -> SolvedGraph:
     """The best poses for these edges, with each component's first pose at the origin.
 
     With a `start`, which has all their poses, it is the minimum that a descent from there finds.
     """
     started, problem = time.perf_counter(), LeastSquares.of(edges)
     if not len(edges):
-        return Solution(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
+        return SolvedGraph(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
     solver = Solver(problem, edges["closure"], settings or BackendSettings())
     if start is None:
         found = solver.minimum([], edges["closure"])
     else:
         found = solver.descend(problem.group.from_rows(start.at(problem.keys)))
     trajectory = Trajectory(problem.keys, problem.group.to_rows(found.poses))
-    return Solution(trajectory, found.cost, found.converged, time.perf_counter() - started)
+    return SolvedGraph(trajectory, found.cost, found.converged, time.perf_counter() - started)
 
 
 def cost_of(edges: Edges, trajectory: Trajectory, settings: BackendSettings) -> float:
-    """As a Solution gives it, for a trajectory that has all the poses of these edges."""
+    """As a SolvedGraph gives it, for a trajectory that has all the poses of these edges."""
     problem = LeastSquares.of(edges)
     chi2 = problem.chi2(problem.group.from_rows(trajectory.at(problem.keys)))
     return settings.robust_kernel.cost(chi2, edges["closure"])

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from mac_ros.backend import solver
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.backend.solver import Solution
+from mac_ros.backend.solver import SolvedGraph
 from mac_ros.evaluation.sesync.staircase import synchronise
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges
@@ -19,8 +19,8 @@ _BETTER = 1e-3  # share of the cost by which two descents into one minimum may d
 
 @one_blas_thread()
 def certify(
-    edges: Edges, solution: Solution, settings: BackendSettings, stated: Edges | None = None
-) -> Solution:
+    edges: Edges, solution: SolvedGraph, settings: BackendSettings, stated: Edges | None = None
+) -> SolvedGraph:
     """The solution with `certified` set, or a better one if the isotropic optimum leads to it.
 
     Where `edges` carry noise that was learnt, the proof is for the `stated` ones.

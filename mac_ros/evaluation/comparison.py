@@ -11,7 +11,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray, KeyArray
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
-from mac_ros.backend.solver import Solution, cost_of, solve
+from mac_ros.backend.solver import SolvedGraph, cost_of, solve
 from mac_ros.errors import SolveError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.least_squares import LeastSquares
@@ -194,7 +194,7 @@ class Comparison:
         )
         return Run(figures, graph["id"].copy(), solution.trajectory, refined, result)
 
-    def _solve(self, edges: Edges, noise: tuple[SensorNoise, ...]) -> Solution:
+    def _solve(self, edges: Edges, noise: tuple[SensorNoise, ...]) -> SolvedGraph:
         learnt = as_learnt(edges, noise)
         priors = self._absolute[np.isin(self._absolute["target"], index_poses(edges)[0])]
         priors["information"] /= _variances_over_stated(noise)
@@ -222,7 +222,7 @@ class Comparison:
         self,
         trial: Trial,
         graph: Edges,
-        solution: Solution,
+        solution: SolvedGraph,
         refined: Trajectory | None,
         **selected: Any,
     ) -> Figures:
