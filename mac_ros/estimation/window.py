@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, IndexArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray
+from mac_ros.estimation.descent import Move, descend
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import linearised, squared
 from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.normal_equations import NormalEquations
+from mac_ros.geometry.groups import Group
+from mac_ros.graph.factors import Factors
 from mac_ros.graph.pose_graph import PoseGraph
 
-_STEPS = 5
-_LINEAR = 0.03  # radians of turn, up to which one step is enough
-_DAMPING = 1e-3  # for poses that nothing in the window holds
+_STEPS = 5  # each costs a factorisation; a window that is left strained goes to the skeleton
+_DAMPING = 1e-3  # holds to 30 m or rad the poses that nothing in the window holds
+_WEAKENED = 1 / 4  # of a factor's weight: if the kernel doubles a sigma, the step is taken again
 
 
 class Window(NamedTuple):
@@ -35,29 +38,55 @@ def fit_window(
 
     The first step believes every constraint, since drift is no reason for the kernel to mute one.
     """
-    group, count = graph.group, len(poses) - first
     steps = noise.steps(graph.odometry, graph.odometry.stepped(first))
     factors = steps.joined(noise.constraints(graph, used))
     robust = np.concatenate([np.zeros(len(steps.i), bool), graph.constraints.robust(used)])
-    # Poses before the window follow it in `local`, once for each factor that ends at one.
-    ends = np.concatenate([factors.i, factors.j])
-    outside, free = (ends < first) & (ends >= 0), np.maximum(ends - first, -1)
-    local = np.concatenate([poses[first:], poses[ends[outside]]])
-    ends = free.copy()
-    ends[outside] = np.arange(count, len(local))
-    for row in held[held >= first].tolist():
-        free[free == row - first] = -1
-    factors = factors._replace(i=ends[: len(robust)], j=ends[len(robust) :])
-    equations = NormalEquations(count, free[: len(robust)], free[len(robust) :])
-    weights: FloatArray = np.ones(len(robust))
-    for step in range(_STEPS):
-        linear = linearised(group, factors, local)
-        weighted = linear.weighted(weights) if step else linear
-        equations.factor(weighted.at_i, weighted.at_j, _DAMPING)
-        move = equations.solve(equations.pulled(weighted.residual[..., None]))
-        local[:count] = local[:count] @ group.exp(-move[..., 0])
-        chi2 = squared(linear.residual - equations.moved(move)[..., 0] * weights[:, None] ** -0.5)
-        used_weights, weights = weights, kernel.weights(chi2, robust)
-        if np.abs(move[:, group.space :]).max() < _LINEAR and (weights > used_weights / 4).all():
-            break
-    return Window(local[:count], kernel.cost(chi2, robust), chi2[len(steps.i) :])
+    problem = _Reweighted(graph.group, factors, robust, kernel, poses, first, held)
+    fitted = poses[first:].copy()
+    descend(graph.group, fitted, problem.step_from, _STEPS)
+    return Window(fitted, kernel.cost(problem.chi2, robust), problem.chi2[len(steps.i) :])
+
+
+class _Reweighted:
+    """Each step weighs the factors by the residuals that the step before it expected."""
+
+    chi2: FloatArray  # of each factor, after the latest step
+
+    def __init__(
+        self,
+        group: Group,
+        factors: Factors,
+        robust: BoolArray,
+        kernel: Kernel,
+        poses: FloatArray,
+        first: int,
+        held: IndexArray,
+    ) -> None:
+        self._group = group
+        self._robust, self._kernel = robust, kernel
+        self._weights: FloatArray = np.ones(len(robust))
+        count = len(poses) - first
+        rows = np.array([factors.i, factors.j])
+        ends = np.maximum(rows - first, -1)
+
+        free = ends.copy()
+        for row in held[held >= first].tolist():
+            free[rows == row] = -1
+        self._equations = NormalEquations(count, free[0], free[1])
+
+        # Older poses are numbered after the window's, once for each factor that ends at one.
+        older = (rows >= 0) & (rows < first)
+        self._older = poses[rows[older]]
+        ends[older] = np.arange(count, count + len(self._older))
+        self._factors = factors._replace(i=ends[0], j=ends[1])
+
+    def step_from(self, poses: FloatArray) -> Move:
+        weights = self._weights
+        linear = linearised(self._group, self._factors, np.concatenate([poses, self._older]))
+        if weights.min() < 1:
+            linear = linear.weighted(weights)
+        self._equations.factor(linear.at_i, linear.at_j, _DAMPING)
+        excess, left = self._equations.fit(linear.residual[..., None])
+        self.chi2 = squared(left[..., 0]) / weights
+        self._weights = self._kernel.weights(self.chi2, self._robust)
+        return Move(-excess[..., 0], settled=bool((self._weights > _WEAKENED * weights).all()))
