@@ -37,6 +37,22 @@ class Closure(NamedTuple):
     reason: str
 
 
+class Outside(NamedTuple):
+    """What the inbox adds to a listing. It is small, so input hardly waits while it is read."""
+
+    untested: Edges
+    vetoed: Edges
+    withdrawn: list[int]  # since the last cycle
+    reasons: dict[int, str]
+
+    @classmethod
+    def of(cls, inbox: Inbox) -> "Outside":
+        withdrawn = [id_ for delivery in inbox.deliveries for id_ in delivery.withdrawn]
+        reasons = {id_: rejection.reason for id_, rejection in inbox.rejections.items()}
+        reasons.update(inbox.vetoes.reasons())
+        return cls(inbox.untested(), inbox.vetoes.edges(), withdrawn, reasons)
+
+
 class Listing(NamedTuple):
     """A snapshot, which any thread may read."""
 
@@ -45,7 +61,7 @@ class Listing(NamedTuple):
     reasons: dict[int, str]  # by id, of the rejected
 
     @classmethod
-    def of(cls, inbox: Inbox, published: Published) -> "Listing":
+    def of(cls, published: Published, outside: Outside) -> "Listing":
         """The states are those of the last cycle."""
         edges, states = published.closures()
         words = np.full(len(edges), "dropped", object)
@@ -53,16 +69,13 @@ class Listing(NamedTuple):
         words[states == State.RETAINED] = "retained"
         words[states == State.REJECTED] = "rejected"
         words[np.isin(edges["id"], published.pinned)] = "pinned"
-        held = inbox.holds(edges)
-        pending, vetoed = inbox.untested(), inbox.vetoes.edges()
-        held &= ~np.isin(edges["id"], pending["id"])
-        pending = pending[pending["closure"]]
-        outside = ["pending"] * len(pending) + ["rejected"] * len(vetoed)
-        reasons = {id_: rejection.reason for id_, rejection in inbox.rejections.items()}
+        stays = ~np.isin(edges["id"], np.array(outside.withdrawn, np.uint64))
+        pending = outside.untested[outside.untested["closure"]]
+        others = ["pending"] * len(pending) + ["rejected"] * len(outside.vetoed)
         return cls(
-            concatenated([edges[held], pending, vetoed]),
-            np.append(words[held], np.array(outside, object)),
-            reasons | inbox.vetoes.reasons(),
+            concatenated([edges[stays], pending, outside.vetoed]),
+            np.append(words[stays], np.array(others, object)),
+            outside.reasons,
         )
 
     def having(self, *states: str) -> "Listing":

@@ -94,8 +94,7 @@ class NodeSparsifier(Sparsifier):
         return self._survey(self.starts)
 
     def listing(self) -> Listing:
-        with self._taking:
-            return Listing.of(self._inbox, self._published)
+        return self._listing()
 
     def hold(self, pair: tuple[int, int], pinned: bool = True) -> None:
         """Like `pin`, but it brings back no closure that was rejected on request."""

@@ -19,7 +19,7 @@ from mac_ros.graph.placement import Start
 from mac_ros.graph.rows import check_rows
 from mac_ros.online import overruling
 from mac_ros.online.inbox import Delivery, Inbox
-from mac_ros.online.listing import Closure, Listing
+from mac_ros.online.listing import Closure, Listing, Outside
 from mac_ros.online.overruling import Answer
 from mac_ros.online.pins import Pins
 from mac_ros.online.pipeline import Checkpoint, Pipeline
@@ -317,8 +317,12 @@ class Sparsifier:
         with self._cycling:
             pipeline = self._sound_pipeline()
             sketch = Sketch.of(self._published, pipeline.table, pipeline.detector, starts)
-            with self._taking:
-                return sketch, Listing.of(self._inbox, self._published)
+            return sketch, self._listing()
+
+    def _listing(self) -> Listing:
+        with self._taking:
+            published, outside = self._published, Outside.of(self._inbox)
+        return Listing.of(published, outside)
 
     def _sound_pipeline(self) -> Pipeline:
         """After a cycle that failed, a new one that starts from what was published."""
