@@ -5,9 +5,9 @@ so that any stretch follows from two of them in constant time.
 """
 
 from array import array
-from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
 from mac_ros.geometry.groups import Group, apply, diagonals, solve, transposed
@@ -20,9 +20,11 @@ from mac_ros.graph.links import EdgeSlots, shallow_copy, with_room
 from mac_ros.graph.roughness import Floor
 
 SEGMENT_BITS = 32  # a pose's place is its segment's number above this many bits of position
+_POSITION_MASK = (1 << SEGMENT_BITS) - 1
 _WIDEST_SUM = 1e11  # over a step's own variance; a difference of sums keeps five digits up to there
 _SLICE = 1024  # steps taken at once, and so the most that the start of a new segment wastes
 _AGREEING = 30.0  # χ² up to which parallel edges are one step: one true pair in 25,000 is beyond
+_NO_STEP = -1, -1
 _COLUMNS = ("keys", "place", "track", "previous", "step", "root", "floor", "resistance", "moment")
 
 
@@ -34,11 +36,14 @@ class Odometry:
     """
 
     def __init__(self, group: Group, noise: NoiseSettings) -> None:
-        self.group, self._noise = group, noise
-        self.archive, self.ties = Archive(group), EdgeSlots()
+        self.group = group
+        self._noise = noise
+        self.archive = Archive(group)
+        self.ties = EdgeSlots()
         self.row_of: dict[int, int] = {}  # by key
         self.length = 0  # rows in use
-        self.keys, self.place = np.zeros(0, np.uint64), np.zeros(0, np.int64)
+        self.keys = np.zeros(0, np.uint64)
+        self.place = np.zeros(0, np.int64)  # ascends along each segment
         self.tracks: dict[int, int] = {}  # each robot's or session's number, by its keys' top bits
         self.track = np.zeros(0, np.int32)  # that number
         self.previous = np.zeros(0, np.int32)  # the row before it in its segment, or −1
@@ -63,26 +68,28 @@ class Odometry:
         ends = map(sorted, zip(edges["source"].tolist(), edges["target"].tolist(), strict=True))
         # By the later pose. Of several predecessors, the nearest makes the step.
         order = sorted((later, -earlier, n) for n, (earlier, later) in enumerate(ends))
-        row_of, ties, pair = self.row_of, [], (-1, -1)
-        steps: list[list[int]] = []  # the edges of each step that follows the last
+        ties: list[int] = []
+        run: list[list[int]] = []  # consecutive steps that are still to append, as their edges
+        last_step = _NO_STEP  # its two keys
         for later, negated, n in order:
             earlier = -negated
-            if steps and (earlier, later) == pair:
-                steps[-1].append(n)
-            elif later in row_of or later == pair[1]:
+            if (earlier, later) == last_step:
+                run[-1].append(n)
+                continue
+            if later in self.row_of or later == last_step[1]:
                 ties.append(n)
-            else:
-                if earlier != pair[1]:
-                    ties += self._extend(edges, steps) if steps else []
-                    steps = []
-                    if not self._is_tip(self.pose_row(earlier)):
-                        self.pose_row(later)
-                        ties.append(n)
-                        pair = (-1, -1)
-                        continue
-                steps.append([n])
-                pair = earlier, later
-        if ties := ties + self._extend(edges, steps):
+                continue
+            if earlier != last_step[1]:  # the run ends, and another may start at a segment's tip
+                ties += self._extend(edges, run)
+                run, last_step = [], _NO_STEP
+                if not self._is_tip(self.pose_row(earlier)):
+                    self.pose_row(later)
+                    ties.append(n)
+                    continue
+            run.append([n])
+            last_step = earlier, later
+        ties += self._extend(edges, run)
+        if ties:
             self._tie(edges[ties])
 
     def remove(self, ids: list[int]) -> Edges:
@@ -99,7 +106,8 @@ class Odometry:
                 survivors += self._fused.pop(row, ())
         self.ties.remove(self.ties.find(edges["id"].tolist()))
         index_of = self.archive.index_of
-        if indices := [index_of[id_] for id_ in survivors if id_ in index_of]:
+        indices = [index_of[id_] for id_ in survivors if id_ in index_of]
+        if indices:  # what is left of a fused step
             self._tie(self.archive.take(np.array(indices)))
         return edges
 
@@ -124,8 +132,9 @@ class Odometry:
             self._segments.append(array("q"))
             self._sums.append(np.zeros(3))
             self._floors.append(Floor(self.group))
-            still = self.group.identity, np.eye(self.group.dof), 1.0, 0.0, 0.0
-            self._append(len(self._segments) - 1, -1, [key], *still)
+            segment = len(self._segments) - 1
+            still, root = self.group.identity, np.eye(self.group.dof)
+            self._append(segment, -1, [key], step=still, root=root, floor=1, resistance=0, moment=0)
             self.breaks += 1
             self.starts.add(self.length - 1)
             self.structural_changes += 1
@@ -149,10 +158,9 @@ class Odometry:
     def rows_at(self, places: IndexArray) -> IndexArray:
         if len(self._segments) == 1:
             return places
-        mask = (1 << SEGMENT_BITS) - 1
-        return np.array(
-            [self._segments[p >> SEGMENT_BITS][p & mask] for p in places.tolist()], np.intp
-        )
+        segments = self._segments
+        rows = [segments[p >> SEGMENT_BITS][p & _POSITION_MASK] for p in places.tolist()]
+        return np.array(rows, np.intp)
 
     def rows_between(self, first: int, last: int) -> IndexArray:
         """From one key to another, or none if they are not on one segment."""
@@ -162,15 +170,15 @@ class Odometry:
                 return self.rows_at(np.arange(a, b + 1))
         return np.zeros(0, np.intp)
 
-    def on_one_segment(self, a: IndexArray, b: IndexArray) -> np.ndarray:
+    def on_one_segment(self, a: IndexArray, b: IndexArray) -> BoolArray:
         return self.place[a] >> SEGMENT_BITS == self.place[b] >> SEGMENT_BITS
 
     def bridges(self) -> IndexArray:
         """The slots of the ties that run beside no chain. The others only stiffen theirs."""
         slots = self.ties.slots()
-        return (
-            slots[~self._chained(self.ties.a[slots], self.ties.b[slots])] if len(slots) else slots
-        )
+        if not len(slots):
+            return slots
+        return slots[~self._chained(self.ties.a[slots], self.ties.b[slots])]
 
     def take_new_ties(self) -> list[Edges]:
         """The edges that have become ties since the last call."""
@@ -180,21 +188,21 @@ class Odometry:
     def stepped(self, first: int = 0) -> IndexArray:
         """The rows from `first` on that a step leads to."""
         is_step = self.previous[first : self.length] >= 0
-        for row in [row for row in self.starts if row >= first] + self._gone.tolist():
+        for row in (*self.starts, *self._gone.tolist()):
             if row >= first:
                 is_step[row - first] = False
         return first + np.flatnonzero(is_step)
 
-    def runs_from(self, first: int) -> Iterator[IndexArray]:
+    def runs_from(self, first: int) -> list[IndexArray]:
         """The rows from `first` on that follow another, segment by segment and in order."""
         rows = first + np.flatnonzero(self.previous[first : self.length] >= 0)
-        if len(self._segments) > 1:
-            rows = rows[self.place[rows].argsort()]
-            yield from filter(
-                len, np.split(rows, 1 + np.flatnonzero(np.diff(self.place[rows]) > 1))
-            )
-        elif len(rows):
-            yield rows
+        if not len(rows):
+            return []
+        if len(self._segments) == 1:
+            return [rows]
+        rows = rows[self.place[rows].argsort()]
+        jumps = np.flatnonzero(np.diff(self.place[rows]) > 1)
+        return np.split(rows, jumps + 1)
 
     def frozen(self) -> "Odometry":
         """A copy to read poses and edges from on any thread. It cannot look up keys or ties."""
@@ -205,8 +213,11 @@ class Odometry:
         return frozen
 
     def _chained(self, a: IndexArray, b: IndexArray) -> BoolArray:
+        """Whether unbroken odometry joins these rows: no start lies between them."""
         starts = np.sort(self.place[np.fromiter(self.starts, np.intp, len(self.starts))])
-        return np.equal(*starts.searchsorted(self.place[np.array([a, b])], "right"))
+        piece_a = starts.searchsorted(self.place[a], "right")
+        piece_b = starts.searchsorted(self.place[b], "right")
+        return piece_a == piece_b
 
     def _is_tip(self, row: int) -> bool:
         return self._segments[self.place[row] >> SEGMENT_BITS][-1] == row
@@ -224,11 +235,13 @@ class Odometry:
         """Append consecutive steps to their segment. Gives the edges that must be ties instead."""
         ties: list[int] = []
         done = 0
-        while part := steps[done : done + _SLICE]:
-            first = edges.take([step[0] for step in part])
-            source, target = first["source"], first["target"]
-            motion, root = self._forward(first)
-            weight, keys = first["weight"], np.maximum(source, target).tolist()
+        while done < len(steps):
+            part = steps[done : done + _SLICE]
+            leading = edges.take([step[0] for step in part])
+            source, target = leading["source"], leading["target"]
+            keys = np.maximum(source, target).tolist()
+            motion, root = self._forward(leading)
+            weight = leading["weight"]
             parallel = [k for k, step in enumerate(part) if len(step) > 1]
             if parallel:
                 ties += self._fuse(edges, part, motion, root, weight)
@@ -247,7 +260,8 @@ class Odometry:
     def _forward(self, edges: Edges) -> tuple[FloatArray, FloatArray]:
         """Each edge's motion from its lower key to its higher, and the root of its information."""
         motion, root = measured(self.group, self._noise, edges)
-        if (back := edges["source"] > edges["target"]).any():
+        back = edges["source"] > edges["target"]
+        if back.any():
             motion[back], root[back] = turned_round(self.group, motion[back], root[back])
         return motion, root
 
@@ -263,45 +277,66 @@ class Odometry:
 
         Those that disagree leave `steps` and are returned, for outlier rejection to decide.
         """
-        group, apart = self.group, []
+        group = self.group
+        disagreeing: list[int] = []
         for depth in reversed(range(1, max(map(len, steps)))):
             at = np.array([k for k, step in enumerate(steps) if len(step) > depth])
-            more = edges[[steps[k][depth] for k in at]]
-            other, its_root = self._forward(more)
-            own, its = (transposed(each) @ each for each in (root[at], its_root))
-            gap = group.log(group.inverse(motion[at]) @ other)
-            shift = solve(own + its, apply(its, gap))
-            agree = np.einsum("ni,ni->n", shift, apply(own, gap)) < _AGREEING
-            apart += [steps[k].pop(depth) for k in at[~agree]]
-            motion[at[agree]] = motion[at[agree]] @ group.exp(shift[agree])
-            root[at[agree]] = transposed(np.linalg.cholesky((own + its)[agree]))
-            weight[at[agree]] += more["weight"][agree]
-        return apart
+            further = edges[[steps[k][depth] for k in at]]
+            further_motion, further_root = self._forward(further)
+            information = transposed(root[at]) @ root[at]
+            further_information = transposed(further_root) @ further_root
+            total = information + further_information
+            gap = group.log(group.inverse(motion[at]) @ further_motion)
+            shift = solve(total, apply(further_information, gap))
+            chi2 = np.einsum("ni,ni->n", shift, apply(information, gap))
+            agree = chi2 < _AGREEING
+            for k in at[~agree]:
+                disagreeing.append(steps[k].pop(depth))
+            fused = at[agree]
+            motion[fused] = motion[fused] @ group.exp(shift[agree])
+            root[fused] = transposed(np.linalg.cholesky(total[agree]))
+            weight[fused] += further["weight"][agree]
+        return disagreeing
 
     def _sum_up(
         self, tip: int, keys: list[int], motion: FloatArray, root: FloatArray, weight: FloatArray
     ) -> int:
         """Append steps for as long as sums over them stay precise, and give their number."""
-        space, segment = self.group.space, int(self.place[tip]) >> SEGMENT_BITS
-        variance, sums = diagonals(root) ** -2, self._sums[segment]
-        count, total = len(keys), variance.sum(axis=0).tolist()
-        added = np.abs(motion[:, :space, space]).sum(), sum(total[:space]), sum(total[space:])
-        (length, shift, turn), least = sums + added, variance.min(axis=0).tolist()
-        # A heading's error acts over the whole length.
-        precise = shift + turn * length**2 < _WIDEST_SUM * min(least[:space])
-        if not (precise and turn < _WIDEST_SUM * min(least[space:])):
+        space = self.group.space
+        segment = int(self.place[tip]) >> SEGMENT_BITS
+        variances = diagonals(root) ** -2
+        total = variances.sum(axis=0).tolist()
+        least = variances.min(axis=0).tolist()
+        driven = np.abs(motion[:, :space, space]).sum()
+        sums = self._sums[segment] + (driven, sum(total[:space]), sum(total[space:]))
+        length, of_translation, of_rotation = sums
+        of_position = of_translation + of_rotation * length**2  # a heading acts over the length
+        position_precise = of_position < _WIDEST_SUM * min(least[:space])
+        rotation_precise = of_rotation < _WIDEST_SUM * min(least[space:])
+        if not (position_precise and rotation_precise):
             return self._sum_up_halves(tip, keys, motion, root, weight)
+
+        self._sums[segment] = sums
+        self.stops.remove(tip)
+        floor = self._floors[segment].variances(motion, root)
         resistance = self.resistance[tip] + (1 / weight).cumsum()
         moment = self.moment[tip] + resistance.cumsum()
-        self.stops.remove(tip)
-        self._sums[segment] = sums + added
-        floor = self._floors[segment].variances(motion, root)
-        self._append(segment, tip, keys, motion, root, floor, resistance, moment)
-        return count
+        self._append(
+            segment,
+            tip,
+            keys,
+            step=motion,
+            root=root,
+            floor=floor,
+            resistance=resistance,
+            moment=moment,
+        )
+        return len(keys)
 
     def _sum_up_halves(self, tip: int, keys: list[int], *columns: FloatArray) -> int:
         """Finds by bisection the step that the sums cannot take."""
-        if not (half := len(keys) // 2):
+        half = len(keys) // 2
+        if not half:
             return 0
         count = self._sum_up(tip, keys[:half], *(column[:half] for column in columns))
         if count < half:
@@ -309,18 +344,23 @@ class Odometry:
         rest = (column[half:] for column in columns)
         return half + self._sum_up(self.length - 1, keys[half:], *rest)
 
-    def _append(self, segment: int, tip: int, keys: list[int], *more: FloatArray | float) -> None:
-        first, self.length = self.length, self.length + len(keys)
+    def _append(self, segment: int, tip: int, keys: list[int], **columns: ArrayLike) -> None:
+        """Rows for these keys, which follow the row `tip`. `columns` has their other values."""
+        first = self.length
+        self.length += len(keys)
         if self.length > len(self.keys):
             for name in _COLUMNS:
                 setattr(self, name, with_room(getattr(self, name), self.length))
         rows = range(first, self.length)
         place = (segment << SEGMENT_BITS) + len(self._segments[segment])
-        tracks = [self.tracks.setdefault(key >> TRACK_SHIFT, len(self.tracks)) for key in keys]
-        places = np.arange(place, place + len(keys))
-        values = np.array(keys, np.uint64), places, tracks, [tip, *rows[:-1]], *more
-        for name, value in zip(_COLUMNS, values, strict=True):
-            getattr(self, name)[first : self.length] = value
+        columns["keys"] = np.array(keys, np.uint64)
+        columns["place"] = np.arange(place, place + len(keys))
+        columns["previous"] = [tip, *rows[:-1]]
+        columns["track"] = [
+            self.tracks.setdefault(key >> TRACK_SHIFT, len(self.tracks)) for key in keys
+        ]
+        for name in _COLUMNS:
+            getattr(self, name)[first : self.length] = columns[name]
         self._segments[segment].extend(rows)
         self.row_of.update(zip(keys, rows, strict=True))
         self.stops.add(self.length - 1)
