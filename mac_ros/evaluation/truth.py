@@ -109,8 +109,7 @@ def _by_time(
     leaving, arriving = (velocity[end] * span[:, None] - chord for end in (before, after))
     bend = share * (1 - share) * ((1 - share) * leaving - share * arriving)
     position = a[:, :3] + share * chord + bend * (between & (span > _DENSE * _SECOND))[:, None]
-    turn = poses.rotation_vector(poses.quaternion_product(poses.conjugate(a[:, 3:]), b[:, 3:]))
-    rotation = poses.quaternion_product(a[:, 3:], poses.quaternion_of(share * turn))
+    rotation = poses.blended(a, b, share)[:, 3:]
     return Trajectory(keys[near | between], np.hstack([position, rotation])[near | between])
 
 

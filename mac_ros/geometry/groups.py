@@ -13,7 +13,9 @@ from mac_ros.geometry import poses
 
 PLANE = np.array([0, 1, 5])  # x, y, yaw
 OFF_PLANE = np.array([2, 3, 4])  # z, roll, pitch
-_BLOCK = 256  # motions; doubling takes eight passes over so many
+_BLOCK = 256  # motions; doubling takes eight passes over so many, and smaller blocks more calls
+_SMALL_ANGLE = 1e-5  # radians; below it, a coefficient of Exp is its limit to ten digits
+_NEARLY_REVERSED = 3.0  # radians; the sine of a larger turn is too small to show its axis
 
 
 class Group(ABC):
@@ -21,12 +23,15 @@ class Group(ABC):
     axes: IndexArray  # which of x, y, z, roll, pitch, yaw a tangent vector holds
 
     def __init__(self) -> None:
-        self.dof, self.planar = len(self.axes), self.space == 2
+        self.dof = len(self.axes)
+        self.planar = self.space == 2
         self.identity = np.eye(self.space + 1)
 
     def inverse(self, a_T_b: FloatArray) -> FloatArray:
-        n, b_T_a = self.space, a_T_b.copy()
-        b_T_a[:, :n, :n] = b_R_a = transposed(a_T_b[:, :n, :n])
+        n = self.space
+        b_R_a = transposed(a_T_b[:, :n, :n])
+        b_T_a = a_T_b.copy()
+        b_T_a[:, :n, :n] = b_R_a
         b_T_a[:, :n, n:] = -(b_R_a @ a_T_b[:, :n, n:])
         return b_T_a
 
@@ -42,30 +47,35 @@ class Group(ABC):
 
     def yawed(self, motions: FloatArray, angles: FloatArray) -> FloatArray:
         """Each motion, followed by a turn about its own z axis."""
-        result, cos, sin = motions.copy(), np.cos(angles)[:, None], np.sin(angles)[:, None]
+        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+        result = motions.copy()
         result[:, :, 0] = cos * motions[:, :, 0] + sin * motions[:, :, 1]
         result[:, :, 1] = cos * motions[:, :, 1] - sin * motions[:, :, 0]
         return result
 
     def normalised(self, matrices: FloatArray) -> FloatArray:
         """With the rounding error of many products taken out of the rotations (a Newton step)."""
-        result, rotation = matrices.copy(), matrices[:, :-1, :-1]
+        rotation = matrices[:, :-1, :-1]
+        result = matrices.copy()
         result[:, :-1, :-1] = 1.5 * rotation - rotation @ (transposed(rotation) @ rotation) / 2
         return result
 
     def accumulated(self, start: FloatArray, motions: FloatArray) -> FloatArray:
-        """The pose after each of these motions in turn, by doubling within blocks."""
+        """Dead reckoning: the pose after each of these motions, by doubling within blocks."""
         result = motions.copy()
         for first in range(0, len(result), _BLOCK):
-            block, reach = result[first : first + _BLOCK], 1
-            block[0] = (result[first - 1] if first else start) @ block[0]
+            block = result[first : first + _BLOCK]
+            block[0] = start @ block[0]
+            reach = 1
             while reach < len(block):
                 block[reach:] = block[:-reach] @ block[reach:]
                 reach *= 2
+            start = block[-1]
         return result
 
     def angle(self, tangent: FloatArray) -> FloatArray:
-        return np.linalg.norm(tangent[:, self.space :], axis=1)
+        turn = tangent[:, self.space :]
+        return np.sqrt(np.einsum("ni,ni->n", turn, turn))
 
     @abstractmethod
     def from_rows(self, rows: FloatArray) -> FloatArray:
@@ -86,42 +96,50 @@ class Group(ABC):
 
 
 class _Planar(Group):
+    """A heading and a position are complex numbers here."""
+
     space, axes = 2, PLANE
 
     def from_rows(self, rows: FloatArray) -> FloatArray:
-        return self.matrices((rows[:, 6] + 1j * rows[:, 5]) ** 2, rows[:, 0] + 1j * rows[:, 1])
+        half_turn = rows[:, 6] + 1j * rows[:, 5]
+        return self.matrices(half_turn**2, rows[:, 0] + 1j * rows[:, 1])
 
     def to_rows(self, matrices: FloatArray) -> FloatArray:
-        rows, half = np.zeros((len(matrices), 7)), np.arctan2(*matrices[:, 1::-1, 0].T) / 2
-        rows[:, :2], rows[:, 5], rows[:, 6] = matrices[:, :2, 2], np.sin(half), np.cos(half)
-        return rows
+        yaw = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+        return poses.from_planar(np.column_stack([matrices[:, :2, 2], yaw]))
 
     def adjoint(self, a_T_b: FloatArray) -> FloatArray:
         result = a_T_b.copy()
-        result[:, 0, 2], result[:, 1, 2] = a_T_b[:, 1, 2], -a_T_b[:, 0, 2]
+        result[:, 0, 2] = a_T_b[:, 1, 2]
+        result[:, 1, 2] = -a_T_b[:, 0, 2]
         return result
 
     def exp(self, tangent: FloatArray) -> FloatArray:
+        """An arc's chord points along half of its turn, and is shorter by the sinc of that."""
         half = tangent[:, 2] / 2
-        turn = np.exp(1j * half)
-        chord = (tangent[:, 0] + 1j * tangent[:, 1]) * turn * _over(turn.imag, half)
-        return self.matrices(turn * turn, chord)
+        half_turn = np.exp(1j * half)
+        chord = (tangent[:, 0] + 1j * tangent[:, 1]) * half_turn * _over(half_turn.imag, half)
+        return self.matrices(half_turn * half_turn, chord)
 
     def log(self, matrices: FloatArray) -> FloatArray:
-        tangent, x, y = np.empty((len(matrices), 3)), matrices[:, 0, 2], matrices[:, 1, 2]
-        tangent[:, 2] = angle = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+        x, y = matrices[:, 0, 2], matrices[:, 1, 2]
+        angle = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
         half = angle / 2
         scale = _over(half, np.tan(half))
-        tangent[:, 0], tangent[:, 1] = scale * x + half * y, scale * y - half * x
+        tangent = np.empty((len(matrices), 3))
+        tangent[:, 0] = scale * x + half * y
+        tangent[:, 1] = scale * y - half * x
+        tangent[:, 2] = angle
         return tangent
 
     @staticmethod
     def matrices(heading: np.ndarray, position: np.ndarray) -> FloatArray:
-        """From complex numbers."""
-        result, heading = np.zeros((len(position), 3, 3)), heading / np.abs(heading)
+        heading = heading / np.abs(heading)
+        result = np.zeros((len(position), 3, 3))
         result[:, 0, 0] = result[:, 1, 1] = heading.real
         result[:, 1, 0], result[:, 0, 1] = heading.imag, -heading.imag
-        result[:, 0, 2], result[:, 1, 2], result[:, 2, 2] = position.real, position.imag, 1
+        result[:, 0, 2], result[:, 1, 2] = position.real, position.imag
+        result[:, 2, 2] = 1
         return result
 
 
@@ -130,9 +148,7 @@ class _Spatial(Group):
 
     def from_rows(self, rows: FloatArray) -> FloatArray:
         quaternion = rows[:, 3:] / np.linalg.norm(rows[:, 3:], axis=1, keepdims=True)
-        cross = _hat(quaternion[:, :3])
-        rotation = np.eye(3) + 2 * (quaternion[:, 3, None, None] * cross + cross @ cross)
-        return self.matrices(rotation, rows[:, :3])
+        return self.matrices(poses.rotation_matrix(quaternion), rows[:, :3])
 
     def to_rows(self, matrices: FloatArray) -> FloatArray:
         if not len(matrices):
@@ -140,35 +156,41 @@ class _Spatial(Group):
         return np.hstack([matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]).as_quat()])
 
     def adjoint(self, a_T_b: FloatArray) -> FloatArray:
-        result, rotation = np.zeros((len(a_T_b), 6, 6)), a_T_b[:, :3, :3]
-        result[:, :3, :3] = result[:, 3:, 3:] = rotation
-        result[:, :3, 3:] = _hat(a_T_b[:, :3, 3]) @ rotation
-        return result
+        return poses.adjoint_of(a_T_b[:, :3, :3], a_T_b[:, :3, 3])
 
     def exp(self, tangent: FloatArray) -> FloatArray:
-        cross, angle = _hat(tangent[:, 3:]), np.maximum(self.angle(tangent), 1e-5)[:, None, None]
-        square, sinc = cross @ cross, np.sin(angle) / angle
-        cosc = 2 * (np.sin(angle / 2) / angle) ** 2
-        swept = np.eye(3) + cosc * cross + (1 - sinc) / angle**2 * square
+        """Rodrigues' formula. The translation is swept along by the left Jacobian of SO(3)."""
+        angle = np.maximum(self.angle(tangent), _SMALL_ANGLE)[:, None, None]
+        sinc = np.sin(angle) / angle
+        cosc = 2 * (np.sin(angle / 2) / angle) ** 2  # (1 − cos θ) / θ², without cancellation
+        cross = poses.hat(tangent[:, 3:])
+        square = cross @ cross
         rotation = np.eye(3) + sinc * cross + cosc * square
+        swept = np.eye(3) + cosc * cross + (1 - sinc) / angle**2 * square
         return self.matrices(rotation, apply(swept, tangent[:, :3]))
 
     def log(self, matrices: FloatArray) -> FloatArray:
+        """The skew part of a rotation is its axis times the sine of its angle."""
         rotation = matrices[:, :3, :3]
         turn = (rotation - transposed(rotation))[:, (2, 0, 1), (1, 2, 0)] / 2
-        sine = np.maximum(np.linalg.norm(turn, axis=1), 1e-150)
-        angle = np.arctan2(sine, (np.einsum("nii->n", rotation) - 1) / 2)
+        sine = np.maximum(np.linalg.norm(turn, axis=1), poses.NO_ANGLE)
+        cosine = (np.einsum("nii->n", rotation) - 1) / 2
+        angle = np.arctan2(sine, cosine)
         turn *= (angle / sine)[:, None]
-        if (reversal := angle > 3).any():  # the skew part vanishes at half a turn
-            turn[reversal] = poses.rotation_vector(self.to_rows(matrices[reversal])[:, 3:])
-        cross, half = _hat(turn), np.maximum(angle / 2, 1e-4)[:, None, None]
+        reversal = angle > _NEARLY_REVERSED
+        if reversal.any():
+            turn[reversal] = Rotation.from_matrix(rotation[reversal]).as_rotvec()
+        cross = poses.hat(turn)
+        half = np.maximum(angle / 2, _SMALL_ANGLE)[:, None, None]
         unswept = np.eye(3) - cross / 2 + (1 - half / np.tan(half)) / (4 * half**2) * cross @ cross
         return np.hstack([apply(unswept, matrices[:, :3, 3]), turn])
 
     @staticmethod
     def matrices(rotation: FloatArray, position: FloatArray) -> FloatArray:
         result = np.zeros((len(position), 4, 4))
-        result[:, :3, :3], result[:, :3, 3], result[:, 3, 3] = rotation, position, 1
+        result[:, :3, :3] = rotation
+        result[:, :3, 3] = position
+        result[:, 3, 3] = 1
         return result
 
 
@@ -203,11 +225,3 @@ def diagonals(matrices: FloatArray) -> FloatArray:
 
 def _over(small: FloatArray, equal_at_zero: FloatArray) -> FloatArray:
     return np.divide(small, equal_at_zero, out=np.ones(len(small)), where=equal_at_zero != 0)
-
-
-_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(0, 2, 1).reshape(3, 9)
-
-
-def _hat(vectors: FloatArray) -> FloatArray:
-    """The matrices of v × ·."""
-    return (vectors @ _GENERATORS).reshape(-1, 3, 3)

@@ -1,6 +1,10 @@
 """Rigid motions in bulk. A pose is a row (x, y, z, qx, qy, qz, qw); leading axes broadcast.
 
 Tangent vectors and 6 × 6 matrices are in ROS order: translation first, then rotation.
+
+This is the form in which poses are stored and sent, and groups.py has the one that solvers use.
+SciPy's Rotation would refuse the NaN rows that stand for unknown poses. Its rounding also differs
+between releases, and the id of an edge is a hash of numbers that come from here.
 """
 
 from dataclasses import dataclass
@@ -10,6 +14,8 @@ import numpy as np
 from mac_ros.arrays import FloatArray, KeyArray
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
+NO_ANGLE = 1e-150  # a floor that spares a case for 0 / 0; its square is still a float
+_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(0, 2, 1).reshape(3, 9)
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ def conjugate(quaternion: FloatArray) -> FloatArray:
 
 
 def rotate(quaternion: FloatArray, vector: FloatArray) -> FloatArray:
+    """v + w t + u × t, where t = 2 u × v and u is the quaternion's vector part."""
     x, y, z, w = _columns(quaternion)
     a, b, c = _columns(vector)
     p, q, r = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
@@ -54,19 +61,25 @@ def rotate(quaternion: FloatArray, vector: FloatArray) -> FloatArray:
 def rotation_vector(quaternion: FloatArray) -> FloatArray:
     """Axis times angle, with the angle in [0, π]."""
     axis, w = quaternion[..., :3], quaternion[..., 3]
-    sine = np.maximum(np.sqrt(np.einsum("...i,...i", axis, axis)), 1e-150)
+    sine = np.maximum(np.sqrt(np.einsum("...i,...i", axis, axis)), NO_ANGLE)
     return axis * np.copysign(2 * np.arctan2(sine, np.abs(w)) / sine, w)[..., None]
 
 
 def quaternion_of(vector: FloatArray) -> FloatArray:
     """The inverse of rotation_vector."""
-    angle = np.maximum(np.sqrt(np.einsum("...i,...i", vector, vector)), 1e-150)[..., None]
+    angle = np.maximum(np.sqrt(np.einsum("...i,...i", vector, vector)), NO_ANGLE)[..., None]
     return np.concatenate([vector * (np.sin(angle / 2) / angle), np.cos(angle / 2)], axis=-1)
 
 
 def rotation_matrix(quaternion: FloatArray) -> FloatArray:
     """(..., 4) to (..., 3, 3)."""
-    return np.swapaxes(rotate(quaternion[..., None, :], np.eye(3)), -1, -2)
+    cross = hat(quaternion[..., :3])
+    return np.eye(3) + 2 * (quaternion[..., 3, None, None] * cross + cross @ cross)
+
+
+def hat(vectors: FloatArray) -> FloatArray:
+    """The matrices of v × ·."""
+    return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
 
 
 def compose(a_T_b: FloatArray, b_T_c: FloatArray) -> FloatArray:
@@ -83,18 +96,26 @@ def between(world_T_a: FloatArray, world_T_b: FloatArray) -> FloatArray:
     return compose(inverse(world_T_a), world_T_b)
 
 
-def part_of(a_T_b: FloatArray, share: float) -> FloatArray:
-    """The pose that lies this share of the way from a to b, for one motion."""
-    turn = quaternion_of(share * rotation_vector(a_T_b[3:]))
-    return np.concatenate([share * a_T_b[:3], turn])
+def part_of(a_T_b: FloatArray, share: FloatArray | float) -> FloatArray:
+    """The pose that lies this share of the way from a to b. An array of shares is (..., 1)."""
+    turn = quaternion_of(share * rotation_vector(a_T_b[..., 3:]))
+    return np.concatenate([share * a_T_b[..., :3], turn], axis=-1)
+
+
+def blended(world_T_a: FloatArray, world_T_b: FloatArray, share: FloatArray) -> FloatArray:
+    """On the straight line from a to b, turning at a steady rate."""
+    return compose(world_T_a, part_of(between(world_T_a, world_T_b), share))
 
 
 def adjoint(a_T_b: FloatArray) -> FloatArray:
     """The (..., 6, 6) matrix that carries a small motion from frame b to frame a."""
-    rotation = rotation_matrix(a_T_b[..., 3:])
-    result = np.zeros((*a_T_b.shape[:-1], 6, 6))
+    return adjoint_of(rotation_matrix(a_T_b[..., 3:]), a_T_b[..., :3])
+
+
+def adjoint_of(rotation: FloatArray, translation: FloatArray) -> FloatArray:
+    result = np.zeros((*translation.shape[:-1], 6, 6))
     result[..., :3, :3] = result[..., 3:, 3:] = rotation
-    result[..., :3, 3:] = np.cross(a_T_b[..., :3, None], rotation, axis=-2)
+    result[..., :3, 3:] = hat(translation) @ rotation
     return result
 
 
@@ -102,7 +123,8 @@ def from_planar(planar: FloatArray) -> FloatArray:
     """(..., 3) rows of (x, y, yaw) to poses."""
     poses = np.zeros((*planar.shape[:-1], 7))
     poses[..., :2] = planar[..., :2]
-    poses[..., 5], poses[..., 6] = np.sin(planar[..., 2] / 2), np.cos(planar[..., 2] / 2)
+    poses[..., 5] = np.sin(planar[..., 2] / 2)
+    poses[..., 6] = np.cos(planar[..., 2] / 2)
     return poses
 
 

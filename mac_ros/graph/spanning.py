@@ -39,8 +39,10 @@ def chain_poses(
     result[i[backward]] = poses.inverse(i_T_j[backward])
     result[j[forward]] = i_T_j[forward]
     # Pointer doubling: each pass folds a pose's ancestor into it, halving the depth.
-    while len(child := np.flatnonzero(parent != count)):
+    child = np.flatnonzero(parent != count)
+    while len(child):
         result[child] = poses.compose(result[parent[child]], result[child])
         parent[child] = parent[parent[child]]
+        child = child[parent[child] != count]
     result[:, 3:] /= np.linalg.norm(result[:, 3:], axis=1, keepdims=True)
     return result
