@@ -15,7 +15,8 @@ class Kernel(NamedTuple):
 
     def cost(self, chi2: FloatArray, robust: BoolArray) -> float:
         """Half the sum of squared errors, after the kernel."""
-        softened, k = chi2, self.scale
+        k = self.scale
+        softened = chi2
         if self.name == "cauchy":
             softened = k**2 * np.log1p(chi2 / k**2)
         elif self.name == "huber":
@@ -26,5 +27,7 @@ class Kernel(NamedTuple):
         """The share of its information that the kernel leaves each factor."""
         if self.name == "none":
             return np.ones(len(chi2))
-        excess = chi2 * robust / self.scale**2
-        return 1 / (1 + excess) if self.name == "cauchy" else np.maximum(excess, 1) ** -0.5
+        excess = np.where(robust, chi2 / self.scale**2, 0.0)
+        if self.name == "cauchy":
+            return 1 / (1 + excess)
+        return np.maximum(excess, 1) ** -0.5

@@ -27,13 +27,17 @@ class Reckoning:
     def __init__(
         self, odometry: Odometry, noise: NoiseModel, shape: FloatArray | None = None
     ) -> None:
-        self.odometry, self._noise, self._shape = odometry, noise, shape
-        group, self._length = odometry.group, 0
-        self._pose = np.zeros((0, *group.identity.shape))
+        self.odometry = odometry
+        self._noise = noise
+        self._shape = shape
+        group = odometry.group
         self._upper = np.triu_indices(group.dof)  # only these entries of S are stored
-        self._spread = np.zeros((0, 3, len(self._upper[0])))
+        stored = len(self._upper[0])
         self._full = np.zeros((group.dof, group.dof), np.intp)  # where each entry is
-        self._full[self._upper] = self._full.T[self._upper] = np.arange(self._spread.shape[2])
+        self._full[self._upper] = self._full.T[self._upper] = np.arange(stored)
+        self._length = 0  # rows that are summed up
+        self._pose = np.zeros((0, *group.identity.shape))  # T
+        self._spread = np.zeros((0, 3, stored))  # S: of translation, rotation, and turns
         self._drift = np.zeros((0, group.dof, 2))
 
     @property
@@ -45,7 +49,7 @@ class Reckoning:
         """The sums are shared, unless the steps differ by more than their variance factors."""
         noise, old = noise.covering(self.odometry), self.noise
         same_bias = np.array_equal(noise.bias[noise.by_track], old.bias[old.by_track])
-        if not same_bias or noise.follows_floor != self.noise.follows_floor:
+        if not same_bias or noise.follows_floor != old.follows_floor:
             return Reckoning(self.odometry, noise)
         self._extend()
         other = copy.copy(self)
@@ -68,12 +72,10 @@ class Reckoning:
 
         Backwards, the covariance is negative.
         """
-        group, a_T_start = self.odometry.group, self.odometry.group.inverse(self.poses(a))
-        variances = self.noise.variances[self.noise.of_rows(self.odometry, b)]
-        spread = np.einsum("nk,nke->ne", variances, self._spread[b] - self._spread[a])[
-            :, self._full
-        ]
-        return a_T_start @ self._pose[b], group.carry(a_T_start, spread)
+        group = self.odometry.group
+        a_T_start = group.inverse(self.poses(a))
+        spread = np.einsum("nk,nke->ne", self._variances(b), self._spread[b] - self._spread[a])
+        return a_T_start @ self._pose[b], group.carry(a_T_start, spread[:, self._full])
 
     def drift(self, a: IndexArray, b: IndexArray, frame: IndexArray) -> FloatArray:
         """(n, dof, 2): how far a unit of each bias moves the stretches' ends, in a row's frame."""
@@ -89,22 +91,27 @@ class Reckoning:
         """
         group = self.odometry.group
         b_T_start = group.inverse(self.poses(b))
-        variances = self.noise.variances[self.noise.of_rows(self.odometry, b)][:, :, None, None]
         spread = (self._spread[b] - self._spread[a])[:, :, self._full]
-        np.einsum("nkii->nki", spread)[:] += (
-            _ROUNDING * self._spread[b][:, :, self._full.diagonal()]
-        )
-        parts = sandwich(group.adjoint(b_T_start)[:, None], variances * spread)
+        rounding = _ROUNDING * self._spread[b][:, :, self._full.diagonal()]
+        np.einsum("nkii->nki", spread)[:] += rounding
+        spread *= self._variances(b)[:, :, None, None]
+        parts = sandwich(group.adjoint(b_T_start)[:, None], spread)
         root = np.linalg.inv(np.linalg.cholesky(parts.sum(axis=1) + slack))
         a_T_b = group.inverse(b_T_start @ self._pose[a])
         return Factors.relative(a, b, a_T_b, root), sandwich(root[:, None], parts)
 
+    def _variances(self, rows: IndexArray) -> FloatArray:
+        noise = self.noise
+        return noise.variances[noise.of_rows(self.odometry, rows)]
+
     def _extend(self) -> None:
-        odometry, first = self.odometry, self._length
+        odometry = self.odometry
+        first = self._length
         if first == odometry.length:
             return
-        for name in ("_pose", "_spread", "_drift"):
-            setattr(self, name, with_room(getattr(self, name), odometry.length))
+        self._pose = with_room(self._pose, odometry.length)
+        self._spread = with_room(self._spread, odometry.length)
+        self._drift = with_room(self._drift, odometry.length)
         self._pose[first : odometry.length] = odometry.group.identity
         for run in odometry.runs_from(first):
             start = odometry.previous[run[0]]
@@ -121,15 +128,18 @@ class Reckoning:
             pose = group.normalised(group.inverse(self._shape[[start]]) @ self._shape[rows])
         carry = group.adjoint(pose)
         sigmas = carry @ np.linalg.inv(self.noise.roots(odometry, rows))
+        shifts, turns = sigmas[:, :, : group.space], sigmas[:, :, group.space :]
+        row, column = self._upper
+        of_rotation = (turns @ transposed(turns))[:, row, column]
+        steps = odometry.step[rows]
         spread = np.empty((len(rows), *self._spread.shape[1:]))
-        for k, columns in enumerate((sigmas[:, :, : group.space], sigmas[:, :, group.space :])):
-            spread[:, k] = (columns @ transposed(columns))[:, self._upper[0], self._upper[1]]
-        spread[:, 2] = spread[:, 1] * turning(odometry.step[rows])[:, None]
-        spread[:, 1] -= spread[:, 2]
-        axes = heading_axes(group, odometry.step[rows])[..., None]
-        drift = carry @ axes * bias_features(group, odometry.step[rows])[:, None]
+        spread[:, 0] = (shifts @ transposed(shifts))[:, row, column]
+        spread[:, 2] = of_rotation * turning(steps)[:, None]
+        spread[:, 1] = of_rotation - spread[:, 2]
+        drift = carry @ heading_axes(group, steps)[..., None] * bias_features(group, steps)[:, None]
         # Summing on from the last row gives the same digits however the rows were batched.
         spread[0] += self._spread[before]
         drift[0] += self._drift[before]
         self._pose[rows] = pose
-        self._spread[rows], self._drift[rows] = spread.cumsum(axis=0), drift.cumsum(axis=0)
+        self._spread[rows] = spread.cumsum(axis=0)
+        self._drift[rows] = drift.cumsum(axis=0)

@@ -13,11 +13,12 @@ class Packing:
 
     def __init__(self, group: Group, without: tuple[str, ...] = (), heights: bool = False) -> None:
         """With `heights`, a planar group keeps what a GPS fix says of its height too."""
-        row, column = (group.axes[each] for each in np.triu_indices(group.dof))
+        row, column = group.axes[np.array(np.triu_indices(group.dof))]
         if heights and group.planar:
             row, column = np.append(row, [0, 1, 2]), np.append(column, [2, 2, 2])
         word = {name: EDGE.fields[name][1] // 8 for name in EDGE.names}  # type: ignore
-        start, left_out = word["information"], [word[name] for name in without]
+        start = word["information"]
+        left_out = [word[name] for name in without]
         self._mirrored = start + 6 * column + row
         plain = np.delete(np.arange(EDGE.itemsize // 8), [*range(start, start + 36), *left_out])
         self._words = np.concatenate([start + 6 * row + column, plain])
@@ -44,20 +45,23 @@ class Archive:
     def __init__(self, group: Group) -> None:
         self._packing = Packing(group, without=("closure",))
         self._table = self._packing.nothing
-        self._length, self._removed = 0, np.zeros(0, np.intp)
+        self._length = 0
+        self._removed = np.zeros(0, np.intp)
         self.index_of: dict[int, int] = {}  # by id
 
     def add(self, edges: Edges) -> None:
-        first, self._length = self._length, self._length + len(edges)
+        first = self._length
+        self._length += len(edges)
         self._table = with_room(self._table, self._length)
         self._table[first : self._length] = self._packing.packed(edges)
         self.index_of.update(zip(edges["id"].tolist(), range(first, self._length), strict=True))
 
     def remove(self, ids: list[int]) -> Edges:
         """Take out those of the ids that are here, and give their edges."""
-        found = np.array([self.index_of.pop(id_) for id_ in ids if id_ in self.index_of], np.intp)
-        self._removed = np.concatenate([self._removed, found])
-        return self.take(found)
+        popped = [self.index_of.pop(id_) for id_ in ids if id_ in self.index_of]
+        indices = np.array(popped, np.intp)
+        self._removed = np.concatenate([self._removed, indices])
+        return self.take(indices)
 
     def edges(self) -> Edges:
         return self.take(np.delete(np.arange(self._length), self._removed))

@@ -74,7 +74,8 @@ def check_factors(
 
     planar = _read_as_planar(motion, matrix, noise.dimension)
     grounded = _on_a_floor(motion) & ~np.asarray(closure, bool) & (noise.dimension == "auto")
-    stated, matrix = matrix, _filled(matrix, planar, grounded, noise.default_variances)
+    stated = matrix
+    matrix = _filled(stated, planar, grounded, noise.default_variances)
     kept, ids = _ids_as_stated(sources, targets, motion, (stated, matrix), closure, planar, noise)
     motion[planar] = poses.from_planar(poses.to_planar(motion[planar]))
     refuse(~(np.abs(matrix).max(axis=(1, 2)) < 1e100), "its covariance holds NaN or infinity")
@@ -128,12 +129,14 @@ def _ids_as_stated(
     rows = np.flatnonzero(altered.any(axis=1) | (planar & ~flat))
     if not len(rows):
         return rows, source[rows]
-    flat, motion, stated = flat[rows], motion[rows], _masked(covariances[0][rows], flat[rows])
+    flat, motion = flat[rows], motion[rows]
+    stated = _masked(covariances[0][rows], flat)
     motion[flat] = poses.from_planar(poses.to_planar(motion[flat]))
     unstated = np.flatnonzero(~stated[:, OFF_PLANE, OFF_PLANE].any(axis=1))
     stated[unstated[:, None], OFF_PLANE, OFF_PLANE] = noise.default_variances[OFF_PLANE]
     sound = is_positive_definite(stated)
-    rows, information = rows[sound], invert_noise(stated[sound], flat[sound])
+    rows = rows[sound]
+    information = invert_noise(stated[sound], flat[sound])
     kinds = np.broadcast_to(closure, len(source))[rows]
     return rows, make_edges(source[rows], target[rows], motion[sound], information, kinds)["id"]
 

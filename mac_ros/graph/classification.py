@@ -17,11 +17,12 @@ def find_closures(source: KeyArray, target: KeyArray, declared: BoolArray) -> Bo
     passes by. All other edges are closures, as are the `declared`. Ids may have gaps.
     """
     earlier, later = _ranks(source, target)
-    span, track = later - earlier, track_of(source)
+    span = later - earlier
+    track = track_of(source)
     along = (track == track_of(target)) & ~declared
     odometry = along & (span == 1)
-    for each in np.unique(track[along & (span == 2)]):
-        own = along & (track == each)
+    for skipping in np.unique(track[along & (span == 2)]):
+        own = along & (track == skipping)
         odometry |= own & (span <= _window(later[own], span[own]))
     odometry |= along & (span == 2) & ~np.isin(later, later[odometry])
     return ~odometry
@@ -35,8 +36,9 @@ def sole_ties(source: KeyArray, target: KeyArray, closure: BoolArray) -> BoolArr
     earlier, later = _ranks(source, target)
     reached = np.zeros(later.max(initial=0) + 1, bool)
     reached[earlier[~closure]] = reached[later[~closure]] = True
-    ends, span = np.stack([later, earlier]), later - earlier
-    far = span + len(reached) * (track_of(source) != track_of(target))
+    ends = np.stack([later, earlier])
+    far = later - earlier
+    far[track_of(source) != track_of(target)] += len(reached)  # beyond any pose of its own track
     distance = np.stack([2 * far, 2 * far + 1])  # of two as near, the predecessor
     lone = ~reached[ends]
     least = np.full(len(reached), np.iinfo(np.intp).max)

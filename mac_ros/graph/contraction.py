@@ -22,7 +22,8 @@ class ContractedProblem:
     def __init__(
         self, weights: OdometryWeights, fixed: Links, candidates: Links, *knots: IndexArray
     ) -> None:
-        self._weights, self._fixed, self._candidates = weights, fixed, candidates
+        self._weights = weights
+        self._fixed, self._candidates = fixed, candidates
         odometry = weights.odometry
         stops = np.fromiter(odometry.stops, np.intp, len(odometry.stops))
         self.skeleton = skeleton = Skeleton(
@@ -32,26 +33,29 @@ class ContractedProblem:
         resistance, moment = weights.resistance(skeleton.rows), weights.moment(skeleton.rows)
         self.resistance = resistance[chains + 1] - resistance[chains]
         self.inside = skeleton.places[chains + 1] - skeleton.places[chains] - 1
+        # The resistances from a chain's start to each of its later poses, summed.
         reach = moment[chains + 1] - moment[chains] - (self.inside + 1) * resistance[chains]
-        to_b = (reach / self.resistance - 1).clip(0, self.inside)
+        carried_by_end = (reach / self.resistance - 1).clip(0, self.inside)
+
         # Nodes are numbered by key, so that the order in which tracks arrived does not matter.
         number = np.empty(len(skeleton), np.intp)
         number[odometry.keys[skeleton.rows].argsort()] = np.arange(len(skeleton))
-        mass, first, second = np.ones(len(skeleton)), number[chains], number[chains + 1]
-        mass[first] += self.inside - to_b
-        mass[second] += to_b
+        self.starts = number[chains]  # the problem's node at which each chain starts
+        ends = number[chains + 1]
+        mass = np.ones(len(skeleton))
+        mass[self.starts] += self.inside - carried_by_end
+        mass[ends] += carried_by_end
 
-        fixed, candidates = (
-            Links._make([*np.sort(number[skeleton.node_before(np.array([i, j]))], axis=0), weight])
-            for i, j, weight in (fixed, candidates)
-        )
-        order = first.argsort()
-        fixed = Links(first, second, 1 / self.resistance).take(order).joined(fixed)
-        self.starts = first  # the problem's node at which each chain starts
+        def between_nodes(links: Links) -> Links:
+            i, j = number[skeleton.node_before(np.array(links[:2]))]
+            return Links(np.minimum(i, j), np.maximum(i, j), links.weight)
+
+        of_chains = Links(self.starts, ends, 1 / self.resistance).take(self.starts.argsort())
+        fixed = of_chains.joined(between_nodes(fixed))
+        candidates = between_nodes(candidates)
         scale = float(max(fixed.weight.max(initial=1e-300), candidates.weight.max(initial=0)))
-        fixed, candidates = (
-            links._replace(weight=normalised(links.weight, scale)) for links in (fixed, candidates)
-        )
+        fixed = fixed._replace(weight=normalised(fixed.weight, scale))
+        candidates = candidates._replace(weight=normalised(candidates.weight, scale))
         self.problem = Problem(len(skeleton), fixed, candidates, scale, JOIN_DEPTH, mass=mass)
 
     def refined(self, coarseness: FloatArray) -> "ContractedProblem | None":
@@ -62,9 +66,7 @@ class ContractedProblem:
             return None
         chain = np.repeat(np.flatnonzero(cut), parts[cut])
         part = np.arange(len(chain)) - chain.searchsorted(chain)
-        places = (
-            self.skeleton.places[self.chains[chain]]
-            + (self.inside[chain] + 1) * part // parts[chain]
-        )
+        into_chain = (self.inside[chain] + 1) * part // parts[chain]
+        places = self.skeleton.places[self.chains[chain]] + into_chain
         knots = self.skeleton.rows, self._weights.odometry.rows_at(places)
         return ContractedProblem(self._weights, self._fixed, self._candidates, *knots)

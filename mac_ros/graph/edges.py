@@ -106,10 +106,10 @@ def selection_input(edges: Edges, pinned: BoolArray | bool = False) -> tuple[tup
 
     Odometry and the `pinned` closures are fixed, and the other closures are candidates.
     """
-    held = ~edges["closure"] | pinned
+    is_fixed = ~edges["closure"] | pinned
     fixed, candidates = (
         tuple(edges[column][rows] for column in ("source", "target", "weight"))
-        for rows in (held, ~held)
+        for rows in (is_fixed, ~is_fixed)
     )
     return fixed, candidates
 

@@ -36,8 +36,10 @@ class EdgeSlots:
     def __init__(self) -> None:
         self.slot_of: dict[int, int] = {}  # by id
         self._free: list[int] = []
-        self.used, self.edges = np.zeros(0, bool), np.zeros(0, EDGE)
-        self.a, self.b, self.weight = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        self.used = np.zeros(0, bool)
+        self.edges = np.zeros(0, EDGE)
+        self.a, self.b = np.zeros(0, np.intp), np.zeros(0, np.intp)
+        self.weight = np.zeros(0)
 
     def __len__(self) -> int:
         return len(self.slot_of)
@@ -59,7 +61,9 @@ class EdgeSlots:
         taken = [self._free.pop() for _ in range(len(edges))]
         self.slot_of.update(zip(edges["id"].tolist(), taken, strict=True))
         slots = np.array(taken, np.intp)
-        self.used[slots], self.edges[slots], self.weight[slots] = True, edges, edges["weight"]
+        self.used[slots] = True
+        self.edges[slots] = edges
+        self.weight[slots] = edges["weight"]
         self.a[slots], self.b[slots] = np.minimum(source, target), np.maximum(source, target)
         return slots
 

@@ -65,7 +65,8 @@ def ordinary_edge(
     ):
         return None
     x, y, z, qx, qy, qz, qw = motion
-    if (norm := math.sqrt(qx * qx + qy * qy + qz * qz + qw * qw)) < 1e-6:
+    norm = math.sqrt(qx * qx + qy * qy + qz * qz + qw * qw)
+    if norm < 1e-6:
         return None
     qx, qy, qz, qw = qx / norm, qy / norm, qz / norm, qw / norm
     planar = noise.dimension == "2d"
@@ -126,7 +127,8 @@ def _in_full(pose: ArrayLike, covariance: ArrayLike | None) -> tuple[list[float]
     if motion.shape not in ((3,), (7,)):
         raise InputError(f"a pose is 3 or 7 numbers or a 4 × 4 matrix, not {motion.shape}")
     if matrix.size == 9:
-        planar, matrix = matrix.reshape(3, 3), np.zeros((6, 6))
+        planar = matrix.reshape(3, 3)
+        matrix = np.zeros((6, 6))
         matrix[_IN_PLANE] = planar
     if matrix.size != 36:
         raise InputError(f"a covariance is 3 × 3 or 6 × 6, not {matrix.shape}")
@@ -149,9 +151,11 @@ def quaternion_from_matrix(rotation: FloatArray) -> list[float]:
         q = [h - f, c - g, d - b, 1 + trace]
     else:
         u = (a, e, i).index(max(a, e, i))
-        v, w, q = (u + 1) % 3, (u + 2) % 3, [0.0] * 4
-        q[u], q[3] = 1 - trace + 2 * m[u][u], m[w][v] - m[v][w]
-        q[v], q[w] = m[v][u] + m[u][v], m[w][u] + m[u][w]
+        v, w = (u + 1) % 3, (u + 2) % 3
+        q = [0.0, 0.0, 0.0, m[w][v] - m[v][w]]
+        q[u] = 1 - trace + 2 * m[u][u]
+        q[v] = m[v][u] + m[u][v]
+        q[w] = m[w][u] + m[u][w]
     norm = math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
     return [value / norm for value in q]
 

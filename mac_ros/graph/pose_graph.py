@@ -14,13 +14,15 @@ from mac_ros.graph.odometry import Odometry
 
 # Structural changes cost nodes in every cycle, and a rebuild costs every pose once.
 _POSES_PER_CHANGE = 256  # about where they break even
+_FEW_CHANGES = 256  # as nodes they cost less than the mesh does, so no graph is rebuilt for them
 
 
 class PoseGraph:
     """It holds no verdict and no estimate. One spatial edge makes all spatial: see `outgrown`."""
 
     def __init__(self, noise: NoiseSettings, group: Group = SE2) -> None:
-        self.noise, self.group = noise, group
+        self.noise = noise
+        self.group = group
         self.odometry = Odometry(group, noise)
         self.constraints = Constraints(self.odometry, noise)
         self._spatial: set[int] = set()  # ids of the spatial edges, while some may be planar
@@ -41,7 +43,8 @@ class PoseGraph:
         """The group to rebuild in before these edges are added, if that is due."""
         changes = self.odometry.structural_changes - 2 * self._changes_at_start
         planar = not (self._spatial or _spatial(edges).any())
-        if planar != self.group.planar or changes > 256 + self.odometry.length // _POSES_PER_CHANGE:
+        cluttered = changes > _FEW_CHANGES + self.odometry.length // _POSES_PER_CHANGE
+        if cluttered or planar != self.group.planar:
             return SE2 if planar else SE3
         return None
 
@@ -69,14 +72,16 @@ class PoseGraph:
 
     def holds(self, edges: Edges) -> list[bool]:
         closures = self.constraints.find(edges["id"][edges["closure"]])
-        present, odometry = set(self.constraints.ids[closures].tolist()), self.odometry.archive
-        return [id_ in present or id_ in odometry.index_of for id_ in edges["id"].tolist()]
+        present = set(self.constraints.ids[closures].tolist())
+        odometry = self.odometry.archive.index_of
+        return [id_ in present or id_ in odometry for id_ in edges["id"].tolist()]
 
     def ends(self, edges: Edges) -> tuple[IndexArray, IndexArray]:
         """The rows of their sources and targets."""
         row = self.odometry.pose_row
         i = [-1 if key == EARTH else row(key) for key in edges["source"].tolist()]
-        return np.array(i, np.intp), np.array(list(map(row, edges["target"].tolist())), np.intp)
+        j = [row(key) for key in edges["target"].tolist()]
+        return np.array(i, np.intp), np.array(j, np.intp)
 
     def remove_odometry(self, ids: list[int]) -> tuple[Edges, IndexArray]:
         """The edges among `ids`, and the rows of their poses, which stay until they are pruned."""
@@ -84,9 +89,8 @@ class PoseGraph:
         if not ids:
             return no_edges(), np.zeros(0, np.intp)
         self._spatial.difference_update(ids)
-        self.constraints.remove(
-            self.constraints.find([id_ for id_ in ids if id_ in self.odometry.ties.slot_of])
-        )
+        ties = [id_ for id_ in ids if id_ in self.odometry.ties.slot_of]
+        self.constraints.remove(self.constraints.find(ties))
         edges = self.odometry.remove(ids)
         self._take_ties()
         return edges, self.odometry.rows_of(np.concatenate([edges["source"], edges["target"]]))

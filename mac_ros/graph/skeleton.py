@@ -1,5 +1,7 @@
 """A few poses that stand for all: the nodes, and the chains of odometry between them."""
 
+import math
+
 import numpy as np
 
 from mac_ros.arrays import IndexArray
@@ -21,7 +23,7 @@ class Skeleton:
         self.places, first = np.unique(odometry.place[every], return_index=True)
         self.rows = every[first]
         self.chained = np.zeros(len(first), bool)  # whether a chain leads on to the next node
-        self.chained[:-1] = first[1:] >= len(starts)
+        self.chained[:-1] = first[1:] >= len(starts)  # the next node is no start
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,4 +49,5 @@ class Skeleton:
 
 def mesh(odometry: Odometry, count: int) -> IndexArray:
     """About so many rows, spread evenly."""
-    return odometry.present(np.arange(0, odometry.length, -(-odometry.length // count) or 1))
+    spacing = max(math.ceil(odometry.length / count), 1)
+    return odometry.present(np.arange(0, odometry.length, spacing))

@@ -36,13 +36,13 @@ def tum_stamps(
         return None
     steps = np.abs(np.diff(stamps[dated]))
     usual = int(np.sort(steps[steps > 0])[(np.count_nonzero(steps) - 1) // 2])
-    rows, tracks = np.flatnonzero(dated), track_of(keys)
+    rows = np.flatnonzero(dated)
+    tracks = track_of(keys)
     for row in np.flatnonzero(~dated):
         after = np.searchsorted(rows, row)
         near = [r for r in rows[max(after - 1, 0) : after + 1] if tracks[r] == tracks[row]]
         near = near or [rows[after - 1]]
-        step = usual
-        if len(near) == 2 and (span := stamps[near[1]] - stamps[near[0]]) > 0:
-            step = min(usual, span // (near[1] - near[0]))
+        span = stamps[near[-1]] - stamps[near[0]]
+        step = min(usual, span // (near[-1] - near[0])) if span > 0 else usual
         stamps[row] = stamps[near[-1]] + step * (row - near[-1])
     return stamps
