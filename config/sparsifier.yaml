@@ -80,6 +80,9 @@
     keyframe_angle: 0.5
     # odometry: metres beyond what speed and elapsed time explain that count as a reset.
     odometry_jump: 1.0
+    # odometry: its frame's z axis points up, as with an IMU, so each keyframe's roll and pitch
+    # are measurements.
+    gravity_aligned: false
     # odometry: a message's covariance is that of the step since the previous message; if false,
     # the default sigmas apply between keyframes.
     step_covariance: false
@@ -121,6 +124,9 @@
     default_sigma_translation: 0.1
     # Standard deviation in radians for a factor whose covariance is all zeros.
     default_sigma_rotation: 0.01
+    # Standard deviation in radians for a direction of gravity that states none, and for the first
+    # pose's tilt where GPS fixes are all that could tell it.
+    default_sigma_gravity: 0.02
     # Frame of the poses, the path and the markers.
     map_frame: "map"
     # Folder that the save services write to.

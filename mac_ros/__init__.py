@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING
 from mac_ros.errors import MacRosError
 
 if TYPE_CHECKING:
+    from mac_ros.formats.g2o import write_g2o
     from mac_ros.online.sparsifier import Sparsifier
     from mac_ros.selection.methods import Selection
     from mac_ros.selection.select import fewest_edges, select_edges
 
-__all__ = ["MacRosError", "Selection", "Sparsifier", "fewest_edges", "select_edges"]
+__all__ = ["MacRosError", "Selection", "Sparsifier", "fewest_edges", "select_edges", "write_g2o"]
 
 _HOMES = {
     "Selection": "selection.methods",
     "Sparsifier": "online.sparsifier",
     "fewest_edges": "selection.select",
     "select_edges": "selection.select",
+    "write_g2o": "formats.g2o",
 }
 
 

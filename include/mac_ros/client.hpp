@@ -87,6 +87,20 @@ inline nav_msgs::msg::Odometry factor_message(Key from, Key to, const Eigen::Iso
   return message;
 }
 
+// A zero vector becomes NaN, which the sparsifier refuses.
+inline nav_msgs::msg::Odometry gravity_message(Key key, const Eigen::Vector3d& gravity,
+                                               double sigma, const Stamp& stamp) {
+  const Eigen::Vector3d up = -gravity / gravity.norm();
+  Eigen::Isometry3d attitude = Eigen::Isometry3d::Identity();
+  attitude.linear().row(0) = up.unitOrthogonal();
+  attitude.linear().row(1) = up.cross(up.unitOrthogonal());
+  attitude.linear().row(2) = up;
+  const auto noise = Covariance::in_ros_order(sigma * sigma * Covariance::Matrix::Identity());
+  auto message = factor_message(key, key, attitude, noise, stamp);
+  message.header.frame_id = "gravity";
+  return message;
+}
+
 // One field of a cloud that is a table. It throws if the cloud has no such field.
 template <typename Value>
 class Column {
@@ -324,6 +338,18 @@ class Client {
     const std::lock_guard lock(mutex_);
     closures_.add(detail::factor_message(from, to, from_T_to, covariance, stamp));
     last_closure_ = detail::Receipt(from, to, detail::nanoseconds_of(stamp));
+  }
+
+  void set_first_pose(Key key, const Eigen::Isometry3d& map_T_body, const Stamp& stamp = Stamp()) {
+    auto message = detail::factor_message(key, key, map_T_body, Covariance(), stamp);
+    message.header.frame_id = "start";
+    odometry_.add(std::move(message));
+  }
+
+  // `gravity` points down in the body's frame. `sigma` is in radians, and 0 stands for the default.
+  void add_gravity(Key key, const Eigen::Vector3d& gravity, double sigma = 0,
+                   const Stamp& stamp = Stamp()) {
+    odometry_.add(detail::gravity_message(key, gravity, sigma, stamp));
   }
 
   // What has changed since the last call.

@@ -21,10 +21,16 @@ _LATEST = 12  # constraints that came since, which a Kalman filter takes in
 
 def _slow_variance(factors: Factors, noise: NoiseModel) -> float:
     """The part of the latest fixes' error that no number of them averages out."""
-    fixes = factors.take(np.flatnonzero(factors.i < 0)[-_AROUND:])
+    fixes = factors.take(np.flatnonzero(factors.locates)[-_AROUND:])
     if not len(fixes.j):
         return 0.0
     return float(np.median(fixes.horizontal_variances)) * noise.slow_share / (1 + noise.shared_with)
+
+
+def _last(graph: PoseGraph, indices: IndexArray, count: int) -> IndexArray:
+    """So many of the tilts among them, and as many of the others."""
+    tilt = graph.constraints.is_tilt(indices)
+    return np.concatenate([indices[~tilt][-count:], indices[tilt][-count:]])
 
 
 class Marginals:
@@ -46,8 +52,9 @@ class Marginals:
         self._made_for = tracker.version, tracker.pieces.gauge, constraints.added
         self._noise = tracker.noise
         used = tracker.skeleton_constraints(retained, _MOST)
-        early = np.minimum(np.abs(constraints.i), constraints.j).argsort(kind="stable")[:_AROUND]
-        late = np.arange(len(constraints))[-_AROUND:]
+        early = np.minimum(np.abs(constraints.i), constraints.j).argsort(kind="stable")
+        early = _last(graph, early[::-1], _AROUND)
+        late = _last(graph, np.arange(len(constraints)), _AROUND)
         used = np.unique(np.concatenate([used, early, late]))
         factors = tracker.noise.constraints(graph, used)
         self._slow = _slow_variance(factors, tracker.noise)
@@ -59,9 +66,8 @@ class Marginals:
         linear = linearised(graph.group, problem.factors, tracker.poses[skeleton.rows])
         robust = np.append(np.zeros(len(chains.i), bool), constraints.robust(used))
         # The kernel's own weights would also weaken closures that are as noisy as expected.
-        problem.factored(
-            linear.weighted(np.minimum(4 * kernel.weights(squared(linear.residual), robust), 1))
-        )
+        weights = np.minimum(4 * kernel.weights(squared(linear.residual), robust), 1)
+        problem.factored(linear.weighted(weights), tracker.poses[skeleton.rows])
 
     @property
     def current(self) -> bool:
@@ -86,7 +92,7 @@ class Marginals:
     def _updated(self, row: int) -> FloatArray:
         """In the pose's frame, given the latest constraints on its segment too."""
         graph, group, constraints = self._graph, self._graph.group, self._graph.constraints
-        latest = constraints.since(self._made_for[2])[-_LATEST:]
+        latest = _last(graph, constraints.since(self._made_for[2]), _LATEST)
         factors = self._tracker.noise.constraints(graph, latest)
         factors = factors.turned(group, factors.i > factors.j)
         rows = np.concatenate([[row], factors.j, np.maximum(factors.i, 0)])

@@ -2,13 +2,15 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mac_ros.arrays import FloatArray, IndexArray, KeyArray
+from mac_ros.arrays import BoolArray, FloatArray, IndexArray, KeyArray
+from mac_ros.backend.assumed_tilts import AssumedTilts
 from mac_ros.backend.change import GraphChange, checked, new_among
 from mac_ros.backend.covariance import Marginals
 from mac_ros.backend.screen import Screen
@@ -19,11 +21,12 @@ from mac_ros.estimation.estimate import trajectory_of
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.refinement import Refined
-from mac_ros.geometry.poses import Trajectory
+from mac_ros.geometry.poses import Trajectory, to_matrices
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import as_ids, as_key, format_key
 from mac_ros.graph.links import EdgeSlots
+from mac_ros.graph.placement import Start
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.online.reports import Cycle
 from mac_ros.outliers.verdicts import Stretch
@@ -48,12 +51,18 @@ class Report:
     evidence: int = 0  # closures and absolute measurements that count, beyond the retained
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Keywords(NoiseSettings, BackendSettings):
+    """All that an Estimator can be told."""
+
+
 class Solved(NamedTuple):
     """An Estimator's poses and edges at one moment, to read on any thread."""
 
     graph: PoseGraph
     poses: FloatArray  # by row; the newest may meanwhile be fitted again
     closures: Edges
+    level: frozenset[int]  # the first key of each component that gravity has levelled
 
     def trajectory(self) -> Trajectory:
         return trajectory_of(self.graph.odometry, self.poses)
@@ -70,21 +79,31 @@ class Solved(NamedTuple):
 class Estimator:
     """The best poses for the edges given so far. Use it from one thread at a time.
 
-    `noise` gives planar edges their sigmas off the plane once the graph has a spatial edge.
+    Keywords name settings, and overrule the two groups of them. The default sigmas apply to planar
+    edges off the plane, once the graph has a spatial edge.
     """
 
     refines = True  # False leaves the scheduled refinements to whoever calls `refinement`
 
     def __init__(
-        self, settings: BackendSettings | None = None, noise: NoiseSettings | None = None
+        self,
+        settings: BackendSettings | None = None,
+        noise: NoiseSettings | None = None,
+        **keywords: Any,
     ) -> None:
-        self.settings = settings or BackendSettings()
+        settings, noise = settings or BackendSettings(), noise or NoiseSettings()
+        if keywords:
+            values = settings.values_of(BackendSettings) | noise.values_of(NoiseSettings)
+            settings = noise = _Keywords(**values | _Keywords.known(keywords))
+        self.settings = settings
+        self.starts: Mapping[int, Start] = {}  # as a source has stated them; replace, never change
+        self._assumed = AssumedTilts()
         self.report = Report()
         self._retained, self._screen = EdgeSlots(), Screen()
         self._learnt: tuple[SensorNoise, ...] = ()
         self._position: tuple[int, int] | None = None  # of the last cycle followed
         self._marginals: Marginals | None = None
-        self._start_on(PoseGraph(noise or NoiseSettings()))
+        self._start_on(PoseGraph(noise))
 
     def follow(self, cycle: Cycle) -> Report:
         """Take all that a cycle has to give: edges, dropped closures, and the learnt noise.
@@ -137,6 +156,7 @@ class Estimator:
         """All poses in key order, at the optimum of all that counts.
 
         A component is in the frame of its absolute measurements, or else starts at the origin.
+        Where gravity is measured, z is up.
         """
         self.catch_up()
         return trajectory_of(self._graph.odometry, self._tracker.poses)
@@ -144,6 +164,10 @@ class Estimator:
     def pose(self, key: int | str) -> FloatArray:
         """One pose of the trajectory, as x y z qx qy qz qw, in constant time."""
         return self._graph.group.to_rows(self._tracker.poses[self._row(key)])[0]
+
+    def matrix(self, key: int | str) -> FloatArray:
+        """The same pose as a 4 × 4 matrix."""
+        return to_matrices(self.pose(key))
 
     @one_blas_thread()
     def covariance(self, key: int | str) -> FloatArray:
@@ -201,13 +225,20 @@ class Estimator:
         """Whether a pose is given in the frame of absolute measurements."""
         return self._tracker.pieces.located(self._row(key))
 
+    def is_level(self, key: int | str) -> bool:
+        """Whether gravity has been measured in a pose's component."""
+        [label] = self._tracker.pieces.labels(self._row(key))
+        return bool(self._level()[label])
+
     def closures(self, ids: KeyArray) -> Edges:
         """The held closures with these ids."""
         return self._retained.edges[self._retained.find(ids.tolist())]
 
     def snapshot(self) -> Solved:
+        closures = self._retained.edges[self._retained.used]
+        level = self._graph.odometry.keys[self._tracker.pieces.anchor_rows[self._level()]]
         return Solved(
-            self._graph.frozen(), self._tracker.poses, self._retained.edges[self._retained.used]
+            self._graph.frozen(), self._tracker.poses, closures, frozenset(level.tolist())
         )
 
     def edges(self) -> Edges:
@@ -224,6 +255,16 @@ class Estimator:
         if (row := self._graph.odometry.row_of.get(key)) is None:
             raise InputError(f"there is no pose {format_key(as_key(key))}")
         return np.array([row])
+
+    def _level(self) -> BoolArray:
+        """By the label of each component."""
+        pieces = self._tracker.pieces
+        if self.planar:
+            return np.zeros_like(pieces.gauge.level)
+        level = pieces.gauge.level.copy()
+        rows = self._graph.constraints.j[self._assumed.indices(self._graph)]
+        level[pieces.labels(rows)] = False
+        return level
 
     def _retained_ids(self) -> KeyArray:
         return self._retained.edges["id"][self._retained.used]
@@ -243,6 +284,8 @@ class Estimator:
             self._learn(change.noise)
         try:
             afresh = self._tracker.update(self._retained_ids)
+            if self._assumed.renew(self._graph, self._tracker, self.starts, counted):
+                afresh |= self._tracker.update(self._retained_ids)
             if self.refines:
                 self._refine(final=False)
         except np.linalg.LinAlgError as error:
@@ -272,7 +315,9 @@ class Estimator:
         if not (len(odometry) or len(indices)):
             return len(evicted) > 0
         rows = np.concatenate([rows, constraints.i[indices], constraints.j[indices]])
-        graph.remove_closures(indices)
+        assumed = self._assumed.indices(graph)  # they must not keep a pose alive
+        assumed = assumed[np.isin(constraints.j[assumed], rows)]
+        graph.remove_closures(np.union1d(indices, assumed))
         graph.odometry.prune(rows[rows >= 0], constraints.i, constraints.j)
         # The map rests on the odometry, and on the closures that MAC retains.
         supporting = len(odometry) > 0 or np.isin(evicted["id"], change.retracted).any()
@@ -316,6 +361,7 @@ class Estimator:
 
     def _report(self, mode: str, seconds: float, recoveries: int) -> Report:
         tracker, graph = self._tracker, self._graph
+        measured = len(graph.constraints) - len(self._assumed.indices(graph))
         return Report(
             mode,
             seconds,
@@ -325,5 +371,5 @@ class Estimator:
             len(graph.odometry.row_of),
             len(self._retained),
             recoveries,
-            len(graph.constraints) - len(graph.odometry.ties) - len(self._retained),
+            measured - len(graph.odometry.ties) - len(self._retained),
         )

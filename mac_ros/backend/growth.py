@@ -33,7 +33,7 @@ class Growth:
         self._size = 0
 
     def note(self, fresh: IndexArray, poses: FloatArray) -> None:
-        if self._graph.constraints.absolute:
+        if self._graph.constraints.absolute > self._graph.constraints.tilts:
             self._further_spread += float(((self._places(fresh, poses) - self._centre) ** 2).sum())
 
     def restart(self, poses: FloatArray) -> None:
@@ -52,4 +52,4 @@ class Growth:
     def _places(self, indices: IndexArray | slice, poses: FloatArray) -> FloatArray:
         """East and north of the poses that the fixes among these constraints measure."""
         constraints = self._graph.constraints
-        return poses[constraints.j[indices][constraints.i[indices] < 0], :2, -1]
+        return poses[constraints.j[indices][constraints.locates(indices)], :2, -1]

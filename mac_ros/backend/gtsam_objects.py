@@ -57,15 +57,18 @@ def anchor_factors(keys: list[int], planar: bool) -> list[Any]:
     return held_still(np.array(keys, np.uint64), origins)
 
 
-def held_still(keys: KeyArray | IndexArray, matrices: FloatArray) -> list[Any]:
-    """Factors that keep these poses where they are."""
+def held_still(
+    keys: KeyArray | IndexArray, matrices: FloatArray, precisions: FloatArray | None = None
+) -> list[Any]:
+    """Factors that keep these poses where they are, on the axes that have `precisions`, or all."""
     prior, dof = (
         (gtsam.PriorFactorPose3, 6) if matrices.shape[1] == 4 else (gtsam.PriorFactorPose2, 3)
     )
-    model = gtsam.noiseModel.Isotropic.Sigma(dof, _ANCHOR_SIGMA)
-    return [
-        prior(key, pose, model) for key, pose in zip(keys.tolist(), to_gtsam(matrices), strict=True)
-    ]
+    models = [gtsam.noiseModel.Isotropic.Sigma(dof, _ANCHOR_SIGMA)] * len(keys)
+    if precisions is not None:
+        roots = np.sqrt(precisions[:, _ROTATION_FIRST] if dof == 6 else precisions)
+        models = [gtsam.noiseModel.Gaussian.SqrtInformation(np.diag(row), False) for row in roots]
+    return list(map(prior, keys.tolist(), to_gtsam(matrices), models))
 
 
 def factor_graph(factors: Iterable[Any]) -> Any:

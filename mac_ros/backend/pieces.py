@@ -20,7 +20,7 @@ class Pieces:
     @property
     def held_rows(self) -> IndexArray:
         """Of the poses that stay at the origin."""
-        return self._starts.rows[self.gauge.held]
+        return self._starts.rows[self.gauge.anchors[~self.gauge.located]]
 
     def anchor_row(self, row: IndexArray) -> int:
         """Of the first pose of this one's component."""
@@ -29,18 +29,27 @@ class Pieces:
     def located(self, row: IndexArray) -> bool:
         return bool(self._frames(row)[1][0])
 
+    def labels(self, rows: IndexArray) -> IndexArray:
+        """Of these poses' components."""
+        return self.gauge.labels[self._starts.node_before(rows)]
+
+    @property
+    def anchor_rows(self) -> IndexArray:
+        """By label."""
+        return self._starts.rows[self.gauge.anchors]
+
     def joins(self) -> IndexArray:
-        """The fewest constraints that tie the pieces to each other, and each to the earth."""
+        """The fewest constraints that tie the pieces to each other, the earth and the vertical."""
         constraints, starts = self._graph.constraints, self._starts
         if len(starts) < 2:
             return np.zeros(0, np.intp)
         a, b = starts.nodes_of(constraints.i) + 1, starts.nodes_of(constraints.j) + 1
-        kinds = np.flatnonzero(a > 0), np.flatnonzero(a == 0)
+        kinds = map(np.flatnonzero, (a > 0, constraints.locates(), constraints.is_tilt()))
         return np.concatenate([k[spanning_forest(len(starts) + 1, a[k], b[k])] for k in kinds])
 
     def note_removal(self) -> None:
         """What has gone may have held pieces together, or placed one on the earth."""
-        if len(self._starts) > 1 or self.gauge.located.any():
+        if len(self._starts) > 1 or len(self.gauge.damped):
             self._breaks = -1
 
     def update(self, fresh: IndexArray, placed: int) -> bool:
@@ -57,7 +66,8 @@ class Pieces:
         if np.count_nonzero(~new) != len(old):
             return True
         labels = self.gauge.labels[new]
-        if len(np.unique(labels)) < len(labels) or self.gauge.located[labels].any():
+        measured = self.gauge.located | self.gauge.level
+        if len(np.unique(labels)) < len(labels) or measured[labels].any():
             return True
         return not all(map(np.array_equal, before, self._frames(old)))
 
@@ -69,15 +79,17 @@ class Pieces:
             return False
         i, j = starts.nodes_of(constraints.i[fresh]), starts.nodes_of(constraints.j[fresh])
         labels = gauge.labels
-        return not np.where(i < 0, gauge.located[labels[j]], labels[i] == labels[j]).all()
+        tied = np.where(i < 0, gauge.located[labels[j]], labels[i] == labels[j])
+        return not np.where(constraints.is_tilt(fresh), gauge.level[labels[j]], tied).all()
 
-    def _frames(self, rows: IndexArray) -> tuple[IndexArray, np.ndarray]:
-        """For each row, the row of its anchor, and whether it is on the earth."""
-        labels = self.gauge.labels[self._starts.node_before(rows)]
-        return self._starts.rows[self.gauge.anchors[labels]], self.gauge.located[labels]
+    def _frames(self, rows: IndexArray) -> tuple[IndexArray, np.ndarray, np.ndarray]:
+        """For each row, the row of its anchor, whether it is on the earth, and whether level."""
+        labels = self.labels(rows)
+        return self.anchor_rows[labels], self.gauge.located[labels], self.gauge.level[labels]
 
     def _count(self) -> None:
         constraints, odometry = self._graph.constraints, self._graph.odometry
         self._breaks, self._starts = odometry.breaks, Skeleton(odometry)
         i, j = self._starts.nodes_of(constraints.i), self._starts.nodes_of(constraints.j)
-        self.gauge = Gauge(odometry.keys[self._starts.rows], i[i != j], j[i != j])
+        across, keys = i != j, odometry.keys[self._starts.rows]
+        self.gauge = Gauge(keys, i[across], j[across], constraints.is_tilt()[across])

@@ -119,11 +119,16 @@ class Solver:
         """
         group, gauge, factors = self._problem.group, self._problem.gauge, self._problem.factors
         start = aligned(group, gauge.anchored(group, start), gauge.labels, factors)
-        i, j, i_T_j, root, _ = factors.aimed(group, start[factors.j])
+        i, j, i_T_j, root = factors.aimed(group, start[factors.j])[:4]
         i, poses = np.where(i < 0, len(start), i), np.concatenate([start, group.identity[None]])
         nodes = np.unique([i, j])  # the earth is the last; a lone node would crash METIS
         held = np.intersect1d([*gauge.held, len(start)], nodes)
         between = gtsam_objects.between_factors(i, j, i_T_j, root, self._robust, self._kernel)
+        priors = gtsam_objects.held_still(held, poses[held])
+        upright = gauge.anchors[gauge.level & ~gauge.located]
+        if len(upright):
+            precisions = gauge.damping(group, start)[upright]
+            priors += gtsam_objects.held_still(upright, poses[upright], precisions)
         parameters = gtsam.LevenbergMarquardtParams()
         parameters.setlambdaInitial(_FIRST_DAMPING)
         parameters.setOrderingType("METIS")
@@ -132,7 +137,7 @@ class Solver:
         converged = False
         try:
             optimizer = gtsam.LevenbergMarquardtOptimizer(
-                gtsam_objects.factor_graph(between + gtsam_objects.held_still(held, poses[held])),
+                gtsam_objects.factor_graph(between + priors),
                 gtsam_objects.to_values(nodes, poses[nodes]),
                 parameters,
             )

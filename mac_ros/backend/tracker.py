@@ -158,8 +158,9 @@ class Tracker:
         chosen = [
             constraints.find(retained),
             np.flatnonzero(~constraints.is_closure),
-            _some(np.flatnonzero(constraints.i < 0), max(others, _SOME)),
-            _some(np.arange(len(constraints)), others),
+            _some(np.flatnonzero(constraints.locates()), max(others, _SOME)),
+            _some(np.flatnonzero(constraints.is_tilt()), max(others, _SOME)),
+            _some(np.flatnonzero(~constraints.is_tilt()), others),
             self.pieces.joins(),
         ]
         return np.unique(np.concatenate(chosen))
@@ -169,7 +170,8 @@ class Tracker:
         self.doubted = True  # and stays so, if a step fails
         afresh = False
         if was_doubted or len(fresh) > _BURST or not self._fit_newest(fresh):
-            afresh = self._solve_skeleton(retained(), _some(fresh, _SOME), check=was_doubted)
+            newest = _some(fresh[~self._graph.constraints.is_tilt(fresh)], _SOME)
+            afresh = self._solve_skeleton(retained(), newest, check=was_doubted)
         self.doubted = False
         self._growth.note(fresh, self.poses)
         return afresh
@@ -194,7 +196,7 @@ class Tracker:
         graph, constraints = self._graph, self._graph.constraints
         later = np.maximum(constraints.i[fresh], constraints.j[fresh])
         first = self._fitted - _LONGEST
-        if constraints.i[fresh].min() >= 0:
+        if not constraints.locates(fresh).any():
             first = int(later.min(initial=self._fitted, where=later > first)) - _OVERLAP
         first = max(first, 0)
         # Constraints come roughly in order, and a pose seldom has more than the overlap.
@@ -205,10 +207,13 @@ class Tracker:
         window = fit_window(graph, self.noise, kernel, self.poses, first, used, held)
 
         usual = max(2 * self.cost / max(len(constraints) - len(fresh), 1), graph.group.dof)
-        strained = 2 * window.cost > _AGREEMENT * usual * (len(used) + 1)
-        muted = window.chi2[len(near) :] > _MUTED
-        outvoted = muted.mean() < 1 / 2 and not muted[later < first].any()
-        if strained or not outvoted:
+        tilt = constraints.is_tilt(used)  # it closes no loop, so it has no say on the map
+        cost = window.cost - kernel.cost(window.chi2[tilt], tilt[tilt])
+        strained = 2 * cost > _AGREEMENT * usual * (np.count_nonzero(~tilt) + 1)
+        voting = ~tilt[len(near) :]
+        muted = window.chi2[len(near) :][voting] > _MUTED
+        outvoted = 2 * muted.sum() < len(muted) and not muted[later[voting] < first].any()
+        if voting.any() and (strained or not outvoted):
             return False
         self.poses[first:] = window.poses
         self._fitted = max(int(later.max()) + 1, self._fitted)

@@ -1,6 +1,7 @@
 """mac_ros convert: write a graph, a database or a bag in another format."""
 
 import argparse
+import dataclasses
 import os
 import signal
 import sys
@@ -23,7 +24,7 @@ from mac_ros.formats.rtabmap.database import SUFFIX, is_database
 from mac_ros.formats.rtabmap.database_writer import write_pruned
 from mac_ros.formats.state_dir import is_state_dir
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_position
+from mac_ros.graph.absolute import is_position, is_tilt
 from mac_ros.graph.edges import Edges, concatenated, is_planar
 from mac_ros.online.settings import SparsifierSettings
 
@@ -73,6 +74,10 @@ def write_output(path: str, recording: Recording, edges: Edges) -> None:
     if names_database(path, recording):
         _write_database(Path(path), recording, edges)
         return
+    tilt = is_tilt(recording.absolute)
+    if tilt.any():
+        output.warn(f"{path}: {tilt.sum():,} directions of gravity are left out")
+        recording = dataclasses.replace(recording, absolute=recording.absolute[~tilt])
     if not _names_bag(path):
         records = recording.other_records + _prior_records(path, recording, edges)
         write_g2o(path, edges, recording.vertices, records, recording.own_records)

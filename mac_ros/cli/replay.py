@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from mac_ros.cli import flags, output
 from mac_ros.errors import MacRosError
+from mac_ros.graph.absolute import is_tilt
 from mac_ros.parameters import Parameter
 
 HELP = "Publish a graph or a bag as factors for a running sparsifier."
@@ -37,7 +38,10 @@ def run(args: argparse.Namespace) -> int:
         from mac_ros.nodes import player
     recording = flags.read_input(args)
     fixes = recording.fixes
-    if priors := len(recording.absolute) - len(fixes):
+    tilts = int(is_tilt(recording.absolute).sum())
+    if tilts:
+        output.warn(f"{tilts:,} directions of gravity are left out")
+    if priors := len(recording.absolute) - len(fixes) - tilts:
         output.warn(f"{priors:,} priors are left out, since a sparsifier has no topic for them")
     edges, seconds = player.schedule(recording, args.rate)
     with (

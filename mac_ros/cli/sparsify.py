@@ -23,6 +23,7 @@ from mac_ros.evaluation.folding import as_vertices, folded, folded_priors, refin
 from mac_ros.formats.priors import without_priors
 from mac_ros.formats.recording import Recording
 from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.absolute import locates
 from mac_ros.graph.edges import Edges, arrival_order, concatenated, index_poses, is_planar
 from mac_ros.graph.keys import format_key
 from mac_ros.online.reports import out_of_reach
@@ -109,6 +110,7 @@ def run(args: argparse.Namespace) -> int:
         solution, backend = solve(), flags.settings_from(args, BackendSettings)
         graph = folded(graph, solution, noise, backend)
         priors = recording.absolute[np.isin(recording.absolute["target"], solution.keys)]
+        priors = priors[locates(priors)]  # the restated edges hold what gravity said
         recording = dataclasses.replace(
             recording,
             vertices=as_vertices(solution, recording.vertices, located=bool(len(priors))),

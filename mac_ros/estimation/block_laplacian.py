@@ -43,7 +43,8 @@ class BlockLaplacian:
         self._i = np.concatenate([odometry.previous[self.steps], constraints.i])
         self._j = np.concatenate([self.steps.astype(np.int32), constraints.j])
         self.size = len(self._i)
-        self.gauge = Gauge(odometry.keys[: odometry.length], self._i, self._j)
+        tilt = np.append(np.zeros(len(self.steps), bool), constraints.is_tilt())
+        self.gauge = Gauge(odometry.keys[: odometry.length], self._i, self._j, tilt)
         loops = len(constraints) - constraints.absolute
         few, share = loops * graph.group.dof / _FEW_LOOPS, loops / max(odometry.length, 1)
         sparse = share < _SPARSE * (4 if few < 4 else 1)
@@ -55,6 +56,7 @@ class BlockLaplacian:
         """The Gauss-Newton step in each pose's own frame. The world's origin is put at `centre`."""
         group, gauge = self._odometry.group, self.gauge
         to_world = group.adjoint(group.translation(-centre[None]) @ poses)
+        self._damping = gauge.damping(group, poses)
         free = np.ones((len(poses), 1))
         free[gauge.held] = 0
         right = -free * _each_transposed(to_world, gradient)
@@ -62,7 +64,7 @@ class BlockLaplacian:
             return self._factored(blocks, to_world)(right)
         coarse = self._coarse(blocks, to_world, self._cells(poses))
         fine = self._fine(blocks, to_world)
-        damping = gauge.damping(group) if gauge.located.any() else 0.0
+        damping = self._damping if len(gauge.damped) else 0.0
         # In a few parts, so that the forces of all factors are never held at once.
         parts = [(self._incidence(part), blocks[part]) for part in _parts(self.size, 16 * AT_ONCE)]
 
@@ -104,7 +106,7 @@ class BlockLaplacian:
         diagonal += sums(self._j, blocks, count)
         for part in _parts(count):
             diagonal[part] = sandwich(transposed(to_world[part]), diagonal[part])
-        np.einsum("nii->ni", diagonal)[:] += self.gauge.damping(self._odometry.group)
+        np.einsum("nii->ni", diagonal)[:] += self._damping
         return diagonal
 
     def _factored(self, blocks: FloatArray, to_world: FloatArray) -> _Solver:
@@ -147,7 +149,7 @@ class BlockLaplacian:
 
     def _coarse(self, blocks: FloatArray, to_world: FloatArray, cell: IndexArray) -> _Solver:
         """A solver for one world-frame motion in each cell. Held poses belong to none."""
-        group, gauge = self._odometry.group, self.gauge
+        gauge = self.gauge
         count = int(cell.max()) + 1
         cell = np.append(cell, count).astype(np.int32 if count < 1 << 15 else np.int64)
         cell[gauge.held] = count
@@ -158,10 +160,8 @@ class BlockLaplacian:
         total, a, b = total[a != b], a[a != b], b[a != b]
         to_body = np.linalg.inv(to_world)
         diagonal = (sums(a, total, count + 1) + sums(b, total, count + 1))[:-1]
-        for anchor in gauge.anchors[gauge.located]:
-            diagonal[cell[anchor]] += sandwich(
-                to_body[anchor].T, np.diag(gauge.damping(group)[anchor])
-            )
+        for anchor in gauge.damped:
+            diagonal[cell[anchor]] += sandwich(to_body[anchor].T, np.diag(self._damping[anchor]))
         equations = NormalEquations(count, a[b < count], b[b < count])
         equations.factor_blocks(diagonal, -total[b < count])
         ones = np.ones(len(to_world)), cell[:-1], np.arange(len(to_world) + 1)

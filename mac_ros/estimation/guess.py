@@ -5,7 +5,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.least_squares import LeastSquares
 from mac_ros.estimation.normal_equations import NormalEquations
-from mac_ros.geometry.groups import Group, apply, transposed
+from mac_ros.geometry.groups import Group, apply, levelling, transposed
 from mac_ros.graph.factors import Factors
 
 _WIDEST_SPAN = 1e12  # of the weights; a weaker edge would be rounded away, and its piece with it
@@ -20,7 +20,7 @@ def chordal_guess(problem: LeastSquares, weights: FloatArray | float = 1.0) -> F
     """
     group, gauge, n = problem.group, problem.gauge, problem.group.space
     relative = problem.factors.i >= 0
-    i, j, i_T_j, root, _ = problem.factors.take(relative)
+    i, j, i_T_j, root = problem.factors.take(relative)[:4]
     weights = np.broadcast_to(weights, len(relative))[relative]
     number = np.arange(len(problem.keys))
     number[gauge.anchors] = -1
@@ -37,10 +37,21 @@ def chordal_guess(problem: LeastSquares, weights: FloatArray | float = 1.0) -> F
     relaxed = unit + transposed(fitted(variances[:, n:], j_R_i, j_R_i - unit))
     u, _, vt = np.linalg.svd(relaxed)
     u[:, :, -1] *= np.linalg.det(u @ vt)[:, None]
-    poses = np.tile(group.identity, (len(number), 1, 1))
+    poses: FloatArray = np.tile(group.identity, (len(number), 1, 1))
     poses[:, :n, :n] = u @ vt
     poses[:, :n, n:] = fitted(variances[:, :n], unit, poses[i, :n, :n] @ i_T_j[:, :n, n:])
+    if gauge.level.any() and not group.planar:
+        poses = gauge.anchored(group, _levelled(poses, gauge.labels, problem.factors))
     return aligned(group, poses, gauge.labels, problem.factors)
+
+
+def _levelled(poses: FloatArray, labels: IndexArray, factors: Factors) -> FloatArray:
+    """With each component turned so that its tilts point up on average."""
+    tilts, up = factors.take(factors.tilt), np.zeros((labels.max() + 1, 3))
+    np.add.at(up, labels[tilts.j], apply(poses[tilts.j, :3, :3], tilts.i_T_j[:, 2, :3]))
+    turned = poses.copy()
+    turned[:, :3] = levelling(up)[labels] @ poses[:, :3]
+    return turned
 
 
 def winds_otherwise(problem: LeastSquares, poses: FloatArray, guess: FloatArray) -> bool:
@@ -55,7 +66,7 @@ def aligned(group: Group, poses: FloatArray, labels: IndexArray, factors: Factor
 
     Positions may show a heading that is half a turn off, from which no descent finds its way.
     """
-    absolute = factors.take(factors.i < 0)
+    absolute = factors.take(factors.locates)
     for label in np.unique(labels[absolute.j]):
         own = absolute.take(labels[absolute.j] == label)
         earth_T_world = _alignment(group, own, poses[own.j])

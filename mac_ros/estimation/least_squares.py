@@ -17,6 +17,7 @@ from mac_ros.spectral.components import Components
 
 # Positions may leave a component's heading or height open. These precisions hold it meanwhile.
 _WEAK_HOLD = np.repeat([1e-4, 0.1], 3)
+_FIRM_HOLD = 1e8  # for what no measurement pulls at, so it changes only the covariance
 
 
 class Linearised(NamedTuple):
@@ -48,18 +49,24 @@ def squared(residuals: FloatArray) -> FloatArray:
 
 
 class Gauge:
-    """What fixes each component's frame: its absolute measurements, or else its first pose."""
+    """What fixes each component's frame: its absolute measurements, or else its first pose.
 
-    def __init__(self, keys: np.ndarray, i: IndexArray, j: IndexArray) -> None:
+    With tilts alone, they say which way is up, and the first pose gives the origin and the heading.
+    """
+
+    def __init__(self, keys: np.ndarray, i: IndexArray, j: IndexArray, tilt: BoolArray) -> None:
         count, relative = len(keys), i >= 0
         components = Components(count, i[relative], j[relative])
         self.labels = components.labels
         order = keys.argsort() if components.count > 1 else keys.argsort()[:1]
         self.anchors = order[np.unique(self.labels[order], return_index=True)[1]]  # by label
         self.located: BoolArray = np.zeros(len(self.anchors), bool)  # on the earth
-        self.located[self.labels[j[~relative]]] = True
-        self.held = self.anchors[~self.located]
-        self.count = len(self.held) + bool(self.located.any())  # of frames
+        self.located[self.labels[j[~relative & ~tilt]]] = True
+        self.level: BoolArray = np.zeros(len(self.anchors), bool)  # it has a tilt
+        self.level[self.labels[j[tilt]]] = True
+        self.held = self.anchors[~(self.located | self.level)]
+        self.damped = self.anchors[self.located | self.level]
+        self.count = int(np.count_nonzero(~self.located)) + bool(self.located.any())  # of frames
         self._number = np.append(np.arange(count), -1)
         self._number[self.held] = -1
 
@@ -67,9 +74,14 @@ class Gauge:
         """With −1 for those that are held."""
         return self._number[nodes]
 
-    def damping(self, group: Group) -> FloatArray:
+    def damping(self, group: Group, poses: FloatArray | None = None) -> FloatArray:
+        """Where there are tilts it needs the poses: the axis that is nearest to up is held."""
         damping = np.zeros((len(self.labels), group.dof))
         damping[self.anchors[self.located]] = _WEAK_HOLD[group.axes]
+        for anchor in self.anchors[self.level & ~self.located]:
+            assert poses is not None
+            heading = -1 if group.planar else 3 + np.abs(poses[anchor, 2, :3]).argmax()
+            damping[anchor, : group.space] = damping[anchor, heading] = _FIRM_HOLD
         return damping
 
     def frames(self) -> IndexArray:
@@ -78,7 +90,12 @@ class Gauge:
 
     def anchored(self, group: Group, poses: FloatArray) -> FloatArray:
         """With each component that is not on the earth moved so that it starts at the origin."""
-        origins = group.inverse(group.normalised(poses[self.anchors]))
+        firsts = group.normalised(poses[self.anchors])
+        if self.level.any():
+            level = firsts[self.level]
+            heading = np.arctan2(level[:, 1, 0], level[:, 0, 0])
+            firsts[self.level] = group.yawed(group.translation(level[:, :-1, -1]), heading)
+        origins = group.inverse(firsts)
         origins[self.located] = group.identity
         if np.abs(origins - group.identity).max(initial=0) == 0:
             return poses
@@ -90,7 +107,7 @@ class LeastSquares:
 
     def __init__(self, group: Group, keys: np.ndarray, factors: Factors) -> None:
         self.group, self.keys, self.factors = group, keys, factors
-        self.gauge = Gauge(keys, factors.i, factors.j)
+        self.gauge = Gauge(keys, factors.i, factors.j, factors.tilt)
 
     @classmethod
     def of(cls, edges: Edges) -> "LeastSquares":
@@ -117,6 +134,6 @@ class LeastSquares:
     def chi2(self, poses: FloatArray) -> FloatArray:
         return squared(linearised(self.group, self.factors, poses).residual)
 
-    def factored(self, linear: Linearised) -> NormalEquations:
-        self.equations.factor(linear.at_i, linear.at_j, self.gauge.damping(self.group))
+    def factored(self, linear: Linearised, poses: FloatArray | None = None) -> NormalEquations:
+        self.equations.factor(linear.at_i, linear.at_j, self.gauge.damping(self.group, poses))
         return self.equations

@@ -8,6 +8,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.geometry.groups import Group
+from mac_ros.graph.absolute import TESTED
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.keys import TRACK_SHIFT, format_key, same_kind
 from mac_ros.graph.odometry import Odometry
@@ -155,11 +156,13 @@ class NoiseModel(NamedTuple):
         return odometry.root[rows] * odometry.floor[rows, None, None] ** -0.5
 
     def constraints(self, graph: PoseGraph, indices: IndexArray | slice) -> Factors:
-        """Fixes that share an error also share its weight."""
+        """Fixes that share an error also share its weight. The untested count as they state."""
         sensors = self.of_constraints(graph, indices)
         variances = self.variances.copy()
         variances[ABSOLUTE] *= 1 + self.shared_with
-        return graph.constraints.factors(indices).scaled(variances[sensors])
+        variances = variances[sensors]
+        variances[~TESTED[graph.constraints.kind[indices]]] = 1
+        return graph.constraints.factors(indices).scaled(variances)
 
 
 def sensor_named(name: str, sensors: Sequence[SensorNoise]) -> SensorNoise:

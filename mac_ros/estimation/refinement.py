@@ -51,7 +51,7 @@ class Refinement:
         group, gauge = self._graph.group, self._laplacian.gauge
         if not self._laplacian.size:
             return Refined(gauge.anchored(group, starts[0]), 0.0, True)
-        absolute = np.flatnonzero(self._graph.constraints.i < 0)
+        absolute = np.flatnonzero(self._graph.constraints.locates())
         if len(absolute):
             fixes = self._noise.constraints(self._graph, absolute)
             starts.append(aligned(group, starts[-1], gauge.labels, fixes))

@@ -27,7 +27,15 @@ from mac_ros.evaluation.revisits import revisit_gap
 from mac_ros.formats.recording import Recording
 from mac_ros.geometry.groups import PLANE
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.edges import Edges, arrival_order, concatenated, editions, index_poses, is_planar
+from mac_ros.graph.absolute import TESTED, kinds_of, locates
+from mac_ros.graph.edges import (
+    Edges,
+    arrival_order,
+    concatenated,
+    editions,
+    index_poses,
+    is_planar,
+)
 from mac_ros.graph.placement import in_map
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.outliers.offline import Verdict
@@ -155,6 +163,7 @@ class Comparison:
     def _refined(self, graph: Edges, believed: Edges) -> Trajectory:
         """What a back end makes of one cycle that brings all of this."""
         estimator = Estimator(self.backend)
+        estimator.starts = self.recording.starts
         closures = concatenated([believed[believed["closure"]], self._absolute])
         closures = closures[np.sort(np.unique(closures["id"], return_index=True)[1])]
         estimator.take_whole(graph, Evidence(closures, closures["id"][:0], self._noise))
@@ -197,7 +206,7 @@ class Comparison:
     def _solve(self, edges: Edges, noise: tuple[SensorNoise, ...]) -> SolvedGraph:
         learnt = as_learnt(edges, noise)
         priors = self._absolute[np.isin(self._absolute["target"], index_poses(edges)[0])]
-        priors["information"] /= _variances_over_stated(noise)
+        priors["information"][TESTED[kinds_of(priors)]] /= _variances_over_stated(noise)
         if self.certify and len(priors) == 1:  # it only sets the frame
             priors = priors[:0]
         solution = solve(concatenated([_rounded(learnt), priors]), self.backend)
@@ -209,10 +218,13 @@ class Comparison:
 
     def _in_map(self, trajectory: Trajectory, edges: Edges) -> Trajectory:
         """In the map that the nodes would give."""
-        starts = {} if len(self._absolute) else self.recording.starts
+        starts = {} if locates(self._absolute).any() else self.recording.starts
         if not (starts and np.array_equal(trajectory.keys, index_poses(edges)[0])):
             return trajectory
-        return in_map(trajectory, edges, starts)
+        level = np.intersect1d(self._absolute["target"], trajectory.keys)  # all are tilts
+        return in_map(
+            trajectory, edges, starts, level=() if is_planar(edges).all() else level.tolist()
+        )
 
     def _errors(self, trajectory: Trajectory) -> dict[str, Any]:
         shared = np.isin(trajectory.keys, self.reference.keys).sum()

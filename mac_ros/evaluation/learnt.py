@@ -26,7 +26,7 @@ def as_learnt(edges: Edges, noise: tuple[SensorNoise, ...]) -> Edges:
     graph = PoseGraph.of(edges[np.sort(np.unique(edges["id"], return_index=True)[1])])
     odometry, relative = graph.odometry, np.flatnonzero(graph.constraints.i >= 0)
     model, rows = NoiseModel.of(noise, odometry), odometry.stepped()
-    i, j, i_T_j, root, _ = model.steps(odometry, rows).joined(model.constraints(graph, relative))
+    i, j, i_T_j, root = model.steps(odometry, rows).joined(model.constraints(graph, relative))[:4]
     closure = np.concatenate([np.zeros(len(rows), bool), graph.constraints.is_closure[relative]])
     pose, information = graph.group.to_rows(i_T_j), transposed(root) @ root
     restated = make_edges(odometry.keys[i], odometry.keys[j], pose, information, closure)

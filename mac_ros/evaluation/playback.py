@@ -82,6 +82,7 @@ def run_online(
         from mac_ros.backend.estimator import Estimator  # only a back end needs GTSAM
 
         estimator = Estimator(backend, settings)
+        estimator.starts = recording.starts
     names = [field.name for field in dataclasses.fields(Status) if field.name != "heading_sigma"]
     names = [name for name in names if course or not hasattr(Spectrum, name)]
     history: list[PlayedCycle] = []

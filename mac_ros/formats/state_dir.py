@@ -10,7 +10,7 @@ import numpy as np
 
 from mac_ros.errors import StoreError
 from mac_ros.formats.recording import Recording
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import is_absolute, is_tilt
 from mac_ros.graph.covariances import in_one_dimension
 from mac_ros.graph.edges import concatenated
 from mac_ros.graph.placement import stamps_of
@@ -66,6 +66,7 @@ def read_state_dir(path: str | Path) -> Recording:
     published, absolute = sketch.published, is_absolute(believed)
     odometry = published.graph()
     edges = concatenated([odometry[~odometry["closure"]], believed[~absolute]])
+    measured = published.closures()[0]
     warnings = []
     if rejected := np.count_nonzero(listing.states == "rejected"):
         warnings.append(f"{path}: {rejected:,} rejected measurements are left out")
@@ -75,7 +76,7 @@ def read_state_dir(path: str | Path) -> Recording:
         warnings,
         pinned=published.pinned,
         stamps=stamps_of(sketch.starts),
-        absolute=believed[absolute],
+        absolute=concatenated([believed[absolute], measured[is_tilt(measured)]]),
         saved_datum=source.datum,
     )
 

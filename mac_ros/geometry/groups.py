@@ -197,6 +197,14 @@ class _Spatial(Group):
 SE2, SE3 = _Planar(), _Spatial()
 
 
+def levelling(up: FloatArray) -> FloatArray:
+    """The (n, 3, 3) least rotations that turn these vectors onto the z axis."""
+    x, y, z = up.T
+    turn, angle, bearing = np.zeros((len(up), 6)), np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    turn[:, 3], turn[:, 4] = angle * np.sin(bearing), -angle * np.cos(bearing)
+    return SE3.exp(turn)[:, :3, :3]
+
+
 def transposed(matrices: FloatArray) -> FloatArray:
     return matrices.swapaxes(-1, -2)
 

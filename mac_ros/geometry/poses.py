@@ -29,6 +29,10 @@ class Trajectory:
         """The poses of keys that are all in the trajectory."""
         return self.poses[np.searchsorted(self.keys, keys)]
 
+    def matrices(self) -> FloatArray:
+        """The poses as (n, 4, 4)."""
+        return to_matrices(self.poses)
+
 
 def quaternion_product(a: FloatArray, b: FloatArray) -> FloatArray:
     ax, ay, az, aw = _columns(a)
@@ -82,6 +86,11 @@ def hat(vectors: FloatArray) -> FloatArray:
     return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
 
 
+def up_in(world_T_body: FloatArray) -> FloatArray:
+    """The world's z axis in the body's frame."""
+    return rotate(conjugate(world_T_body[..., 3:]), np.array([0.0, 0.0, 1.0]))
+
+
 def compose(a_T_b: FloatArray, b_T_c: FloatArray) -> FloatArray:
     translation = a_T_b[..., :3] + rotate(a_T_b[..., 3:], b_T_c[..., :3])
     return np.concatenate([translation, quaternion_product(a_T_b[..., 3:], b_T_c[..., 3:])], -1)
@@ -117,6 +126,15 @@ def adjoint_of(rotation: FloatArray, translation: FloatArray) -> FloatArray:
     result[..., :3, :3] = result[..., 3:, 3:] = rotation
     result[..., :3, 3:] = hat(translation) @ rotation
     return result
+
+
+def to_matrices(poses: FloatArray) -> FloatArray:
+    """(..., 7) to homogeneous (..., 4, 4)."""
+    matrices = np.zeros((*poses.shape[:-1], 4, 4))
+    matrices[..., :3, :3] = rotation_matrix(poses[..., 3:])
+    matrices[..., :3, 3] = poses[..., :3]
+    matrices[..., 3, 3] = 1
+    return matrices
 
 
 def from_planar(planar: FloatArray) -> FloatArray:

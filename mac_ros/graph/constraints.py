@@ -3,6 +3,7 @@
 import numpy as np
 
 from mac_ros.arrays import BoolArray, IndexArray, KeyArray
+from mac_ros.graph.absolute import LOCATES, TESTED, Kind, kinds_of
 from mac_ros.graph.archive import Packing
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges
@@ -12,7 +13,7 @@ from mac_ros.graph.links import shallow_copy, with_room
 from mac_ros.graph.odometry import Odometry
 from mac_ros.selection.problem import Links
 
-_COLUMNS = ("ids", "i", "j", "is_closure", "serial", "_packed")
+_COLUMNS = ("ids", "i", "j", "is_closure", "kind", "serial", "_packed")
 _UNSORTED = 1024  # latest ids that a look-up reads through; each so many cost a copy of the index
 
 
@@ -26,6 +27,7 @@ class Constraints:
     i: IndexArray  # the rows of the source, or −1 for the earth,
     j: IndexArray  # and of the target
     is_closure: BoolArray  # or an absolute measurement; otherwise a tie
+    kind: IndexArray  # a Kind
     serial: IndexArray  # how many had been added before it
     _packed: np.ndarray
 
@@ -35,9 +37,10 @@ class Constraints:
             odometry.group, without=("id", "source", "target", "closure"), heights=True
         )
         self.added = self.ties = self.absolute = 0  # so far; and of these two kinds now
+        self.tilts = 0  # among the absolute
         self.pinned: KeyArray = np.zeros(0, np.uint64)  # ids of those that no kernel may soften
         self._by_id = np.zeros(0, np.intp)  # all indices up to some point, in order of their ids
-        kinds = np.uint64, np.int32, np.int32, bool, np.int64
+        kinds = np.uint64, np.int32, np.int32, bool, np.int8, np.int64
         self._hold([*(np.zeros(0, kind) for kind in kinds), self._packing.nothing], 0)
 
     def __len__(self) -> int:
@@ -47,7 +50,8 @@ class Constraints:
         first, end = len(self), len(self) + len(edges)
         serial, self.added = np.arange(self.added, self.added + len(edges)), self.added + len(edges)
         columns = [with_room(column, end) for column in self._room]
-        values = edges["id"], i, j, edges["closure"], serial, self._packing.packed(edges)
+        packed = self._packing.packed(edges)
+        values = edges["id"], i, j, edges["closure"], kinds_of(edges), serial, packed
         for column, value in zip(columns, values, strict=True):
             column[first:end] = value
         self._hold(columns, end)
@@ -80,9 +84,10 @@ class Constraints:
 
     def robust(self, indices: IndexArray | slice) -> BoolArray:
         """Which of these carry the kernel."""
+        robust = self.is_closure[indices] & (self.kind[indices] != int(Kind.FIXED))
         if not len(self.pinned):
-            return self.is_closure[indices]
-        return self.is_closure[indices] & ~np.isin(self.ids[indices], self.pinned)
+            return robust
+        return robust & ~np.isin(self.ids[indices], self.pinned)
 
     def since(self, serial: int) -> IndexArray:
         """The indices of those that came once so many had been added."""
@@ -90,6 +95,16 @@ class Constraints:
 
     def touching(self, rows: IndexArray) -> IndexArray:
         return np.flatnonzero(np.isin(self.i, rows) | np.isin(self.j, rows)) if len(rows) else rows
+
+    def is_tilt(self, indices: IndexArray | slice = slice(None)) -> BoolArray:
+        return self.kind[indices] == int(Kind.TILT)
+
+    def locates(self, indices: IndexArray | slice = slice(None)) -> BoolArray:
+        return LOCATES[self.kind[indices]]
+
+    def tested(self, indices: IndexArray) -> IndexArray:
+        """Those of them that the outlier test sees."""
+        return indices[TESTED[self.kind[indices]]]
 
     def edges(self, indices: IndexArray | slice = slice(None)) -> Edges:
         edges, keys = self._packing.unpacked(self._packed[indices]), self._odometry.keys
@@ -124,6 +139,7 @@ class Constraints:
     def _count(self, which: IndexArray | slice, sign: int) -> None:
         self.ties += sign * int(np.count_nonzero(~self.is_closure[which]))
         self.absolute += sign * int(np.count_nonzero(self.i[which] < 0))
+        self.tilts += sign * int(np.count_nonzero(self.is_tilt(which)))
 
     def _hold(self, columns: list[np.ndarray], length: int) -> None:
         self._room = columns

@@ -30,6 +30,13 @@ class NoiseSettings(Settings):
     default_sigma_rotation: float = parameter(
         0.01, "Standard deviation in radians for a factor whose covariance is all zeros.", above=0
     )
+    default_sigma_gravity: float = parameter(
+        0.02,
+        "Standard deviation in radians for a direction of gravity that states none, and for the "
+        "first pose's tilt where GPS fixes are all that could tell it.",
+        minimum=1e-6,
+        maximum=10,
+    )
 
     @property
     def default_variances(self) -> FloatArray:

@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.geometry.groups import OFF_PLANE, Group, apply, transposed
+from mac_ros.geometry.groups import OFF_PLANE, Group, apply, levelling, transposed
+from mac_ros.graph.absolute import is_tilt
 from mac_ros.graph.covariances import NoiseSettings, planar_information
 from mac_ros.graph.edges import Edges, is_planar
+from mac_ros.graph.keys import EARTH
 
 # Precisions for what an absolute measurement leaves unsaid: as good as none, yet invertible.
 _UNMEASURED = np.repeat([1e-6, 1e-4], 3)
+# The same for a tilt, as a share of its root. Far less, since every pose may have one.
+_BESIDE_TILT = 1e-11
 _HEIGHT_SIGMAS = 3.0  # the most that a height's error counts for, which leaves a fix in the gate
 
 
@@ -26,6 +30,7 @@ class Factors(NamedTuple):
     i_T_j: FloatArray
     root: FloatArray
     antenna: FloatArray  # for a position, the point of the body that it measures; otherwise NaN
+    tilt: BoolArray  # it measures which way is up, and nothing else
 
     @classmethod
     def of(
@@ -34,6 +39,8 @@ class Factors(NamedTuple):
         if not (absolute := i < 0).any():
             return cls.relative(i, j, *measured(group, noise, edges))
         edges, position = edges.copy(), absolute & (edges["weight"] == 0)
+        edges["source"][absolute] = EARTH  # a packed edge has no keys
+        tilt = is_tilt(edges)
         precision = np.einsum("nii->ni", edges["information"])  # a view
         precision += _UNMEASURED * ((precision == 0) & absolute[:, None])
         antenna = np.where(position[:, None], edges["pose"][:, 3 : 3 + group.space], np.nan)
@@ -42,13 +49,20 @@ class Factors(NamedTuple):
         antenna_T_body = group.translation(-antenna[position])
         motion[position] = motion[position] @ antenna_T_body
         root[position] = root[position] @ group.adjoint(antenna_T_body)
-        return cls(i, j, motion, root, antenna)
+        if tilt.any():
+            root[tilt] = _tilt_roots(group, motion[tilt], edges["weight"][tilt])
+        return cls(i, j, motion, root, antenna, tilt)
 
     @classmethod
     def relative(
         cls, i: IndexArray, j: IndexArray, i_T_j: FloatArray, root: FloatArray
     ) -> "Factors":
-        return cls(i, j, i_T_j, root, np.full((len(i), i_T_j.shape[1] - 1), np.nan))
+        no_antenna = np.full((len(i), i_T_j.shape[1] - 1), np.nan)
+        return cls(i, j, i_T_j, root, no_antenna, np.zeros(len(i), bool))
+
+    @property
+    def locates(self) -> BoolArray:
+        return (self.i < 0) & ~self.tilt
 
     @property
     def positional(self) -> BoolArray:
@@ -87,10 +101,24 @@ class Factors(NamedTuple):
         motion, root = self.i_T_j.copy(), self.root.copy()
         motion[which], root[which] = turned_round(group, motion[which], root[which])
         i, j = np.where(which, self.j, self.i), np.where(which, self.i, self.j)
-        return Factors(i, j, motion, root, self.antenna)
+        return self._replace(i=i, j=j, i_T_j=motion, root=root)
 
     def aimed(self, group: Group, world_T_j: FloatArray) -> "Factors":
-        """With each position restated as a whole pose, which is turned as this estimate is.
+        """With each position and tilt as a whole pose, which this estimate completes."""
+        return self._aimed_positions(group, world_T_j)._aimed_tilts(group, world_T_j)
+
+    def _aimed_tilts(self, group: Group, world_T_j: FloatArray) -> "Factors":
+        if not self.tilt.any():
+            return self
+        completed, motion = world_T_j[self.tilt], self.i_T_j.copy()
+        if not group.planar:
+            rotation = completed[:, :3, :3]
+            rotation[:] = levelling(apply(rotation, motion[self.tilt, 2, :3])) @ rotation
+        motion[self.tilt] = group.normalised(completed)
+        return self._replace(i_T_j=motion)
+
+    def _aimed_positions(self, group: Group, world_T_j: FloatArray) -> "Factors":
+        """Each is turned as the estimate is.
 
         A receiver's altitude jumps while east and north stay good, so a height has a kernel of its
         own: its standard deviation grows with its error.
@@ -106,6 +134,15 @@ class Factors(NamedTuple):
             error = motion[at, 2, 3] - world_T_j[at, 2, 3]
             root[at, :, :3] = _doubting_heights(root[at, :, :3], motion[at, 2, :3], error)
         return self._replace(i_T_j=motion, root=root)
+
+
+def _tilt_roots(group: Group, attitudes: FloatArray, precisions: FloatArray) -> FloatArray:
+    """They see every turn but that about the body's up. In the plane that leaves nothing."""
+    roots = np.tile(_BESIDE_TILT * np.eye(group.dof), (len(attitudes), 1, 1))
+    if not group.planar:
+        up = attitudes[:, 2, :3]
+        roots[:, 3:, 3:] += np.eye(3) - up[:, :, None] * up[:, None]
+    return roots * np.sqrt(precisions)[:, None, None]
 
 
 def _doubting_heights(roots: FloatArray, up: FloatArray, errors: FloatArray) -> FloatArray:

@@ -12,7 +12,7 @@ import numpy as np
 from mac_ros.arrays import FloatArray
 from mac_ros.geometry import poses
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import is_absolute, locates
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.spanning import component_labels
@@ -42,12 +42,15 @@ class SolvedComponents(Protocol):
     def anchor(self, key: int) -> int:
         """The first key of this pose's component."""
 
+    def is_level(self, key: int) -> bool:
+        """Whether gravity says which way is up in this pose's component."""
+
     def before(self, key: int) -> int | None:
         """The nearest lower key in the graph, if it is of the same track."""
 
 
 class Placement:
-    """A component is placed by its first start.
+    """A component is placed by its first start. If it is level, that start does not tilt it.
 
     One that has none goes on from the pose before it on its track, or else begins at the origin.
     Answers are cached, so they hold for as long as the graph only grows at the ends of its tracks.
@@ -86,7 +89,11 @@ class Placement:
             map_T_start = start.pose
             if start.parent is not None and start.parent < anchor:
                 map_T_start = poses.compose(self.pose(start.parent), start.pose)
-            offset = poses.compose(map_T_start, poses.inverse(self._local(start.key)))
+            local = self._local(start.key)
+            offset = poses.compose(map_T_start, poses.inverse(local))
+            if start.key in self._solved and self._solved.is_level(start.key):
+                offset = poses.from_planar(poses.to_planar(offset))
+                offset[:3] = map_T_start[:3] - poses.rotate(offset[3:], local[:3])
             offset[3:] /= np.linalg.norm(offset[3:])
             self._offsets[anchor] = offset
         return self._offsets[self._anchor(key)]
@@ -103,28 +110,39 @@ def in_map(
     edges: Edges,
     starts: Mapping[int, Start],
     together: Collection[int] = (),
+    level: Collection[int] = (),
 ) -> Trajectory:
     """The poses that were solved for `edges`, with every component moved to its place.
 
-    Those that hold a key of `together`, or have an absolute measurement, move as one.
+    Those that hold a key of `together`, or lie on the earth, move as one. Those that hold a key of
+    `level` stay level.
     """
     if not len(trajectory.keys):
         return trajectory
-    whole = _WholeGraph(trajectory, edges, together)
+    whole = _WholeGraph(trajectory, edges, together, level)
     placement = Placement(whole, starts)
     offsets = np.array([placement.offset(anchor) for anchor in whole.anchors])
     return Trajectory(trajectory.keys, poses.compose(offsets[whole.labels], trajectory.poses))
 
 
 class _WholeGraph:
-    def __init__(self, trajectory: Trajectory, edges: Edges, together: Collection[int]) -> None:
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        edges: Edges,
+        together: Collection[int],
+        level: Collection[int],
+    ) -> None:
         self._keys, self._poses = trajectory.keys, trajectory.poses
         absolute = is_absolute(edges)
-        joined = np.append(edges["target"][absolute], np.array(list(together), np.uint64))
+        joined = np.append(edges["target"][locates(edges)], np.array(list(together), np.uint64))
         i = self._keys.searchsorted(np.append(edges["source"][~absolute], joined[:-1]))
         j = self._keys.searchsorted(np.append(edges["target"][~absolute], joined[1:]))
         self.labels = component_labels(len(self._keys), i, j)
         self.anchors = self._keys[np.unique(self.labels, return_index=True)[1]].tolist()
+        self._level = set(
+            self.labels[self._keys.searchsorted(np.array(list(level), np.uint64))].tolist()
+        )
 
     def __contains__(self, key: int) -> bool:
         return self._keys[self._row(key) :][:1].tolist() == [key]
@@ -134,6 +152,9 @@ class _WholeGraph:
 
     def anchor(self, key: int) -> int:
         return self.anchors[self.labels[self._row(key)]]
+
+    def is_level(self, key: int) -> bool:
+        return self.labels[self._row(key)] in self._level
 
     def before(self, key: int) -> int | None:
         lower = self._keys[: self._row(key)][-1:].tolist()

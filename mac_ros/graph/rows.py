@@ -27,6 +27,7 @@ def check_rows(edges: Edges) -> tuple[Edges, BoolArray, list[Refusal]]:
             diagonal = np.einsum("nii->ni", information)
             diagonal[position, 2:] += diagonal[position, 2:] == 0
             squared_norm[position], weight = 1, weight + position
+            diagonal[absolute & ~position & ~diagonal[:, :5].any(axis=1), :5] = 1  # a tilt
         tests = {
             "it joins a pose to itself": edges["source"] != edges["target"],
             "its key is the earth's": (edges["target"] != earth) & (edges["closure"] | ~absolute),

@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterable
 
 from mac_ros.backend.estimator import Estimator
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import locates
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
 
@@ -23,7 +23,7 @@ class Located:
         self._measured: list[int] = []  # keys; after an update, the latest of each stretch
 
     def note(self, believed: Edges) -> None:
-        self._measured += believed["target"][is_absolute(believed)].tolist()
+        self._measured += believed["target"][locates(believed)].tolist()
 
     def update(self, held: Container[int], tips: Iterable[int]) -> None:
         """After a solve. The `tips` of the tracks stand in for measured poses that have gone."""

@@ -10,7 +10,7 @@ from mac_ros.errors import InputError
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import OFF_PLANE
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import is_absolute, locates
 from mac_ros.graph.covariances import HUGE_VARIANCE
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.placement import Start
@@ -54,7 +54,7 @@ def first_of(sketch: Sketch, trajectory: Trajectory, key: int) -> int:
     labels = component_labels(len(keys), i, j)
     own = labels[keys.searchsorted(np.uint64(key))]
     first = int(keys[np.argmax(labels == own)])
-    fixes = labels[keys.searchsorted(edges["target"][absolute])]
+    fixes = labels[keys.searchsorted(edges["target"][locates(edges)])]
     if own != labels[0] and labels[0] in fixes and np.sum(fixes == own) >= FIXES_FOR_A_HEADING:
         raise InputError("GPS already places this session in the map, and overrules a guess")
     return first

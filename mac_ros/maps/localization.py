@@ -9,6 +9,7 @@ import numpy as np
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.geometry import poses
 from mac_ros.geometry.poses import Trajectory
+from mac_ros.graph.absolute import is_tilt
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.placement import Start
@@ -31,7 +32,7 @@ class Localization:
         self._map, self.initial_pose = _load(settings, source)
         self._window, self._source = RecentPoses(self._map), source
         self._reckoned: dict[int, Keyframe] = {}  # by track, where the source has no keyframes
-        self.starts = list(source.starts)  # the map's
+        self.starts = [self._as_solved(start) for start in source.starts]  # the map's
         if not any(start.parent is None for start in self.starts):
             self.starts.insert(0, Start(self._map.root, 0, self._map.trajectory.poses[0]))
         source.fix_map()
@@ -51,7 +52,8 @@ class Localization:
 
     def admit(self, update: Update) -> Update:
         """As the sparsifier and the back end are to have it."""
-        window, edges = self._window, concatenated([update.added, update.absolute])
+        absolute = update.absolute[~is_tilt(update.absolute)]  # gravity would tilt the map
+        window, edges = self._window, concatenated([update.added, absolute])
         added, withdrawn, refusals = window.admit(edges, update.withdrawn)
         starts = [
             start._replace(
@@ -133,6 +135,11 @@ class Localization:
         map_T_first = pose_in(trajectory, first)
         assert map_T_first is not None
         return Start(first, 0, poses.between(trajectory.poses[0], map_T_first), self._map.root)
+
+    def _as_solved(self, start: Start) -> Start:
+        """Gravity may have corrected the tilt that the source gave."""
+        pose = pose_in(self._map.trajectory, start.key) if start.parent is None else None
+        return start if pose is None else start._replace(pose=pose)
 
     def _holds(self, key: int) -> bool:
         return bool(self._map.holds(np.array([key], np.uint64))[0])

@@ -122,6 +122,7 @@ class MapFrame:
         if evidence:
             self.located.note(evidence.added)
             self._level.note(evidence)
+        self._estimator.starts = self._given
         if whole:
             self._estimator.take_whole(added, evidence)
         else:
@@ -184,6 +185,9 @@ class MapFrame:
 
     def anchor(self, key: int) -> int:
         return self.located.anchor(key)
+
+    def is_level(self, key: int) -> bool:
+        return self._estimator.is_level(key)
 
     def before(self, key: int) -> int | None:
         return self._tracks.before(key)

@@ -39,7 +39,9 @@ class MapView:
         if len(self.solved.graph.odometry.starts) > 1:  # a dropped closure may join the pieces
             evidence = self.solved.evidence()
             edges = concatenated([edges, evidence[~is_absolute(evidence)]])
-        return in_map(self.solved.trajectory(), edges, self.starts, self.oriented)
+        return in_map(
+            self.solved.trajectory(), edges, self.starts, self.oriented, self.solved.level
+        )
 
     def path(self, robot: str | None = None) -> tuple[IndexArray, FloatArray]:
         """Stamps and poses, in key order."""

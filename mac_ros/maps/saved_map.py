@@ -8,7 +8,7 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.geometry import poses
 from mac_ros.geometry.geodesy import Datum
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import is_absolute, locates
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, concatenated, is_planar
 from mac_ros.graph.placement import Start, in_map, stamps_of
@@ -27,14 +27,17 @@ def solve_map(
     datum: Datum | None = None,
 ) -> FixedMap:
     estimator, absolute = Estimator(noise=noise), is_absolute(evidence.added)
+    estimator.starts = starts
     estimator.take_whole(graph, evidence)
     solved = estimator.trajectory()
-    measured = {estimator.anchor(key): key for key in evidence.added["target"][absolute].tolist()}
+    located = evidence.added["target"][locates(evidence.added)]
+    measured = {estimator.anchor(key): key for key in located.tolist()}
     oriented = sorted(
         key for key in measured.values() if estimator.covariance(key)[5, 5] < _KNOWN_HEADING**2
     )
     edges = concatenated([graph, evidence.added[~absolute]])
-    trajectory, local_T_root = in_map(solved, edges, starts, oriented), None
+    trajectory = in_map(solved, edges, starts, oriented, estimator.snapshot().level)
+    local_T_root = None
     if oriented:
         key = np.array(oriented[:1], np.uint64)
         key_T_root = poses.between(trajectory.at(key)[0], trajectory.poses[0])

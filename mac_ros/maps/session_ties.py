@@ -49,7 +49,7 @@ def placement_of(published: Published, key: int | None) -> str:
         return "placed"
     believed = np.delete(np.arange(len(constraints)), published.rows[State.REJECTED])
     i, j = constraints.i[believed], constraints.j[believed]
-    fixes = np.bincount(piece_of(j[i < 0]), minlength=earth)
+    fixes = np.bincount(piece_of(j[constraints.locates(believed)]), minlength=earth)
     located = np.flatnonzero(fixes >= FIXES_FOR_A_HEADING)
     strength = np.where(constraints.is_closure[believed], 1, _FIRM)[i >= 0]
     a = np.append(piece_of(i[i >= 0]), located)

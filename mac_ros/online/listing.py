@@ -7,7 +7,7 @@ import numpy as np
 
 from mac_ros.arrays import FloatArray
 from mac_ros.geometry import poses
-from mac_ros.graph.absolute import is_absolute, is_position
+from mac_ros.graph.absolute import is_absolute, is_position, is_tilt
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.keys import TRACK_SHIFT, format_session
 from mac_ros.online.inbox import Inbox
@@ -62,15 +62,15 @@ class Listing(NamedTuple):
 
     @classmethod
     def of(cls, published: Published, outside: Outside) -> "Listing":
-        """The states are those of the last cycle."""
+        """The states are those of the last cycle. Tilts get no verdict, so they are left out."""
         edges, states = published.closures()
         words = np.full(len(edges), "dropped", object)
         words[is_absolute(edges)] = "believed"
         words[states == State.RETAINED] = "retained"
         words[states == State.REJECTED] = "rejected"
         words[np.isin(edges["id"], published.pinned)] = "pinned"
-        stays = ~np.isin(edges["id"], np.array(outside.withdrawn, np.uint64))
-        pending = outside.untested[outside.untested["closure"]]
+        stays = ~np.isin(edges["id"], np.array(outside.withdrawn, np.uint64)) & ~is_tilt(edges)
+        pending = outside.untested[outside.untested["closure"] & ~is_tilt(outside.untested)]
         others = ["pending"] * len(pending) + ["rejected"] * len(outside.vetoed)
         return cls(
             concatenated([edges[stays], pending, outside.vetoed]),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import is_absolute, is_tilt
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.keys import TRACK_SHIFT, format_session, track_of
 from mac_ros.online.inbox import Inbox
@@ -84,6 +84,7 @@ def drop_session(inbox: Inbox, published: Published, session: int) -> Answer:
     inbox.set_pins(inbox.pins.less(Pins(frozenset(pairs), frozenset(edges["id"].tolist()))))
     if inbox.guess and _touching(inbox.guess.edge, session).any():
         inbox.set_guess(None)
+    edges = edges[~is_tilt(edges)]
     steps, fixes = np.count_nonzero(~edges["closure"]), np.count_nonzero(is_absolute(edges))
     text = f"dropped {steps} odometry edges and {_closures(len(edges) - steps - fixes)}"
     return Answer(True, f"{text}, with {fixes} fixes" if fixes else text)

@@ -14,7 +14,7 @@ from mac_ros.estimation.noise import NoiseModel
 from mac_ros.estimation.refinement import Refinement
 from mac_ros.geometry import poses
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import is_tilt, locates
 from mac_ros.graph.edges import EDGE, concatenated
 from mac_ros.graph.placement import Start, in_map
 from mac_ros.graph.pose_graph import PoseGraph
@@ -79,8 +79,9 @@ class Sketch(NamedTuple):
         start = graph.group.from_rows(rough.at(odometry.keys[: odometry.length]))
         refinement = Refinement(graph, NoiseModel.of(evidence.noise, odometry), Kernel())
         solved = trajectory_of(odometry, refinement.run([start], _STEPS).poses)
-        placed = in_map(solved, edges, self.starts)
-        located = edges["target"][is_absolute(edges)][:1]
+        level = [] if graph.group.planar else edges["target"][is_tilt(edges)].tolist()
+        placed = in_map(solved, edges, self.starts, level=level)
+        located = edges["target"][locates(edges)][:1]
         if not len(located):
             return RefinedMap(placed, None)
         [local_T_map] = poses.compose(solved.at(located), poses.inverse(placed.at(located)))

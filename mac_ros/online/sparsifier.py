@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mac_ros.errors import InputError, SolveError, StoreError
-from mac_ros.graph.absolute import pose_edge, position_edge
+from mac_ros.graph.absolute import fixed_edge, gravity_edge, pose_edge, position_edge
 from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import EDGE, Edges, no_edges
 from mac_ros.graph.keys import as_ids, as_key, parse_session
@@ -107,6 +107,18 @@ class Sparsifier:
     def add_pose(self, key: int | str, pose: ArrayLike, covariance: ArrayLike | None = None) -> int:
         """Like add_position for a whole pose, which is given as to add_odometry."""
         return self._add_one(pose_edge, key, pose, covariance, self.settings)
+
+    def add_gravity(self, key: int | str, gravity: ArrayLike, sigma: float | None = None) -> None:
+        """Which way is down at a pose: a vector of any length in the body's frame.
+
+        `sigma` is in radians; without one, default_sigma_gravity applies.
+        """
+        sigma = self.settings.default_sigma_gravity if sigma is None else sigma
+        self._add_one(gravity_edge, key, gravity, sigma)
+
+    def fix_pose(self, key: int | str, pose: ArrayLike) -> None:
+        """Hold a pose exactly here, whatever is measured. It is given as to add_odometry."""
+        self._add_one(fixed_edge, key, pose, self.settings)
 
     def add(self, edges: Edges) -> list[Refusal]:
         """Take a table of edges, such as a cycle returns. Gives a refusal for each not taken."""

@@ -20,15 +20,19 @@ def crowded_evidence(table: ConstraintTable, poses: int, per_pose: float) -> Ind
     """The dropped closures and absolute measurements at the most crowded poses."""
     constraints, crowded = table.graph.constraints, np.zeros(0, np.intp)
     evidence = len(constraints) - constraints.ties - sum(map(len, table.rows.values()))
-    absolute = constraints.absolute - len(table.rows[State.REJECTED])  # at least so many count
+    fixes = constraints.absolute - constraints.tilts - len(table.rows[State.REJECTED])  # at least
     if (
-        absolute <= _ABSOLUTE_PER_POSE * poses
+        max(fixes, constraints.tilts) <= _ABSOLUTE_PER_POSE * poses
         and evidence - constraints.absolute <= per_pose * poses
     ):
         return crowded
     every = table.in_state(State.EVIDENCE)
-    is_absolute = constraints.i[every] < 0
-    for rows, limit in ((every[is_absolute], _ABSOLUTE_PER_POSE), (every[~is_absolute], per_pose)):
+    measured = constraints.tested(every)  # so a fixed pose stays
+    for rows, limit in (
+        (measured[constraints.locates(measured)], _ABSOLUTE_PER_POSE),
+        (every[constraints.is_tilt(every)], _ABSOLUTE_PER_POSE),
+        (every[constraints.i[every] >= 0], per_pose),
+    ):
         if len(rows) > limit * poses:
             rows = rows[constraints.ids[rows].argsort()]  # as good as shuffled
             i, j = constraints.i[rows], constraints.j[rows]

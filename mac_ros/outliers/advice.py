@@ -59,6 +59,7 @@ def _on_noise(
         rotation = np.sqrt((1 - share) * rotation**2 + share * noise.rotation_in_turns**2)
     else:
         indices = np.flatnonzero(model.of_constraints(graph, slice(None)) == number)
+        indices = constraints.tested(indices)
         roots = constraints.factors(indices[:: 1 + len(indices) // _SOME]).root
     if not len(roots):
         return []

@@ -59,7 +59,8 @@ class Detector:
         noise = NoiseModel.of(findings.noise, odometry)._replace(follows_floor=True, shared_with=0)
         self.noise = findings.noise
         self.estimate = Estimate.reckoned(Reckoning(odometry, noise))
-        self.serial, self.schedule = tested, Schedule(tested, searched_at=tested)
+        seen = len(constraints.tested(np.arange(tested)))
+        self.serial, self.schedule = tested, Schedule(seen, searched_at=seen)
         slips = (Slip(odometry.rows_between(a, b), each) for a, b, each in findings.slips)
         self.slips = tuple(filter(self._intact, slips))
 
@@ -99,7 +100,7 @@ class Detector:
         if self._losses != graph.odometry.losses:
             self.posterior, self._losses = None, graph.odometry.losses
             self.slips = tuple(filter(self._intact, self.slips))
-        pending = fresh = self._in_order(constraints.since(self.serial))
+        pending = fresh = self._in_order(constraints.tested(constraints.since(self.serial)))
         try:
             for stretch in self._stretches(fresh):
                 if self.posterior is None:
@@ -186,7 +187,8 @@ class Detector:
         Without `rivals`, the present hypothesis is only improved.
         """
         graph, schedule = self._graph, self.schedule
-        every = self._in_order(np.delete(np.arange(len(graph.constraints)), pending))
+        every = np.delete(np.arange(len(graph.constraints)), pending)
+        every = self._in_order(graph.constraints.tested(every))
         if not len(every):
             return
         outlier = self._among(every, self.outliers)

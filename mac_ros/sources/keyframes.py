@@ -24,7 +24,7 @@ from mac_ros.sources.history import History
 from mac_ros.sources.native import ODOMETRY, NativeSource, encode_factors
 from mac_ros.sources.pace import Observation, tilt_of
 from mac_ros.sources.settings import SourceSettings
-from mac_ros.sources.source import Factor, Journal, Keyframe, Source, Topic, records_of
+from mac_ros.sources.source import Factor, Journal, Keyframe, Source, Topic, records_of, tilt_factor
 from mac_ros.sources.stream import JUMPED_BACK, LOST_VARIANCE, MISDATED, STALE, Follower, Step
 from mac_ros.sources.timed_closures import TimedClosures
 
@@ -292,6 +292,10 @@ class OdometrySource(Source):
             if np.abs(motion[2:5]).max() > 1e-6:
                 noise[OFF_PLANE, OFF_PLANE] = keyframes * settings.default_variances[OFF_PLANE]
         self._add(Factor(last.key, last.key + 1, motion, noise.ravel(), False, sample.stamp))
+        if settings.gravity_aligned:
+            if last.key % (1 << TRACK_SHIFT) == 0:  # only now is it a pose of the graph
+                self._add(tilt_factor(last.key, a, stamp=last.stamp))
+            self._add(tilt_factor(last.key + 1, b, stamp=sample.stamp))
         return Keyframe(last.key + 1, b, sample.stamp, sample.frame)
 
     def _rebuild(self, state: dict[str, Any], odometry: Edges) -> None:

@@ -3,18 +3,23 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError
+from mac_ros.graph.checks import FARTHEST
 from mac_ros.graph.covariances import covariance_of
 from mac_ros.graph.edges import Edges
-from mac_ros.graph.keys import format_key, parse_key
+from mac_ros.graph.keys import TRACK_SHIFT, format_key, parse_key
+from mac_ros.graph.placement import Start
 from mac_ros.sources import fields
-from mac_ros.sources.fields import MakeMessage, Message
+from mac_ros.sources.fields import MakeMessage, Message, Pose
 from mac_ros.sources.key_restarts import KeyRestarts
 from mac_ros.sources.settings import SourceSettings
-from mac_ros.sources.source import Factor, Journal, Source, Topic
+from mac_ros.sources.source import Factor, Journal, Source, Topic, tilt_factor
 
 ODOMETRY = "nav_msgs/msg/Odometry"
+GRAVITY_FRAME, START_FRAME = "gravity", "start"  # in place of a from key
 NOT_KEYS = (
     "its frames are not pose keys. This topic expects one relative factor a message, with the "
     "keys of its two poses (17 or a17) in header.frame_id and child_frame_id; for a continuous "
@@ -64,14 +69,32 @@ class NativeSource(Source):
         return super()._changes(edges, rows)
 
     def _read(self, topic: Topic, message: Message) -> None:
+        frame = message.header.frame_id
         try:
-            source, target = parse_key(message.header.frame_id), parse_key(message.child_frame_id)
+            source = None if frame in (GRAVITY_FRAME, START_FRAME) else parse_key(frame)
+            target = parse_key(message.child_frame_id)
         except InputError:
             self._refuse(name_frames(message), NOT_KEYS)
             return
         pose, stamp = fields.read_pose(message.pose.pose), fields.read_stamp(message.header.stamp)
-        closure = topic.role == "loop_closure"
-        self._add(Factor(source, target, pose, message.pose.covariance, closure, stamp))
+        covariance = message.pose.covariance
+        if source is not None:
+            self._add(Factor(source, target, pose, covariance, topic.role == "loop_closure", stamp))
+        elif frame == GRAVITY_FRAME:
+            roll, pitch = np.reshape(covariance, (6, 6)).diagonal()[3:5].tolist()
+            variance = (roll + pitch) / 2 if min(roll, pitch) >= 0 else -1
+            self._add(tilt_factor(target, pose, variance, stamp))
+        else:
+            self._start_at(target, pose, stamp)
+
+    def _start_at(self, key: int, pose: Pose, stamp: int) -> None:
+        """The first one of a track holds, so neither a repeat nor a restart moves the map."""
+        unit = fields.unit_pose(pose)
+        if unit is None or not (np.abs(unit) <= FARTHEST).all():
+            cause = f"its pose holds NaN or a value above {FARTHEST:g}, or its quaternion is zero"
+            self._refuse(f"start of {format_key(key)}", cause)
+        elif all(start.key >> TRACK_SHIFT != key >> TRACK_SHIFT for start in self.starts):
+            self._begin(Start(key, stamp, np.array(unit)))
 
 
 def name_frames(message: Message) -> str:

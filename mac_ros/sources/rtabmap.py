@@ -11,13 +11,14 @@ from mac_ros.graph.covariances import invert_noise, is_positive_definite
 from mac_ros.graph.edges import Edges, is_planar
 from mac_ros.sources import fields
 from mac_ros.sources.fields import MakeMessage, Message
-from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes
-from mac_ros.sources.source import Factor, Journal, Keyframe, Topic
+from mac_ros.sources.republished import Mark, RepublishedSource, among_nodes, mark_of
+from mac_ros.sources.source import Factor, Journal, Keyframe, Topic, tilt_factor
 
 MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
-# By link type. Virtual links, priors, landmarks and gravity are no edges for us.
+# By link type. Virtual links, priors, landmarks and gravity are no edges between poses.
 IS_CLOSURE = {0: False, 6: False, 1: True, 2: True, 3: True, 4: True}
 _GLOBAL_CLOSURE, USER_CLOSURE, MERGED_NEIGHBOUR = 1, 4, 6
+GRAVITY_LINK = 9  # from a node to itself. It holds the IMU's attitude, and states no noise
 _IGNORED = 1 / 9999  # information at or below this marks an axis as not measured
 _FLAT = 1e-6  # height or tilt that single precision leaves in a 2D map
 
@@ -70,6 +71,11 @@ class RtabmapSource(RepublishedSource):
         ]
         flatten = self._flattens and self.settings.dimension == "auto"
         offered = _marked(among_nodes(factors, nodes), flatten)
+        spatial = self.settings.dimension == "3d"
+        if self.settings.dimension == "auto":
+            spatial = not is_flat(np.array([f.pose for f in offered.values()]).reshape(-1, 7))
+        if spatial:
+            offered |= _tilts(message.links, {key for mark in offered for key in mark[:2]})
         self._withdraw(self._known.keys() - offered.keys())
         self._offer(offered)
         self._listed[topic.name] = set(offered)
@@ -118,6 +124,15 @@ def flattened(noise: FloatArray) -> FloatArray:
     information[:, OFF_PLANE] = information[:, :, OFF_PLANE] = 0
     information[:, OFF_PLANE, OFF_PLANE] = _IGNORED
     return np.where(_is_unknown(noise)[:, None], noise, information.reshape(-1, 36))
+
+
+def _tilts(links: list[Message], nodes: set[int]) -> dict[Mark, Factor]:
+    tilts = (
+        tilt_factor(link.to_id, fields.read_transform(link.transform))
+        for link in links
+        if link.type == GRAVITY_LINK and link.to_id in nodes
+    )
+    return {mark_of(tilt): tilt for tilt in tilts}
 
 
 def _marked(factors: list[Factor], flatten: bool) -> dict[Mark, Factor]:

@@ -58,6 +58,11 @@ class SourceSettings(NoiseSettings):
         "odometry: metres beyond what speed and elapsed time explain that count as a reset.",
         above=0,
     )
+    gravity_aligned: bool = parameter(
+        False,
+        "odometry: its frame's z axis points up, as with an IMU, so each keyframe's roll and "
+        "pitch are measurements.",
+    )
     step_covariance: bool = parameter(
         False,
         "odometry: a message's covariance is that of the step since the previous message; "

@@ -8,12 +8,14 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.arrays import FloatArray, IndexArray, KeyArray
 from mac_ros.geometry import poses
 from mac_ros.geometry.geodesy import Datum
+from mac_ros.graph.absolute import is_tilt, tilt_edges
 from mac_ros.graph.checks import Refusal, check_factors
+from mac_ros.graph.covariances import HUGE_VARIANCE
 from mac_ros.graph.edges import Edges, concatenated, no_edges
-from mac_ros.graph.keys import format_key
+from mac_ros.graph.keys import EARTH, format_key
 from mac_ros.graph.placement import Start
 from mac_ros.sources.fields import MakeMessage, Message, Pose
 from mac_ros.sources.fixes import NAV_SAT_FIX, Fix
@@ -22,6 +24,10 @@ from mac_ros.sources.settings import SourceSettings
 
 # A source's history, as records by kind and number. In a change, None deletes one.
 Journal: TypeAlias = dict[tuple[str, int], bytes | None]
+_NO_TILT = (
+    "it needs a pose's key, a finite quaternion that is not zero, and variances of roll and pitch "
+    f"from 0 to below {HUGE_VARIANCE:g}"
+)
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,8 @@ class Update:
     warnings: list[str] = field(default_factory=list)  # few distinct texts, fit to log
     starts: list[Start] = field(default_factory=list)  # a later one replaces one of the same key
     journal: Journal = field(default_factory=dict)  # live only
-    absolute: Edges = field(default_factory=no_edges)  # GPS fixes, which `added` never holds
-    fixes: dict[int, Fix] = field(default_factory=dict)  # those as they were measured, by edge id
+    absolute: Edges = field(default_factory=no_edges)  # GPS fixes and tilts; never in `added`
+    fixes: dict[int, Fix] = field(default_factory=dict)  # the fixes as measured, by edge id
     datum: Datum | None = None  # the origin of their frame
 
 
@@ -78,6 +84,12 @@ class Keyframe(NamedTuple):
 
 
 NO_NOISE = np.zeros(36)  # stands for the default sigmas
+GRAVITY = -1  # the source of a factor that is a tilt
+
+
+def tilt_factor(key: int, attitude: Pose, variance: float = 0.0, stamp: int = 0) -> Factor:
+    """From a pose in any frame whose z axis is up. A variance of 0 stands for the default."""
+    return Factor(GRAVITY, key, attitude, np.array([variance]), True, stamp)
 
 
 def records_of(journal: Journal | None, kind: str) -> dict[int, bytes]:
@@ -170,6 +182,11 @@ class Source(ABC):
             notes[time].append(note)
         self._factors, self._arrivals, self._notes = [], [], []
         nothing = Update()
+        tilts = {}
+        for time, (added, withdrawn) in changes.items():
+            tilt = is_tilt(added)
+            if tilt.any():
+                changes[time], tilts[time] = (added[~tilt], withdrawn), added[tilt]
         return [
             Update(
                 *changes.get(time, (nothing.added, nothing.withdrawn)),
@@ -177,7 +194,9 @@ class Source(ABC):
                 time=time,
                 warnings=list(dict.fromkeys(n for n in notes[time] if isinstance(n, str))),
                 starts=[note for note in notes[time] if isinstance(note, Start)],
-                absolute=concatenated([matched.edge for matched in fixes[time]]),
+                absolute=concatenated(
+                    [*(matched.edge for matched in fixes[time]), tilts.get(time, nothing.added)]
+                ),
                 fixes={int(matched.edge["id"][0]): matched.fix for matched in fixes[time]},
                 datum=self.datum,
             )
@@ -303,17 +322,40 @@ class Source(ABC):
 
     def _check(self) -> tuple[Edges, list[int], list[Refusal]]:
         """The edges of the sound factors, their positions among all, and the refusals."""
-        if not self._factors:
+        gravity = np.array([factor.source == GRAVITY for factor in self._factors], bool)
+        edges, rows, refusals = self._check_motions(np.flatnonzero(~gravity).tolist())
+        if not gravity.any():
+            return edges, rows, refusals
+        tilts, their_rows, unsound = self._check_tilts(np.flatnonzero(gravity))
+        order = np.argsort(rows + their_rows)
+        return concatenated([edges, tilts])[order], sorted(rows + their_rows), refusals + unsound
+
+    def _check_tilts(self, rows: IndexArray) -> tuple[Edges, list[int], list[Refusal]]:
+        _, key, pose, noise, _, stamp = zip(*(self._factors[row] for row in rows), strict=True)
+        keys, attitude, variance = np.array(key, np.uint64), np.array(pose, float), np.ravel(noise)
+        with np.errstate(all="ignore"):
+            attitude[:, 3:] /= np.linalg.norm(attitude[:, 3:], axis=1, keepdims=True)
+            up = poses.up_in(attitude)
+        sound = np.abs(np.linalg.norm(attitude[:, 3:], axis=1) - 1) < 1e-6
+        sound &= (variance >= 0) & (variance < HUGE_VARIANCE) & (keys != np.uint64(EARTH))
+        variance[variance == 0] = self.settings.default_sigma_gravity**2
+        edges = tilt_edges(keys[sound], up[sound], variance[sound], np.array(stamp)[sound])
+        refusals = [Refusal(f"gravity at {format_key(key)}", _NO_TILT) for key in keys[~sound]]
+        return edges, rows[sound].tolist(), refusals
+
+    def _check_motions(self, position: list[int]) -> tuple[Edges, list[int], list[Refusal]]:
+        if not position:
             return no_edges(), [], []
-        source, target, pose, noise, closure, stamp = zip(*self._factors, strict=True)
-        motion, position = np.array(pose, float), np.arange(len(source))
+        factors = [self._factors[row] for row in position]
+        source, target, pose, noise, closure, stamp = zip(*factors, strict=True)
+        motion = np.array(pose, float)
         with np.errstate(all="ignore"):  # what is not finite gets refused
             covariance = self._covariances(np.array(noise, float), motion)
             edges, refusals = check_factors(
                 source, target, motion, covariance, closure, position, self.settings
             )
         rows = edges["stamp"].tolist()  # the stamp column carried each factor's position
-        edges["stamp"] = np.array(stamp, np.int64)[rows]
+        edges["stamp"] = np.array(stamp, np.int64)[np.searchsorted(position, rows)]
         return edges, rows, refusals
 
     def _changes(self, edges: Edges, rows: list[int]) -> dict[int, tuple[Edges, KeyArray]]:

@@ -15,16 +15,7 @@ Matrix read_matrix() {
   return matrix;
 }
 
-// In: the order, two keys, a 4 × 4 pose and a covariance. Out: the message's fields.
-void convert_factor() {
-  std::string order;
-  mac_ros::Key from, to;
-  std::cin >> order >> from >> to;
-  const Eigen::Isometry3d pose(read_matrix<Eigen::Matrix4d>());
-  const auto matrix = read_matrix<mac_ros::Covariance::Matrix>();
-  const auto covariance = order == "gtsam" ? mac_ros::Covariance::in_gtsam_order(matrix)
-                                           : mac_ros::Covariance::in_ros_order(matrix);
-  const auto message = mac_ros::detail::factor_message(from, to, pose, covariance, mac_ros::Stamp());
+void print(const nav_msgs::msg::Odometry& message) {
   const auto& p = message.pose.pose.position;
   const auto& q = message.pose.pose.orientation;
   std::cout << message.header.frame_id << " " << message.child_frame_id;
@@ -34,6 +25,27 @@ void convert_factor() {
   for (const double number : message.pose.covariance) {
     std::cout << " " << number;
   }
+}
+
+// In: a key, a sigma and a vector. Out: the message's fields.
+void convert_gravity() {
+  mac_ros::Key key;
+  double sigma;
+  std::cin >> key >> sigma;
+  const auto gravity = read_matrix<Eigen::Vector3d>();
+  print(mac_ros::detail::gravity_message(key, gravity, sigma, mac_ros::Stamp()));
+}
+
+// In: the order, two keys, a 4 × 4 pose and a covariance. Out: the message's fields.
+void convert_factor() {
+  std::string order;
+  mac_ros::Key from, to;
+  std::cin >> order >> from >> to;
+  const Eigen::Isometry3d pose(read_matrix<Eigen::Matrix4d>());
+  const auto matrix = read_matrix<mac_ros::Covariance::Matrix>();
+  const auto covariance = order == "gtsam" ? mac_ros::Covariance::in_gtsam_order(matrix)
+                                           : mac_ros::Covariance::in_ros_order(matrix);
+  print(mac_ros::detail::factor_message(from, to, pose, covariance, mac_ros::Stamp()));
 }
 
 sensor_msgs::msg::PointCloud2 read_cloud() {
@@ -72,7 +84,13 @@ int main() {
   mac_ros::detail::Answers answers;
   for (std::string command; std::cin >> command; std::cout << "\n") {
     try {
-      command == "factor" ? convert_factor() : apply_answer(answers);
+      if (command == "factor") {
+        convert_factor();
+      } else if (command == "gravity") {
+        convert_gravity();
+      } else {
+        apply_answer(answers);
+      }
     } catch (const std::invalid_argument& error) {
       std::cout << error.what();
     }

@@ -60,6 +60,18 @@ def test_a_factor_is_written_in_ros_order_from_either(convert):
         np.testing.assert_array_equal(numbers[7:].reshape(6, 6), in_ros)
 
 
+def test_gravity_becomes_an_attitude_that_turns_it_down(convert):
+    vectors = [(1, -2, -9), (0, 0, 9.81), (0, 0, 0)]
+    *sound, zero = convert(*(["gravity", FIRST, 0.1, *vector] for vector in vectors))
+    for vector, words in zip(vectors, sound, strict=False):
+        numbers = np.array(words[2:], float)
+        assert words[:2] == ["gravity", str(FIRST)]
+        turned = Rotation.from_quat(numbers[3:7]).apply(vector)
+        np.testing.assert_allclose(turned, [0, 0, -np.linalg.norm(vector)], atol=1e-4)
+        np.testing.assert_allclose(numbers[7::7][3:5], 0.01)
+    assert np.isnan(float(zero[5]))
+
+
 def test_the_back_ends_answers_are_read_and_a_gap_is_noticed(convert, live):
     step = np.append([1, 0.2, 0.1], Rotation.from_rotvec([0.1, 0.2, 0.3]).as_quat())
     truth = [np.linalg.matrix_power(matrix_of(step), count) for count in range(3)]

@@ -16,7 +16,7 @@ from mac_ros.sources.rtabmap import IS_CLOSURE, MERGED_NEIGHBOUR
 
 SUFFIX = ".db"
 _DISCARDED = -9  # a node's weight
-_POSE_PRIOR = 7  # a link's type
+POSE_PRIOR = 7  # a link's type
 _PATIENCE = 1.0  # seconds to wait for a lock, as long as a short write takes
 _LOCK_BYTES = 1 << 30, 2  # SQLite's pending and reserved bytes, which a writer holds
 _LOCKED = "is locked by another program: stop RTAB-Map or its viewer, and try again"
@@ -151,12 +151,12 @@ def read_links(path: Path, database: sqlite3.Connection) -> tuple[list[Link], li
     return standing, sorted(nodes - merged), others + len(links) - len(standing)
 
 
-def read_pose_priors(database: sqlite3.Connection) -> list[Link]:
-    """Those that hold a pose and a matrix. Call it after read_links."""
+def read_priors_of(database: sqlite3.Connection, link_type: int) -> list[Link]:
+    """Links from a node to itself that hold a pose and a matrix. Call it after read_links."""
     if "information_matrix" not in columns_of(database, "Link"):
         return []
     query = "SELECT rowid, from_id, to_id, type, transform, information_matrix FROM Link"
-    rows = database.execute(f"{query} WHERE type = {_POSE_PRIOR} AND from_id = to_id")
+    rows = database.execute(f"{query} WHERE type = {link_type} AND from_id = to_id")
     return [
         link
         for link in map(Link._make, rows)

@@ -18,13 +18,22 @@ from mac_ros.formats.recording import (
     sole_ties_warning,
     untied_vertices,
 )
-from mac_ros.formats.rtabmap.database import Link, columns_of, opened, read_links, read_pose_priors
-from mac_ros.geometry.poses import Trajectory
+from mac_ros.formats.rtabmap.database import (
+    POSE_PRIOR,
+    Link,
+    columns_of,
+    opened,
+    read_links,
+    read_priors_of,
+)
+from mac_ros.geometry.poses import Trajectory, up_in
+from mac_ros.graph.absolute import tilt_edges
 from mac_ros.graph.checks import Refusal, check_factors
 from mac_ros.graph.classification import sole_ties
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
-from mac_ros.graph.edges import Edges, index_poses, is_planar, no_edges
+from mac_ros.graph.edges import Edges, concatenated, index_poses, is_planar, no_edges
 from mac_ros.sources.rtabmap import (
+    GRAVITY_LINK,
     IS_CLOSURE,
     USER_CLOSURE,
     covariances_of,
@@ -44,7 +53,8 @@ def read_database(path: Path, settings: NoiseSettings) -> Recording:
     with opened(path) as database:
         rows, nodes, others = read_links(path, database)
         vertices, stamps = _nodes(database, set(nodes))
-        planar, priors = _forces_three_dof(database), read_pose_priors(database)
+        planar, priors = _forces_three_dof(database), read_priors_of(database, POSE_PRIOR)
+        gravity = read_priors_of(database, GRAVITY_LINK)
     links: dict[tuple[int, int, bool], Link] = {}
     for link in sorted(rows, key=lambda link: (link.identity, link.source)):
         links.setdefault(link.identity, link)  # RTAB-Map too takes the older node's row
@@ -56,12 +66,15 @@ def read_database(path: Path, settings: NoiseSettings) -> Recording:
     priors = [link for link in priors if link.source in keys]
     absolute, unsound = absolute_edges(_priors(priors, bool(is_planar(edges).all())), edges)
     others -= len(priors)
+    if not is_planar(edges).all():
+        tilts = _tilts([link for link in gravity if link.source in keys], settings)
+        absolute, others = concatenated([absolute, tilts]), others - len(tilts)
 
     warnings = refusal_warnings(refusals + unsound)
     if others:
         warnings.append(
-            f"{others:,} links take no part, and stay in a pruned copy: landmarks, gravity, "
-            "and those without a measurement or on a discarded node"
+            f"{others:,} links take no part, and stay in a pruned copy: landmarks, gravity "
+            "in 2D, and those without a measurement or on a discarded node"
         )
     ties = sole_ties(edges["source"], edges["target"], edges["closure"])
     edges["closure"][ties] = False
@@ -109,6 +122,15 @@ def _priors(links: list[Link], planar: bool) -> Iterator[Prior]:
         if not measured[5 if planar else 3 :].all():
             measured[3:] = False
         yield Prior(link.source, pose, np.where(np.outer(measured, measured), information, 0))
+
+
+def _tilts(links: list[Link], settings: NoiseSettings) -> Edges:
+    """One for each node."""
+    attitudes = {link.source: link.transform for link in links}
+    keys, up = np.array(list(attitudes), np.uint64), up_in(_poses(list(attitudes.values())))
+    rigid = np.isfinite(up).all(axis=1)
+    variances = np.full(len(keys), settings.default_sigma_gravity**2)
+    return tilt_edges(keys[rigid], up[rigid], variances[rigid])
 
 
 def _nodes(database: sqlite3.Connection, nodes: set[int]) -> tuple[Trajectory, dict[int, int]]:
