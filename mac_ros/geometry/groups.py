@@ -16,6 +16,7 @@ OFF_PLANE = np.array([2, 3, 4])  # z, roll, pitch
 _BLOCK = 256  # motions; doubling takes eight passes over so many, and smaller blocks more calls
 _SMALL_ANGLE = 1e-5  # radians; below it, a coefficient of Exp is its limit to ten digits
 _NEARLY_REVERSED = 3.0  # radians; the sine of a larger turn is too small to show its axis
+_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(0, 2, 1).reshape(3, 9)
 
 
 class Group(ABC):
@@ -148,7 +149,9 @@ class _Spatial(Group):
 
     def from_rows(self, rows: FloatArray) -> FloatArray:
         quaternion = rows[:, 3:] / np.linalg.norm(rows[:, 3:], axis=1, keepdims=True)
-        return self.matrices(poses.rotation_matrix(quaternion), rows[:, :3])
+        cross = _hat(quaternion[:, :3])
+        rotation = np.eye(3) + 2 * (quaternion[:, 3, None, None] * cross + cross @ cross)
+        return self.matrices(rotation, rows[:, :3])
 
     def to_rows(self, matrices: FloatArray) -> FloatArray:
         if not len(matrices):
@@ -156,14 +159,18 @@ class _Spatial(Group):
         return np.hstack([matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]).as_quat()])
 
     def adjoint(self, a_T_b: FloatArray) -> FloatArray:
-        return poses.adjoint_of(a_T_b[:, :3, :3], a_T_b[:, :3, 3])
+        rotation = a_T_b[:, :3, :3]
+        result = np.zeros((len(a_T_b), 6, 6))
+        result[:, :3, :3] = result[:, 3:, 3:] = rotation
+        result[:, :3, 3:] = _hat(a_T_b[:, :3, 3]) @ rotation
+        return result
 
     def exp(self, tangent: FloatArray) -> FloatArray:
         """Rodrigues' formula. The translation is swept along by the left Jacobian of SO(3)."""
         angle = np.maximum(self.angle(tangent), _SMALL_ANGLE)[:, None, None]
         sinc = np.sin(angle) / angle
         cosc = 2 * (np.sin(angle / 2) / angle) ** 2  # (1 − cos θ) / θ², without cancellation
-        cross = poses.hat(tangent[:, 3:])
+        cross = _hat(tangent[:, 3:])
         square = cross @ cross
         rotation = np.eye(3) + sinc * cross + cosc * square
         swept = np.eye(3) + cosc * cross + (1 - sinc) / angle**2 * square
@@ -180,7 +187,7 @@ class _Spatial(Group):
         reversal = angle > _NEARLY_REVERSED
         if reversal.any():
             turn[reversal] = Rotation.from_matrix(rotation[reversal]).as_rotvec()
-        cross = poses.hat(turn)
+        cross = _hat(turn)
         half = np.maximum(angle / 2, _SMALL_ANGLE)[:, None, None]
         unswept = np.eye(3) - cross / 2 + (1 - half / np.tan(half)) / (4 * half**2) * cross @ cross
         return np.hstack([apply(unswept, matrices[:, :3, 3]), turn])
@@ -233,3 +240,8 @@ def diagonals(matrices: FloatArray) -> FloatArray:
 
 def _over(small: FloatArray, equal_at_zero: FloatArray) -> FloatArray:
     return np.divide(small, equal_at_zero, out=np.ones(len(small)), where=equal_at_zero != 0)
+
+
+def _hat(vectors: FloatArray) -> FloatArray:
+    """The matrices of v × ·."""
+    return (vectors @ _GENERATORS).reshape(-1, 3, 3)

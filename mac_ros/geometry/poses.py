@@ -3,8 +3,9 @@
 Tangent vectors and 6 × 6 matrices are in ROS order: translation first, then rotation.
 
 This is the form in which poses are stored and sent, and groups.py has the one that solvers use.
-SciPy's Rotation would refuse the NaN rows that stand for unknown poses. Its rounding also differs
-between releases, and the id of an edge is a hash of numbers that come from here.
+Keep the arithmetic here to the last bit: an edge's id is a hash of numbers that come from it, and
+a variance that means "not measured" magnifies their rounding. That rules out SciPy's Rotation,
+which would also refuse the NaN rows that stand for unknown poses.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ from mac_ros.arrays import FloatArray, KeyArray
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 NO_ANGLE = 1e-150  # a floor that spares a case for 0 / 0; its square is still a float
-_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(0, 2, 1).reshape(3, 9)
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,7 @@ def quaternion_of(vector: FloatArray) -> FloatArray:
 
 def rotation_matrix(quaternion: FloatArray) -> FloatArray:
     """(..., 4) to (..., 3, 3)."""
-    cross = hat(quaternion[..., :3])
-    return np.eye(3) + 2 * (quaternion[..., 3, None, None] * cross + cross @ cross)
-
-
-def hat(vectors: FloatArray) -> FloatArray:
-    """The matrices of v × ·."""
-    return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
+    return np.swapaxes(rotate(quaternion[..., None, :], np.eye(3)), -1, -2)
 
 
 def up_in(world_T_body: FloatArray) -> FloatArray:
@@ -118,13 +112,10 @@ def blended(world_T_a: FloatArray, world_T_b: FloatArray, share: FloatArray) -> 
 
 def adjoint(a_T_b: FloatArray) -> FloatArray:
     """The (..., 6, 6) matrix that carries a small motion from frame b to frame a."""
-    return adjoint_of(rotation_matrix(a_T_b[..., 3:]), a_T_b[..., :3])
-
-
-def adjoint_of(rotation: FloatArray, translation: FloatArray) -> FloatArray:
-    result = np.zeros((*translation.shape[:-1], 6, 6))
+    rotation = rotation_matrix(a_T_b[..., 3:])
+    result = np.zeros((*a_T_b.shape[:-1], 6, 6))
     result[..., :3, :3] = result[..., 3:, 3:] = rotation
-    result[..., :3, 3:] = hat(translation) @ rotation
+    result[..., :3, 3:] = np.cross(a_T_b[..., :3, None], rotation, axis=-2)
     return result
 
 
