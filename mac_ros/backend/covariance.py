@@ -16,7 +16,10 @@ from mac_ros.graph.skeleton import Skeleton
 
 _MOST = 500  # constraints beyond the retained. Leaving the others out only widens a covariance
 _AROUND = 100  # constraints next to the first pose, on whose heading every position depends
-_LATEST = 12  # constraints that came since, which a Kalman filter takes in
+_LATEST = 12  # constraints that came since, which a Kalman filter takes in; each adds two solves
+# On the kernel's weights, which would also weaken closures that are as noisy as expected. A closure
+# then counts in full until the kernel has doubled its sigma.
+_LENIENCE = 4.0
 
 
 def _slow_variance(factors: Factors, noise: NoiseModel) -> float:
@@ -48,9 +51,15 @@ class Marginals:
     ) -> None:
         """The running sums of `earlier` ones are used again."""
         reckoning = earlier.reckoning if earlier else Reckoning(graph.odometry, tracker.noise)
-        self._graph, self._tracker, constraints = graph, tracker, graph.constraints
-        self._made_for = tracker.version, tracker.pieces.gauge, constraints.added
+        constraints = graph.constraints
+        self._graph = graph
+        self._tracker = tracker
+        # What it is made for:
+        self._version = tracker.version
+        self._gauge = tracker.pieces.gauge
+        self._serial = constraints.added
         self._noise = tracker.noise
+
         used = tracker.skeleton_constraints(retained, _MOST)
         early = np.minimum(np.abs(constraints.i), constraints.j).argsort(kind="stable")
         early = _last(graph, early[::-1], _AROUND)
@@ -65,21 +74,23 @@ class Marginals:
         self._problem = problem = LeastSquares.on(skeleton, chains.joined(factors))
         linear = linearised(graph.group, problem.factors, tracker.poses[skeleton.rows])
         robust = np.append(np.zeros(len(chains.i), bool), constraints.robust(used))
-        # The kernel's own weights would also weaken closures that are as noisy as expected.
-        weights = np.minimum(4 * kernel.weights(squared(linear.residual), robust), 1)
+        weights = np.minimum(_LENIENCE * kernel.weights(squared(linear.residual), robust), 1)
         problem.factored(linear.weighted(weights), tracker.poses[skeleton.rows])
 
     @property
     def current(self) -> bool:
-        version, gauge, serial = self._made_for
         tracker, constraints = self._tracker, self._graph.constraints
-        same = version == tracker.version and gauge is tracker.pieces.gauge
-        same = same and self._noise is tracker.noise
-        return same and constraints.added - serial <= len(constraints) // 10
+        return (
+            self._version == tracker.version
+            and self._gauge is tracker.pieces.gauge
+            and self._noise is tracker.noise
+            and constraints.added - self._serial <= len(constraints) // 10
+        )
 
     def of(self, row: int) -> FloatArray:
         """6 × 6, translation first, along the world's axes."""
-        group, rows = self._graph.group, np.array([row])
+        group = self._graph.group
+        rows = np.array([row])
         own = self._updated(row)
         turn = self._tracker.poses[rows]
         turn[:, :-1, -1] = 0
@@ -92,21 +103,25 @@ class Marginals:
     def _updated(self, row: int) -> FloatArray:
         """In the pose's frame, given the latest constraints on its segment too."""
         graph, group, constraints = self._graph, self._graph.group, self._graph.constraints
-        latest = _last(graph, constraints.since(self._made_for[2]), _LATEST)
+        latest = _last(graph, constraints.since(self._serial), _LATEST)
         factors = self._tracker.noise.constraints(graph, latest)
         factors = factors.turned(group, factors.i > factors.j)
         rows = np.concatenate([[row], factors.j, np.maximum(factors.i, 0)])
-        joint, poses, count = self._joint(rows), self._tracker.poses[rows], len(latest)
+        joint = self._joint(rows)
+        count = len(latest)
         if count:
-            each = np.arange(count)
-            local = factors._replace(i=np.where(factors.i < 0, -1, 1 + count + each), j=1 + each)
-            linear = linearised(group, local, poses)
-            jacobian = np.zeros((count, group.dof, len(rows), group.dof))
-            jacobian[each, :, 1 + each] = linear.at_j
-            jacobian[each, :, 1 + count + each] = linear.at_i * (factors.i >= 0)[:, None, None]
-            seen = jacobian.reshape(count * group.dof, -1) @ joint
-            spread = seen @ jacobian.reshape(len(seen), -1).T + np.eye(len(seen))
-            joint = joint - seen.T @ np.linalg.solve(spread, seen)
+            index = np.arange(count)
+            j, i = 1 + index, 1 + count + index  # where each factor's poses are in `rows`
+            earth = factors.i < 0
+            local = factors._replace(i=np.where(earth, -1, i), j=j)
+            linear = linearised(group, local, self._tracker.poses[rows])
+            blocks = np.zeros((count, group.dof, len(rows), group.dof))
+            blocks[index, :, j] = linear.at_j
+            blocks[index, :, i] = np.where(earth[:, None, None], 0.0, linear.at_i)
+            jacobian = blocks.reshape(count * group.dof, -1)
+            cross = jacobian @ joint
+            innovation = cross @ jacobian.T + np.eye(len(cross))
+            joint = joint - cross.T @ np.linalg.solve(innovation, cross)
         return joint[None, : group.dof, : group.dof]
 
     def _joint(self, rows: IndexArray) -> FloatArray:

@@ -24,10 +24,10 @@ class Pieces:
 
     def anchor_row(self, row: IndexArray) -> int:
         """Of the first pose of this one's component."""
-        return int(self._frames(row)[0][0])
+        return int(self.anchor_rows[self.labels(row)[0]])
 
     def located(self, row: IndexArray) -> bool:
-        return bool(self._frames(row)[1][0])
+        return bool(self.gauge.located[self.labels(row)[0]])
 
     def labels(self, rows: IndexArray) -> IndexArray:
         """Of these poses' components."""
@@ -43,6 +43,7 @@ class Pieces:
         constraints, starts = self._graph.constraints, self._starts
         if len(starts) < 2:
             return np.zeros(0, np.intp)
+        # The earth becomes node 0.
         a, b = starts.nodes_of(constraints.i) + 1, starts.nodes_of(constraints.j) + 1
         kinds = map(np.flatnonzero, (a > 0, constraints.locates(), constraints.is_tilt()))
         return np.concatenate([k[spanning_forest(len(starts) + 1, a[k], b[k])] for k in kinds])
@@ -75,7 +76,9 @@ class Pieces:
         constraints, starts, gauge = self._graph.constraints, self._starts, self.gauge
         if self._breaks != self._graph.odometry.breaks:
             return True
-        if not len(fresh) or (len(starts) == 1 and constraints.i[fresh].min() >= 0):
+        if not len(fresh):
+            return False
+        if len(starts) == 1 and constraints.i[fresh].min() >= 0:  # loops within the one piece
             return False
         i, j = starts.nodes_of(constraints.i[fresh]), starts.nodes_of(constraints.j[fresh])
         labels = gauge.labels
@@ -89,7 +92,9 @@ class Pieces:
 
     def _count(self) -> None:
         constraints, odometry = self._graph.constraints, self._graph.odometry
-        self._breaks, self._starts = odometry.breaks, Skeleton(odometry)
+        self._breaks = odometry.breaks
+        self._starts = Skeleton(odometry)
         i, j = self._starts.nodes_of(constraints.i), self._starts.nodes_of(constraints.j)
-        across, keys = i != j, odometry.keys[self._starts.rows]
+        across = i != j
+        keys = odometry.keys[self._starts.rows]
         self.gauge = Gauge(keys, i[across], j[across], constraints.is_tilt()[across])

@@ -21,9 +21,12 @@ from mac_ros.spectral.threads import one_blas_thread
 
 _TOLERANCE = 1e-7  # relative decrease of the cost at which a solve has converged
 _FIRST_DAMPING = 1e-10  # a sparse graph bends easily: damping would hold it back
-_TRIAL_STEPS = 5  # that a further start gets to beat the best so far
+_LAST_DAMPING = 1e12  # GTSAM's own limit would give up on stiff factors
+_TRIAL_STEPS = 5  # that a further start gets to beat the best so far; each costs a factorisation
 _STRAINED = 0.2  # weight below which the kernel is more against a closure than for it
-_REWEIGHTINGS = 6
+_REWEIGHTINGS = 6  # of a guess; each takes two linear solves, and mutes false closures further
+_VOTE = 1e-4  # weight of a closure that may place a piece of odometry, but must not bend it
+_LEAST_WEIGHT = 1e-8  # so that a piece which only muted closures hold is still placed
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,17 @@ def solve(
 
     With a `start`, which has all their poses, it is the minimum that a descent from there finds.
     """
-    started, problem = time.perf_counter(), LeastSquares.of(edges)
+    started = time.perf_counter()
+    problem = LeastSquares.of(edges)
     if not len(edges):
         return SolvedGraph(Trajectory(problem.keys, np.zeros((0, 7))), 0.0, True, 0.0)
     solver = Solver(problem, edges["closure"], settings or BackendSettings())
     if start is None:
-        found = solver.minimum([], edges["closure"])
+        minimum = solver.minimum([], edges["closure"])
     else:
-        found = solver.descend(problem.group.from_rows(start.at(problem.keys)))
-    trajectory = Trajectory(problem.keys, problem.group.to_rows(found.poses))
-    return SolvedGraph(trajectory, found.cost, found.converged, time.perf_counter() - started)
+        minimum = solver.descend(problem.group.from_rows(start.at(problem.keys)))
+    trajectory = Trajectory(problem.keys, problem.group.to_rows(minimum.poses))
+    return SolvedGraph(trajectory, minimum.cost, minimum.converged, time.perf_counter() - started)
 
 
 def cost_of(edges: Edges, trajectory: Trajectory, settings: BackendSettings) -> float:
@@ -81,8 +85,11 @@ class Solver:
         enough: float = _TOLERANCE,
     ) -> None:
         """An undamped step that gains less than the share `enough` of the cost is the last."""
-        self._problem, self._robust, self._enough = problem, robust, enough
-        self._kernel, self._iterations = settings.robust_kernel, settings.max_iterations
+        self._problem = problem
+        self._robust = robust
+        self._enough = enough
+        self._kernel = settings.robust_kernel
+        self._iterations = settings.max_iterations
 
     def minimum(self, starts: Sequence[FloatArray], new: BoolArray, check: bool = False) -> Minimum:
         """From the starts, and from chordal guesses if these leave a `new` closure muted.
@@ -90,24 +97,27 @@ class Solver:
         Such a closure may be false, or true after more drift than the odometry admits. With
         `check`, the starts are in doubt themselves, so further guesses are tried.
         """
-        problem, best = self._problem, None
+        problem = self._problem
         if not len(problem.factors.i):  # odometry alone
             return Minimum(problem.gauge.anchored(problem.group, starts[0]), 0.0, True, False)
+        best = None
         for start in starts:
             if best is None or self._cost(start) < best.cost:
                 best = self.descend(start, best)
         best = best or self.descend(self._robust_guess(), afresh=True)
         weights = self._weights(best.poses)
         if weights[new].min(initial=1) < _STRAINED or not best.converged:
-            best = self.descend(chordal_guess(problem, np.where(new, 1, weights)), best, True)
+            best = self.descend(
+                chordal_guess(problem, np.where(new, 1, weights)), best, afresh=True
+            )
             if starts and check and self._weights(best.poses)[new].min(initial=1) < _STRAINED:
-                best = self.descend(self._robust_guess(), best, True)
+                best = self.descend(self._robust_guess(), best, afresh=True)
         elif check:
             # Closures that are muted may be the very ones that would unwind a loop.
             muted = weights.min() < _STRAINED
             guess = self._robust_guess() if muted else chordal_guess(problem, weights)
             if winds_otherwise(problem, best.poses, guess):
-                best = self.descend(guess, best, True)
+                best = self.descend(guess, best, afresh=True)
         return best
 
     def descend(
@@ -120,8 +130,9 @@ class Solver:
         group, gauge, factors = self._problem.group, self._problem.gauge, self._problem.factors
         start = aligned(group, gauge.anchored(group, start), gauge.labels, factors)
         i, j, i_T_j, root = factors.aimed(group, start[factors.j])[:4]
-        i, poses = np.where(i < 0, len(start), i), np.concatenate([start, group.identity[None]])
-        nodes = np.unique([i, j])  # the earth is the last; a lone node would crash METIS
+        poses = np.concatenate([start, group.identity[None]])  # the earth is the last
+        i = np.where(i < 0, len(start), i)
+        nodes = np.unique([i, j])  # a lone node would crash METIS
         held = np.intersect1d([*gauge.held, len(start)], nodes)
         between = gtsam_objects.between_factors(i, j, i_T_j, root, self._robust, self._kernel)
         priors = gtsam_objects.held_still(held, poses[held])
@@ -129,45 +140,43 @@ class Solver:
         if len(upright):
             precisions = gauge.damping(group, start)[upright]
             priors += gtsam_objects.held_still(upright, poses[upright], precisions)
-        parameters = gtsam.LevenbergMarquardtParams()
-        parameters.setlambdaInitial(_FIRST_DAMPING)
-        parameters.setOrderingType("METIS")
-        parameters.setlambdaUpperBound(1e12)
-        parameters.setRelativeErrorTol(_TOLERANCE)
         converged = False
         try:
             optimizer = gtsam.LevenbergMarquardtOptimizer(
                 gtsam_objects.factor_graph(between + priors),
                 gtsam_objects.to_values(nodes, poses[nodes]),
-                parameters,
+                _parameters(),
             )
             after = optimizer.error()
             for step in range(self._iterations):
                 optimizer.iterate()
                 before, after = after, optimizer.error()
                 enough = self._enough if optimizer.lambda_() <= _FIRST_DAMPING else _TOLERANCE
-                if converged := before - after <= enough * before + 1e-12:
+                converged = before - after <= enough * before + 1e-12
+                if converged:
                     break
                 if best and step >= _TRIAL_STEPS and after > best.cost:
                     return best
             poses[nodes] = gtsam_objects.from_values(optimizer.values(), group.planar)
         except RuntimeError as error:
             raise SolveError(f"GTSAM could not solve the graph: {error}") from error
-        found = Minimum(gauge.anchored(group, poses[:-1]), self._cost(poses), converged, afresh)
-        return best if best and best.cost <= found.cost else found
+        reached = Minimum(gauge.anchored(group, poses[:-1]), self._cost(poses), converged, afresh)
+        return best if best and best.cost <= reached.cost else reached
 
     def _robust_guess(self) -> FloatArray:
         """A chordal guess that false closures do not bend: start from odometry, then reweight."""
-        problem, (i, j) = self._problem, self._problem.factors[:2]
+        problem = self._problem
         if self._kernel.name == "none" or not self._robust.any():
             return chordal_guess(problem)
         odometry = LeastSquares(problem.group, problem.keys, problem.factors.take(~self._robust))
         weights = self._weights(chordal_guess(odometry))
         # Odometry says nothing about closures between its pieces: they vote, but bend none.
+        i, j = problem.factors.i, problem.factors.j
         piece = component_labels(len(problem.keys), i[~self._robust], j[~self._robust])
-        weights[piece[i] != piece[j]] = 1e-4
+        weights[piece[i] != piece[j]] = _VOTE
         for _ in range(_REWEIGHTINGS):
-            weights = self._weights(guess := chordal_guess(problem, np.maximum(weights, 1e-8)))
+            guess = chordal_guess(problem, np.maximum(weights, _LEAST_WEIGHT))
+            weights = self._weights(guess)
             if weights.min() > _STRAINED:
                 return chordal_guess(problem, weights)
         return guess
@@ -177,3 +186,12 @@ class Solver:
 
     def _weights(self, poses: FloatArray) -> FloatArray:
         return self._kernel.weights(self._problem.chi2(poses), self._robust)
+
+
+def _parameters() -> gtsam.LevenbergMarquardtParams:
+    parameters = gtsam.LevenbergMarquardtParams()
+    parameters.setlambdaInitial(_FIRST_DAMPING)
+    parameters.setlambdaUpperBound(_LAST_DAMPING)
+    parameters.setOrderingType("METIS")
+    parameters.setRelativeErrorTol(_TOLERANCE)
+    return parameters

@@ -27,7 +27,9 @@ from mac_ros.spectral.fill import fills_densely
 
 _FEW_LOOPS = 1500  # unknowns in loops, up to which even a dense factor is cheap
 _SPARSE = 1 / 8  # closures for each pose, below which the factor is likely to stay sparse
-_CELLS = 500, 4000  # at most, in 3D and in 2D
+_LEEWAY = 4  # up to so many times _FEW_LOOPS, as many times _SPARSE are worth a look at the fill
+# At most. More cells take fewer iterations, but a coarse factor that fills in, above all in 3D.
+_CELLS_IN_SPACE, _CELLS_IN_PLANE = 500, 4000
 _ITERATIONS = 60, 300  # of conjugate gradients: before a direct solve is considered, and at most
 _SOLVED = 1e-4  # share of a step's gain in cost that conjugate gradients may leave
 
@@ -39,16 +41,18 @@ class BlockLaplacian:
 
     def __init__(self, graph: PoseGraph) -> None:
         odometry, constraints = graph.odometry, graph.constraints
-        self._odometry, self.steps = odometry, odometry.stepped()
+        self._odometry = odometry
+        self.steps = odometry.stepped()
         self._i = np.concatenate([odometry.previous[self.steps], constraints.i])
         self._j = np.concatenate([self.steps.astype(np.int32), constraints.j])
         self.size = len(self._i)
         tilt = np.append(np.zeros(len(self.steps), bool), constraints.is_tilt())
         self.gauge = Gauge(odometry.keys[: odometry.length], self._i, self._j, tilt)
         loops = len(constraints) - constraints.absolute
-        few, share = loops * graph.group.dof / _FEW_LOOPS, loops / max(odometry.length, 1)
-        sparse = share < _SPARSE * (4 if few < 4 else 1)
-        self._direct = few <= 1 or (sparse and not self._fills_densely)
+        unknowns = loops * graph.group.dof
+        most_per_pose = _LEEWAY * _SPARSE if unknowns < _LEEWAY * _FEW_LOOPS else _SPARSE
+        sparse = loops / max(odometry.length, 1) < most_per_pose
+        self._direct = unknowns <= _FEW_LOOPS or (sparse and not self._fills_densely)
 
     def step(
         self, blocks: FloatArray, gradient: FloatArray, poses: FloatArray, centre: FloatArray
@@ -70,7 +74,7 @@ class BlockLaplacian:
 
         def times(x: FloatArray) -> FloatArray:
             moved = _each(to_world, x)
-            forces = sum(ends.T @ _each(each, ends @ moved) for ends, each in parts)
+            forces = sum(ends.T @ _each(part, ends @ moved) for ends, part in parts)
             return free * _each_transposed(to_world, np.asarray(forces)) + damping * x
 
         for iterations in _ITERATIONS:
@@ -86,7 +90,8 @@ class BlockLaplacian:
 
     @cached_property
     def _fills_densely(self) -> bool:
-        i, j, count = self._i[self._i >= 0], self._j[self._i >= 0], self._odometry.length
+        i, j = self._i[self._i >= 0], self._j[self._i >= 0]
+        count = self._odometry.length
         lower = csc_matrix((np.ones(len(i)), (np.maximum(i, j), np.minimum(i, j))), (count, count))
         components = Components(count, i, j)
         return fills_densely(components, i, j, lambda: factorization.Factorization(lower).order())
@@ -94,7 +99,7 @@ class BlockLaplacian:
     def _incidence(self, part: slice) -> csr_matrix:
         """It takes the motion of each factor's pose i from that of its pose j."""
         i, j = self._i[part], self._j[part]
-        signs = np.column_stack([-1.0 * (i >= 0), np.ones(len(i))]).ravel()
+        signs = np.column_stack([np.where(i < 0, 0.0, -1.0), np.ones(len(i))]).ravel()
         columns = np.column_stack([np.maximum(i, 0), j]).ravel()
         starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
         return csr_matrix((signs, columns, starts), shape=(len(i), self._odometry.length))
@@ -111,18 +116,21 @@ class BlockLaplacian:
 
     def _factored(self, blocks: FloatArray, to_world: FloatArray) -> _Solver:
         i, j = self.gauge.free(self._i), self.gauge.free(self._j)
-        both, equations = (i >= 0) & (j >= 0), NormalEquations(len(to_world), i, j)
+        both = (i >= 0) & (j >= 0)
+        equations = NormalEquations(len(to_world), i, j)
         coupling = -transposed(to_world[i[both]]) @ blocks[both] @ to_world[j[both]]
         equations.factor_blocks(self._diagonal(blocks, to_world), coupling)
         return lambda right: equations.solve(right[..., None])[..., 0]
 
     def _fine(self, blocks: FloatArray, to_world: FloatArray) -> _Solver:
         """Along the segments the matrix is block tridiagonal, and so banded."""
-        count, dof, steps = *to_world.shape[:2], self.steps
+        count, dof = to_world.shape[:2]
+        steps = self.steps
         order = self._odometry.place[:count].argsort(kind="stable")
-        position, i = order.argsort(), self._i[: len(steps)]
+        position = order.argsort()
+        i = self._i[: len(steps)]
         diagonal = self._diagonal(blocks, to_world)
-        np.einsum("nii->ni", diagonal)[:] *= 1 + 1e-10
+        np.einsum("nii->ni", diagonal)[:] *= 1 + 1e-10  # a segment that nothing holds is singular
         diagonal[np.einsum("nii->n", diagonal) == 0] = np.eye(dof)
         band = np.zeros((count, dof, 2 * dof))  # as LAPACK wants it, so that it makes no copy
         row, column = np.tril_indices(dof)
@@ -132,17 +140,14 @@ class BlockLaplacian:
         coupled = (self.gauge.free(i) >= 0) & (self.gauge.free(steps) >= 0)
         for part in _parts(len(steps)):
             below = -transposed(to_world[steps[part]]) @ blocks[part] @ to_world[i[part]]
-            below *= coupled[part, None, None]
+            below[~coupled[part]] = 0
             band[position[i[part], None, None], column, dof + row - column] = below
-        factor = (
-            cholesky_banded(
-                band.reshape(-1, 2 * dof).T, overwrite_ab=True, lower=True, check_finite=False
-            ),
-            True,
+        factor = cholesky_banded(
+            band.reshape(-1, 2 * dof).T, overwrite_ab=True, lower=True, check_finite=False
         )
 
         def solve(right: FloatArray) -> FloatArray:
-            solved = cho_solve_banded(factor, right[order].ravel(), check_finite=False)
+            solved = cho_solve_banded((factor, True), right[order].ravel(), check_finite=False)
             return solved.reshape(right.shape)[position]
 
         return solve
@@ -154,10 +159,12 @@ class BlockLaplacian:
         cell = np.append(cell, count).astype(np.int32 if count < 1 << 15 else np.int64)
         cell[gauge.held] = count
         a, b = cell[self._i], cell[self._j]
-        a = np.minimum(a, b) * (count + 1) + np.maximum(a, b)
-        pairs = np.unique(a)
-        total, (a, b) = sums(pairs.searchsorted(a), blocks, len(pairs)), np.divmod(pairs, count + 1)
-        total, a, b = total[a != b], a[a != b], b[a != b]
+        codes = np.minimum(a, b) * (count + 1) + np.maximum(a, b)  # of each factor's pair of cells
+        pairs = np.unique(codes)
+        total = sums(pairs.searchsorted(codes), blocks, len(pairs))
+        a, b = np.divmod(pairs, count + 1)
+        across = a != b  # a rigid cell strains no factor inside it
+        total, a, b = total[across], a[across], b[across]
         to_body = np.linalg.inv(to_world)
         diagonal = (sums(a, total, count + 1) + sums(b, total, count + 1))[:-1]
         for anchor in gauge.damped:
@@ -175,14 +182,16 @@ class BlockLaplacian:
 
     def _cells(self, poses: FloatArray) -> IndexArray:
         """Each pose's cell, on the finest grid that is cheap. No cell spans two components."""
-        odometry, position = self._odometry, poses[:, :-1, -1] - poses[:, :-1, -1].min(axis=0)
+        odometry = self._odometry
+        position = poses[:, :-1, -1] - poses[:, :-1, -1].min(axis=0)
         size = max(np.abs(odometry.step[self.steps, :-1, -1]).sum() / len(poses), 1e-3)
-        most = min(_CELLS[odometry.group.planar], len(poses) // 3) + len(self.gauge.anchors)
+        affordable = _CELLS_IN_PLANE if odometry.group.planar else _CELLS_IN_SPACE
+        limit = min(affordable, len(poses) // 3) + len(self.gauge.anchors)
         while True:
             code = self.gauge.labels.astype(np.int64)
             for index in (position // size).astype(np.int64).T:
                 code = np.unique(code * (index.max() + 1) + index, return_inverse=True)[1]
-            if code.max() < most:
+            if code.max() < limit:
                 return code
             size *= 1.5
 
@@ -206,16 +215,22 @@ def _conjugate_gradients(
     iterations: int,
 ) -> tuple[FloatArray, bool]:
     """And whether it converged. It stops by the cost still being gained, which SciPy's cannot."""
-    x, residual, direction, earlier = np.zeros_like(right), right, np.zeros_like(right), 1.0
+    x = np.zeros_like(right)
+    residual = right
+    direction = np.zeros_like(right)
+    earlier_product = 1.0
     gains: list[float] = []
     for _ in range(iterations):
         preconditioned = precondition(residual)
-        if (product := float(np.vdot(residual, preconditioned))) <= 0:
+        product = float(np.vdot(residual, preconditioned))
+        if product <= 0:
             return x, True
-        direction, earlier = preconditioned + product / earlier * direction, product
+        direction = preconditioned + product / earlier_product * direction
+        earlier_product = product
         pushed = times(direction)
         length = product / float(np.vdot(direction, pushed))
-        x, residual = x + length * direction, residual - length * pushed
+        x = x + length * direction
+        residual = residual - length * pushed
         gains.append(length * product)
         if sum(gains[-3:]) < _SOLVED * sum(gains):
             return x, True

@@ -9,7 +9,7 @@ from mac_ros.geometry.groups import Group, apply, levelling, transposed
 from mac_ros.graph.factors import Factors
 
 _WIDEST_SPAN = 1e12  # of the weights; a weaker edge would be rounded away, and its piece with it
-_REWEIGHTINGS = 5
+_REWEIGHTINGS = 5  # of an alignment, which has only to bring a descent into the right basin
 
 
 def chordal_guess(problem: LeastSquares, weights: FloatArray | float = 1.0) -> FloatArray:
@@ -24,7 +24,8 @@ def chordal_guess(problem: LeastSquares, weights: FloatArray | float = 1.0) -> F
     weights = np.broadcast_to(weights, len(relative))[relative]
     number = np.arange(len(problem.keys))
     number[gauge.anchors] = -1
-    equations, unit = NormalEquations(len(number), number[i], number[j]), np.eye(n)
+    equations = NormalEquations(len(number), number[i], number[j])
+    unit = np.eye(n)
     variances = (np.linalg.inv(root) ** 2).sum(axis=2)
 
     def fitted(variance: FloatArray, at_i: FloatArray, wanted: FloatArray) -> FloatArray:
@@ -82,16 +83,19 @@ def _alignment(group: Group, absolute: Factors, world_T_body: FloatArray) -> Flo
         typical = np.median(offers, axis=0)
         return group.normalised(offers[[np.abs(offers - typical).sum(axis=(1, 2)).argmin()]])[0]
     given, mapped = absolute.positions, apply(world_T_body, absolute.points)
-    there, here = (each[:, 0] + 1j * each[:, 1] for each in (given, mapped))
+    there, here = (points[:, 0] + 1j * points[:, 1] for points in (given, mapped))
     weights = precision = (absolute.root[:, :2, :2] ** 2).sum(axis=(1, 2))
     for _ in range(_REWEIGHTINGS):
-        to, start = (np.average(each, weights=weights) for each in (there, here))
-        agreement = (weights * (there - to) * np.conj(here - start)).sum()
-        turn = agreement / abs(agreement) if abs(agreement) > 1 else 1 + 0j  # else it is not seen
-        miss = precision * np.abs(there - to - turn * (here - start)) ** 2
+        centre_there = np.average(there, weights=weights)
+        centre_here = np.average(here, weights=weights)
+        # Its angle is the best turn, and its size the precision of that.
+        agreement = (weights * (there - centre_there) * np.conj(here - centre_here)).sum()
+        turn = agreement / abs(agreement) if abs(agreement) > 1 else 1 + 0j
+        miss = precision * np.abs(there - centre_there - turn * (here - centre_here)) ** 2
         weights = precision / (1 + miss / (1 + np.median(miss)))
+    offset = centre_there - turn * centre_here
     shift = np.zeros((1, group.space))
-    shift[0, :2] = (to - turn * start).real, (to - turn * start).imag
+    shift[0, :2] = offset.real, offset.imag
     if not group.planar:
         weights = (absolute.root[:, :3, 2] ** 2).sum(axis=1)
         shift[0, 2] = np.median((given[:, 2] - mapped[:, 2])[weights >= weights.mean() / 2])

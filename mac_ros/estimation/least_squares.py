@@ -36,8 +36,10 @@ class Linearised(NamedTuple):
 def linearised(group: Group, factors: Factors, poses: FloatArray) -> Linearised:
     """Residuals that count are far below a radian, so Log's own Jacobian is left out."""
     world_T_i, world_T_j = poses[factors.i], poses[factors.j]
-    if (earth := factors.i < 0).any():
-        world_T_i[earth], factors = group.identity, factors.aimed(group, world_T_j)
+    earth = factors.i < 0
+    if earth.any():
+        world_T_i[earth] = group.identity
+        factors = factors.aimed(group, world_T_j)
     j_T_i = group.inverse(world_T_j) @ world_T_i
     residual = -apply(factors.root, group.log(j_T_i @ factors.i_T_j))
     return Linearised(residual, -factors.root @ group.adjoint(j_T_i), factors.root)
@@ -55,7 +57,8 @@ class Gauge:
     """
 
     def __init__(self, keys: np.ndarray, i: IndexArray, j: IndexArray, tilt: BoolArray) -> None:
-        count, relative = len(keys), i >= 0
+        count = len(keys)
+        relative = i >= 0
         components = Components(count, i[relative], j[relative])
         self.labels = components.labels
         order = keys.argsort() if components.count > 1 else keys.argsort()[:1]
@@ -106,7 +109,9 @@ class LeastSquares:
     """Factors between nodes that are numbered from 0, and have these `keys`."""
 
     def __init__(self, group: Group, keys: np.ndarray, factors: Factors) -> None:
-        self.group, self.keys, self.factors = group, keys, factors
+        self.group = group
+        self.keys = keys
+        self.factors = factors
         self.gauge = Gauge(keys, factors.i, factors.j, factors.tilt)
 
     @classmethod

@@ -1,8 +1,8 @@
 """The noise that the sensors really have, as factors on what they state, and odometry's bias."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,15 +53,18 @@ class NoiseModel(NamedTuple):
         """Without any `sensors`, every measurement counts as it states."""
         fixes = sensor_named("absolute", sensors)
         robots = [sensor for sensor in sensors if sensor.sensor == "odometry"]
-        table = np.array(
-            [astuple(row)[2:7] for row in (sensor_named("closures", sensors), fixes, *robots)],
-            float,
+        rows = sensor_named("closures", sensors), fixes, *robots
+        sigmas = [(row.translation, row.rotation, row.rotation_in_turns) for row in rows]
+        bias = [(row.heading_per_metre, row.heading_per_radian) for row in rows]
+        model = cls(
+            variances=np.array(sigmas, float) ** 2,
+            bias=np.array(bias, float),
+            follows_floor=bool(sensors),
+            slow_share=fixes.slow_share,
+            shared_with=fixes.shared_with,
+            first_keys=tuple(robot.first_key for robot in robots),
         )
-        first_keys = tuple(robot.first_key for robot in robots)
-        wander = fixes.slow_share, fixes.shared_with
-        return cls(table[:, :3] ** 2, table[:, 3:], bool(sensors), *wander, first_keys).covering(
-            odometry
-        )
+        return model.covering(odometry)
 
     def sensors(self) -> tuple[SensorNoise, ...]:
         names = [(name, 0) for name in _NAMES] + [("odometry", key) for key in self.first_keys]
@@ -78,22 +81,23 @@ class NoiseModel(NamedTuple):
             return self
         model = self
         for track in list(odometry.tracks)[len(self.by_track) :]:
-            if model._row_of(track << TRACK_SHIFT) is None:
+            key = track << TRACK_SHIFT
+            row = model._row_of(key)
+            if row is None:
+                row = len(model.variances)
                 model = model._replace(
                     variances=np.vstack([model.variances, np.ones(3)]),
                     bias=np.vstack([model.bias, np.zeros(2)]),
-                    first_keys=(*model.first_keys, track << TRACK_SHIFT),
+                    first_keys=(*model.first_keys, key),
                 )
-            model = model._replace(
-                by_track=np.append(model.by_track, model._row_of(track << TRACK_SHIFT))
-            )
+            model = model._replace(by_track=np.append(model.by_track, row))
         return model
 
     def regrouped(self, first_keys: tuple[int, ...], odometry: Odometry) -> "NoiseModel":
         """For these robots, each of which starts from what its first track has had."""
         if first_keys == self.first_keys:
             return self
-        rows = [CLOSURES, ABSOLUTE, *map(self._row_of, first_keys)]
+        rows = np.array([CLOSURES, ABSOLUTE, *map(self._row_of, first_keys)], np.intp)
         return self._replace(
             variances=self.variances[rows],
             bias=self.bias[rows],
@@ -112,7 +116,7 @@ class NoiseModel(NamedTuple):
         robots = self.of_rows(graph.odometry, constraints.j[indices])
         return np.where(constraints.is_closure[indices], closures, robots)
 
-    def _row_of(self, key: int) -> Any:
+    def _row_of(self, key: int) -> int | None:
         """Of the last robot that starts by this key, or None."""
         earlier = [first for first in self.first_keys if first <= key and same_kind(first, key)]
         return FIRST_ROBOT + self.first_keys.index(max(earlier)) if earlier else None
@@ -204,13 +208,15 @@ def bias_features(group: Group, motions: FloatArray) -> FloatArray:
 def noise_figures(noise: tuple[SensorNoise, ...]) -> dict[str, float]:
     """As `noise.closures.translation`. With several robots, each odometry is named by its keys."""
     figures: dict[str, float] = {}
-    robots = sum(each.sensor == "odometry" for each in noise)
-    for each in noise:
-        name, fields = each.sensor, ["translation", "rotation"]
+    robots = [sensor for sensor in noise if sensor.sensor == "odometry"]
+    for sensor in noise:
+        name = sensor.sensor
+        fields = ["translation", "rotation"]
         if name == "odometry":
-            name += f"_{format_key(each.first_key)}" * (robots > 1)
             fields += ["rotation_in_turns", "heading_per_metre", "heading_per_radian"]
+            if len(robots) > 1:
+                name += f"_{format_key(sensor.first_key)}"
         elif name == "absolute":
             fields += ["slow_share", "shared_with"]
-        figures.update((f"noise.{name}.{field}", getattr(each, field)) for field in fields)
+        figures.update((f"noise.{name}.{field}", getattr(sensor, field)) for field in fields)
     return figures

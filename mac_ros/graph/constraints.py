@@ -32,7 +32,8 @@ class Constraints:
     _packed: np.ndarray
 
     def __init__(self, odometry: Odometry, noise: NoiseSettings) -> None:
-        self._odometry, self._noise = odometry, noise
+        self._odometry = odometry
+        self._noise = noise
         self._packing = Packing(
             odometry.group, without=("id", "source", "target", "closure"), heights=True
         )
@@ -48,7 +49,8 @@ class Constraints:
 
     def add(self, edges: Edges, i: IndexArray, j: IndexArray) -> None:
         first, end = len(self), len(self) + len(edges)
-        serial, self.added = np.arange(self.added, self.added + len(edges)), self.added + len(edges)
+        serial = np.arange(self.added, self.added + len(edges))
+        self.added += len(edges)
         columns = [with_room(column, end) for column in self._room]
         packed = self._packing.packed(edges)
         values = edges["id"], i, j, edges["closure"], kinds_of(edges), serial, packed
@@ -72,11 +74,11 @@ class Constraints:
         """The indices of those ids that are here, ascending."""
         if not len(ids):
             return np.zeros(0, np.intp)
-        wanted, by_id = np.sort(np.asarray(ids, np.uint64)), self._by_id
+        wanted = np.sort(np.asarray(ids, np.uint64))
+        by_id = self._by_id
         latest = self.ids[len(by_id) :]
-        indices = len(by_id) + np.flatnonzero(
-            wanted.take(wanted.searchsorted(latest), mode="clip") == latest
-        )
+        is_wanted = wanted.take(wanted.searchsorted(latest), mode="clip") == latest
+        indices = len(by_id) + np.flatnonzero(is_wanted)
         if not len(by_id):
             return indices
         nearest = by_id.take(self.ids[: len(by_id)].searchsorted(wanted, sorter=by_id), mode="clip")
@@ -107,7 +109,8 @@ class Constraints:
         return indices[TESTED[self.kind[indices]]]
 
     def edges(self, indices: IndexArray | slice = slice(None)) -> Edges:
-        edges, keys = self._packing.unpacked(self._packed[indices]), self._odometry.keys
+        edges = self._packing.unpacked(self._packed[indices])
+        keys = self._odometry.keys
         edges["id"], edges["closure"] = self.ids[indices], self.is_closure[indices]
         edges["source"] = np.where(self.i[indices] < 0, np.uint64(EARTH), keys[self.i[indices]])
         edges["target"] = keys[self.j[indices]]

@@ -68,7 +68,7 @@ def bounded(covariances: FloatArray, defaults: FloatArray) -> FloatArray:
     least = np.where(variance > _NO_VARIANCE, variance, np.inf).reshape(-1, 2, 3).min(axis=2)
     floor = np.minimum(least.repeat(3, axis=1), defaults)
     for axes in (PLANE, OFF_PLANE):
-        floor[:, axes] *= ~zero[:, axes].all(axis=1, keepdims=True)
+        floor[np.ix_(zero[:, axes].all(axis=1), axes)] = 0
     cap = 1e6 * least.min(axis=1, keepdims=True).clip(1, 1e12)
     shrink = np.sqrt(cap / np.where(variance > cap, variance, cap))
     variance = np.where(zero, floor, np.minimum(variance, cap))

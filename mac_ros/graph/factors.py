@@ -36,13 +36,15 @@ class Factors(NamedTuple):
     def of(
         cls, group: Group, noise: NoiseSettings, edges: Edges, i: IndexArray, j: IndexArray
     ) -> "Factors":
-        if not (absolute := i < 0).any():
+        absolute = i < 0
+        if not absolute.any():
             return cls.relative(i, j, *measured(group, noise, edges))
-        edges, position = edges.copy(), absolute & (edges["weight"] == 0)
+        edges = edges.copy()
+        position = absolute & (edges["weight"] == 0)
         edges["source"][absolute] = EARTH  # a packed edge has no keys
         tilt = is_tilt(edges)
         precision = np.einsum("nii->ni", edges["information"])  # a view
-        precision += _UNMEASURED * ((precision == 0) & absolute[:, None])
+        np.copyto(precision, _UNMEASURED, where=(precision == 0) & absolute[:, None])
         antenna = np.where(position[:, None], edges["pose"][:, 3 : 3 + group.space], np.nan)
         edges["pose"][position, 3:] = 0, 0, 0, 1
         motion, root = measured(group, noise, edges)
@@ -91,8 +93,9 @@ class Factors(NamedTuple):
 
     def scaled(self, variances: FloatArray) -> "Factors":
         """With the variances of translation and rotation multiplied by the first two columns."""
-        rotation = np.arange(self.root.shape[1]) >= self.antenna.shape[1]
-        return self._replace(root=self.root * variances[:, rotation * 1, None] ** -0.5)
+        space = self.antenna.shape[1]
+        column = np.where(np.arange(self.root.shape[1]) < space, 0, 1)  # for each axis
+        return self._replace(root=self.root * variances[:, column, None] ** -0.5)
 
     def turned(self, group: Group, which: BoolArray) -> "Factors":
         """With some of them restated from j to i."""
@@ -123,13 +126,16 @@ class Factors(NamedTuple):
         A receiver's altitude jumps while east and north stay good, so a height has a kernel of its
         own: its standard deviation grows with its error.
         """
-        if not (at := self.positional).any():
+        at = self.positional
+        if not at.any():
             return self
-        turn, antenna = group.translation(self.antenna[at]), self.antenna[at]
+        antenna = self.antenna[at]
+        turn = group.translation(antenna)
         turn[:, :-1, :-1] = transposed(self.i_T_j[at, :-1, :-1]) @ world_T_j[at, :-1, :-1]
         turn[:, :-1, -1] -= apply(turn[:, :-1, :-1], antenna)
         motion, root = self.i_T_j.copy(), self.root.copy()
-        motion[at], root[at] = group.normalised(motion[at] @ turn), root[at] @ group.adjoint(turn)
+        motion[at] = group.normalised(motion[at] @ turn)
+        root[at] = root[at] @ group.adjoint(turn)
         if not group.planar:
             error = motion[at, 2, 3] - world_T_j[at, 2, 3]
             root[at, :, :3] = _doubting_heights(root[at, :, :3], motion[at, 2, :3], error)
@@ -177,7 +183,8 @@ def triangular(roots: FloatArray) -> FloatArray:
 
     NumPy's QR takes a stack of matrices only from release 1.22 on.
     """
-    columns, upper = transposed(roots).copy(), np.zeros_like(roots)
+    columns = transposed(roots).copy()
+    upper = np.zeros_like(roots)
     for k in range(roots.shape[1]):
         unit = columns[:, k] / np.linalg.norm(columns[:, k], axis=1, keepdims=True)
         upper[:, k, k:] = apply(columns[:, k:], unit)

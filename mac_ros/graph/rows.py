@@ -23,10 +23,13 @@ def check_rows(edges: Edges) -> tuple[Edges, BoolArray, list[Refusal]]:
     with np.errstate(all="ignore"):
         squared_norm = np.einsum("ni,ni->n", pose[:, 3:], pose[:, 3:])
         if absolute.any():  # a position has no rotation to check
-            position, information = absolute & (weight == 0), information.copy()
+            position = absolute & (weight == 0)
+            information = information.copy()
             diagonal = np.einsum("nii->ni", information)
-            diagonal[position, 2:] += diagonal[position, 2:] == 0
-            squared_norm[position], weight = 1, weight + position
+            unmeasured = diagonal[position, 2:] == 0
+            diagonal[position, 2:] = np.where(unmeasured, 1.0, diagonal[position, 2:])
+            squared_norm[position] = 1
+            weight = np.where(position, 1.0, weight)
             diagonal[absolute & ~position & ~diagonal[:, :5].any(axis=1), :5] = 1  # a tilt
         tests = {
             "it joins a pose to itself": edges["source"] != edges["target"],
@@ -38,7 +41,8 @@ def check_rows(edges: Edges) -> tuple[Edges, BoolArray, list[Refusal]]:
             "its information is not positive definite": _has_pivot(information),
             "its weight is not positive and finite": (weight > _LEAST) & (weight < _MOST),
         }
-    sound, refusals = np.ones(len(edges), bool), []
+    sound = np.ones(len(edges), bool)
+    refusals = []
     for cause, passed in tests.items():
         if np.count_nonzero(passed) < passed.size:
             bad = sound & ~passed.reshape(len(edges), -1).all(axis=1)
