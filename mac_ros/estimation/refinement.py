@@ -9,7 +9,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, FloatArray
 from mac_ros.errors import SolveError
 from mac_ros.estimation.block_laplacian import BlockLaplacian
-from mac_ros.estimation.descent import Ending, Move, descend
+from mac_ros.estimation.gauss_newton import Ending, Move, descend
 from mac_ros.estimation.guess import aligned
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import linearised, squared

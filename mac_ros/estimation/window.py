@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
-from mac_ros.estimation.descent import Move, descend
+from mac_ros.estimation.gauss_newton import Move, descend
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import linearised, squared
 from mac_ros.estimation.noise import NoiseModel

@@ -75,7 +75,9 @@ def position_edge(
     target = as_key(key)
     name = f"position of {format_key(target)}"
     try:
-        point, matrix, offset = (np.array(each, float) for each in (position, covariance, antenna))
+        point = np.array(position, float)
+        matrix = np.array(covariance, float)
+        offset = np.array(antenna, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: its numbers cannot be read: {error}") from error
     if point.shape not in ((2,), (3,)) or offset.shape not in ((2,), (3,)):

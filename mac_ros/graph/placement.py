@@ -76,8 +76,10 @@ class Placement:
 
     def offset(self, key: int) -> FloatArray:
         """map_T_component. Each component hangs on one with a lower anchor, so this ends."""
-        chain, link = [], key
-        while (anchor := self._anchor(link)) not in self._offsets:
+        chain = []
+        link = key
+        anchor = self._anchor(link)
+        while anchor not in self._offsets:
             start = self.start_of(link) or Start(
                 anchor, 0, poses.IDENTITY, self._solved.before(anchor)
             )
@@ -85,6 +87,7 @@ class Placement:
             if start.parent is None or start.parent >= anchor:
                 break
             link = start.parent
+            anchor = self._anchor(link)
         for anchor, start in reversed(chain):
             map_T_start = start.pose
             if start.parent is not None and start.parent < anchor:

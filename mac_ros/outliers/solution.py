@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import FloatArray, IndexArray
-from mac_ros.estimation.descent import LINEAR, Ending, Move, descend
 from mac_ros.estimation.estimate import Estimate
+from mac_ros.estimation.gauss_newton import LINEAR, Ending, Move, descend
 from mac_ros.estimation.guess import aligned
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, Linearised, linearised, squared

@@ -1,6 +1,6 @@
 import numpy as np
 
-from mac_ros.estimation.descent import Ending, Move, descend
+from mac_ros.estimation.gauss_newton import Ending, Move, descend
 from mac_ros.geometry.groups import SE2
 
 
