@@ -46,6 +46,15 @@ def _is_near(factor: float) -> bool:
     return _NEAR[0] < factor < _NEAR[1]
 
 
+def _is_swapped(ratio: float, translation: float, rotation: float) -> bool:
+    """A swap makes translation worse than stated by the `ratio` of stated radians to metres.
+
+    It makes rotation as much better, but a margin often goes unseen.
+    """
+    worse = _NEAR[1]
+    return bool(ratio > worse and 1 / worse < translation / ratio < worse and rotation <= 1)
+
+
 def _on_noise(
     graph: PoseGraph, model: NoiseModel, number: int, name: str, settings: NoiseSettings
 ) -> list[str]:
@@ -64,12 +73,19 @@ def _on_noise(
     if not len(roots):
         return []
     variances, texts = diagonals(np.linalg.inv(transposed(roots) @ roots)), []
-    for kind, unit, factor, axes in (
-        ("translation", "m", noise.translation, slice(2)),
-        ("rotation", "rad", rotation, slice(graph.group.space, None)),
+    metres = np.sqrt(np.median(variances[:, :2]))
+    radians = np.sqrt(np.median(variances[:, graph.group.space :]))
+    if not graph.group.planar and _is_swapped(radians / metres, noise.translation, rotation):
+        texts.append(
+            f"the covariance of {name} seems to be in GTSAM's order, as it states {metres:.2g} m "
+            f"and {radians:.2g} rad: swap its blocks, so that translation comes first"
+        )
+    for kind, unit, factor, stated in (
+        ("translation", "m", noise.translation, metres),
+        ("rotation", "rad", rotation, radians),
     ):
         if not _is_near(factor):
-            stated, setting = np.sqrt(np.median(variances[:, axes])), f"default_sigma_{kind}"
+            setting = f"default_sigma_{kind}"
             real = f"{factor * stated:.2g}"
             remedy = (
                 f"have the front end state {real} {unit}, or state none and set {setting} to {real}"
