@@ -13,8 +13,12 @@ from mac_ros.geometry.groups import transposed
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.skeleton import Skeleton
+from mac_ros.selection.rounding import evenly_spaced
 
 _MOST = 500  # constraints beyond the retained. Leaving the others out only widens a covariance
+# Of the retained, times a pose's degrees of freedom. A factorisation holds Python's lock, and in a
+# dense 3D graph its cost grows about as the square of their number.
+_MOST_RETAINED = 9000
 _AROUND = 100  # constraints next to the first pose, on whose heading every position depends
 _LATEST = 12  # constraints that came since, which a Kalman filter takes in; each adds two solves
 # On the kernel's weights, which would also weaken closures that are as noisy as expected. A closure
@@ -60,6 +64,9 @@ class Marginals:
         self._serial = constraints.added
         self._noise = tracker.noise
 
+        indices = constraints.find(retained)
+        count = min(len(indices), _MOST_RETAINED // graph.group.dof)
+        retained = constraints.ids[indices[evenly_spaced(len(indices), count)]]
         used = tracker.skeleton_constraints(retained, _MOST)
         early = np.minimum(np.abs(constraints.i), constraints.j).argsort(kind="stable")
         early = _last(graph, early[::-1], _AROUND)

@@ -35,6 +35,18 @@ def test_it_is_gtsams_marginal_along_the_worlds_axes(world, group):
         assert np.abs(estimator.covariance(key) - expected).max() < 0.03 * own.max() + 1e-6
 
 
+def test_many_retained_closures_are_thinned_which_only_widens_it(monkeypatch):
+    edges, variances = worlds.grid3d(5).edges, []
+    monkeypatch.setattr("mac_ros.backend.covariance._MOST", 0)
+    monkeypatch.setattr("mac_ros.backend.covariance._AROUND", 1)
+    for most in (9000, 6 * 40):
+        monkeypatch.setattr("mac_ros.backend.covariance._MOST_RETAINED", most)
+        estimator = Estimator()
+        estimator.update(edges)
+        variances.append(estimator.covariance(124).diagonal())
+    assert (variances[0] < variances[1]).all() and (variances[1] < 10 * variances[0]).all()
+
+
 @pytest.mark.parametrize("misstated", [1, 0.1, 10])
 def test_the_newest_positions_error_is_as_large_as_it_says(misstated):
     """The mean of a χ² with two degrees of freedom is 2."""

@@ -5,6 +5,7 @@ from support.loops import planar_edges, ring, thinned
 
 from mac_ros.backend.estimator import Estimator
 from mac_ros.backend.settings import BackendSettings
+from mac_ros.errors import InputError
 from mac_ros.evaluation import worlds
 from mac_ros.formats.reading import read_recording
 from mac_ros.geometry import poses
@@ -128,3 +129,10 @@ def test_repeats_and_unknown_ids_change_nothing_and_replace_holds_just_its_edges
     assert estimator.replace(edges[5:9]).poses == 5
     assert estimator.replace(no_edges()).poses == 0
     assert estimator.replace(edges).closures == 1
+
+
+def test_settings_may_be_keywords_which_overrule_the_positional():
+    estimator = Estimator(BackendSettings(kernel="huber", kernel_scale=2), kernel_scale=5)
+    assert estimator.settings.robust_kernel == ("huber", 5)
+    with pytest.raises(InputError, match="no setting 'kernal'"):
+        Estimator(kernal="none")
