@@ -10,6 +10,7 @@ from mac_ros.cli.replay import needing_ros
 from mac_ros.errors import InputError, MacRosError
 from mac_ros.formats.state_dir import opened, save_source
 from mac_ros.geometry import poses
+from mac_ros.graph.checks import FARTHEST
 from mac_ros.maps.desk import VERBS, Desk
 from mac_ros.maps.initial_pose import NOTE, InitialPose
 from mac_ros.online.overruling import Answer
@@ -65,7 +66,7 @@ def _initial_pose(words: list[str]) -> InitialPose:
         numbers = [float(word) for word in words]
     except ValueError:
         numbers = []
-    if len(numbers) not in (3, 5) or not np.isfinite(numbers).all():
+    if len(numbers) not in (3, 5) or not all(abs(number) <= FARTHEST for number in numbers):
         raise InputError("place takes the numbers X Y YAW, and perhaps two standard deviations")
     position, heading = numbers[3:] or _SIGMAS
     covariance = np.diag([position, position, 0, 0, 0, heading]) ** 2

@@ -10,8 +10,8 @@ from mac_ros.errors import InputError
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import OFF_PLANE
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute, locates
-from mac_ros.graph.covariances import HUGE_VARIANCE
+from mac_ros.graph.absolute import is_absolute, locates, pose_edge
+from mac_ros.graph.covariances import HUGE_VARIANCE, NoiseSettings
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.placement import Start
 from mac_ros.graph.spanning import component_labels
@@ -32,6 +32,17 @@ class InitialPose(NamedTuple):
     @classmethod
     def from_json(cls, values: list[list[float]]) -> "InitialPose":
         return cls(np.array(values[0]), np.reshape(values[1], (6, 6)))
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether its covariance can be used."""
+        if not np.isfinite(self.covariance).all():
+            return False
+        try:
+            pose_edge(0, self.map_T_body, self.in_body_frame(), NoiseSettings())
+        except InputError:
+            return False
+        return True
 
     def in_body_frame(self) -> FloatArray:
         """The covariance. RViz gives height and tilt a variance of zero, for unknown."""

@@ -56,6 +56,10 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self.every(1.0, self._report)
         self.every(_RETRY, self._retry)
         self.every(0.05, self._tick)
+        self.get_logger().info(
+            f"following {self.resolve_topic_name('mac_sparsifier/graph')}, "
+            f"with kernel {self.settings.kernel}, in the frame {self.settings.map_frame}"
+        )
 
     def destroy_node(self) -> None:
         self._worker.shutdown(cancel_futures=True)  # or it might offer another path

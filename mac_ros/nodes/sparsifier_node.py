@@ -5,7 +5,6 @@ if __name__ == "__main__":  # before the imports, which take a while
 
     guard_imports()
 
-import json
 import sys
 import time
 from collections.abc import Mapping
@@ -18,33 +17,25 @@ from mac_ros.errors import InputError, MacRosError
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import noise_figures
 from mac_ros.formats.g2o import write_g2o
-from mac_ros.formats.state_dir import SOURCE_NOTE
 from mac_ros.graph.covariances import in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
-from mac_ros.maps.desk import Desk
-from mac_ros.maps.initial_pose import InitialPose
 from mac_ros.maps.localization import Localization
-from mac_ros.maps.placer import WAITS, Placer
 from mac_ros.maps.sent_keys import Receipt, SentKeys, aliases_of, with_receipts
-from mac_ros.maps.session_ties import PLACEMENT_WARNINGS, placement_of
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import VERDICT, from_cloud
 from mac_ros.nodes.settings import SparsifierNodeSettings
-from mac_ros.nodes.sparsifier.initial_pose_topic import subscribe_to_initial_pose
 from mac_ros.nodes.sparsifier.inputs import RECENT, Inputs
-from mac_ros.nodes.sparsifier.operator_topics import OperatorTopics
+from mac_ros.nodes.sparsifier.operator_topics import NodeSteps, OperatorTopics
 from mac_ros.nodes.sparsifier.outputs import Outputs
 from mac_ros.nodes.sparsifier.rejections import Rejections
 from mac_ros.nodes.worker_node import WorkerNode, run
 from mac_ros.online.cycle_figures import CycleFigures
 from mac_ros.online.node_sparsifier import NodeSparsifier
-from mac_ros.online.overruling import Answer
 from mac_ros.online.reports import out_of_reach
 from mac_ros.online.rest import Rest
 from mac_ros.online.settings import POLICY_OF, SparsifierSettings
 from mac_ros.sources import make_source
-from mac_ros.sources.settings import SourceSettings
-from mac_ros.sources.source import Keyframe, Source
+from mac_ros.sources.source import Keyframe
 
 _TICK = 0.1  # seconds from a message to the store, at most
 
@@ -64,8 +55,6 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._localization.give_map(self._sparsifier)
         else:
             self._sparsifier.resume(source.restore)
-        self._begin_with(source)
-        self._placement = "lost" if self._localization else "placed"
         self._keyframe = source.latest_keyframe  # as far as the sparsifier has been given edges
         self._handed = self._keyframe  # as far as the graph has been handed over
         self._receipts: tuple[Receipt, ...] = ()  # of the closures that it has been given
@@ -79,13 +68,14 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._figures = CycleFigures(self._sparsifier.status())
         self._position = self._outputs.handover.position  # of the graph that the figures describe
         self._introduce()
-        self._operator = OperatorTopics(self, self._obey, self._mishap)
+        steps = NodeSteps(self._take, self._catch_up, self._mishap, self._forget_verdict)
+        self._operator = OperatorTopics(
+            self, self._sparsifier, self._inputs, self._localization, steps
+        )
         self._job = self.in_background(self._resume)
 
         verdicts = "mac_backend/false_closures"
         self.create_subscription(PointCloud2, verdicts, self._on_verdict, qos.STREAM)
-        subscribe_to_initial_pose(self, self._on_initial_pose, self._answer_initial_pose)
-        self.offer("list_closures", self._list)
         self.offer("sparsify_now", partial(self._cycle_now, full=False))
         self.offer("solve_full", partial(self._cycle_now, full=True))
         self.offer("resend_graph", self._resend)
@@ -111,10 +101,6 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         values = self.settings.values_of(SparsifierSettings)
         return values if self.settings.mode == "mapping" else values | {"state_dir": ""}
 
-    def _begin_with(self, source: Source) -> None:
-        self._sparsifier.note(SOURCE_NOTE, self.settings.values_of(SourceSettings))
-        self._placer = Placer(self._sparsifier, source, self._inputs.lock, self._localization)
-
     def _introduce(self) -> None:
         settings, status = self.settings, self._sparsifier.status()
         topics = ", ".join(feed.name for feed in self._inputs.feeds)
@@ -136,8 +122,8 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         if not self._job.done():
             return
         due = time.monotonic() - self._cycled_at > self.settings.period - _TICK / 2
-        if self._placer.due and not self.failure:  # before a cycle can take in a false match
-            self._job = self.in_background(self._place)
+        if self._operator.placer.due and not self.failure:  # before a cycle takes in a match
+            self._job = self.in_background(self._operator.place)
         elif self._started > self._announced and not self.failure:  # map → odom cannot wait
             first = self._started == 1 and self._keyframe
             self._job = self.in_background(self._announce if first else self._cycle)
@@ -187,11 +173,13 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         for stretch in cycle.loosened:
             self._mishap(str(stretch), str(stretch))
         for rejection in cycle.rejections:
-            ends = " -> ".join(self._name(rejection.id, rejection.source, rejection.target))
+            ends = " -> ".join(
+                self._operator.name(rejection.id, rejection.source, rejection.target)
+            )
             self.log_rarely("rejection", f"rejected closure {ends}: {rejection.reason}")
-        self._follow_placement(keyframe)
+        self._operator.follow(keyframe)
         self._figures.take(cycle.status, thorough or self.settings.policy == "uncertainty")
-        self._outputs.show(self._sparsifier, cycle.status.lambda2, self._name)
+        self._outputs.show(self._sparsifier, cycle.status.lambda2, self._operator.name)
         self._position = self._outputs.handover.position
         if full:
             self._rest.finished(time.monotonic() - begun)
@@ -211,64 +199,10 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._sparsifier.starts = starts
             self._resend()
 
-    def _follow_placement(self, keyframe: Keyframe | None) -> None:
-        with self._inputs.lock:
-            whereabouts = self._inputs.source.whereabouts()
-        published = self._sparsifier.published
-        if self._localization and not whereabouts:
-            self._placement = "lost"
-        else:
-            self._placement = placement_of(published, keyframe.key if keyframe else None)
-
-    def _on_initial_pose(self, guess: InitialPose) -> None:
-        with self._inputs.lock:
-            self._take()
-            self._placer.take(guess)
-            if self._placer.waits:
-                self._answer_initial_pose(guess.request, Answer(True, WAITS))
-
-    def _place(self) -> None:
-        if result := self._placer.place(self._catch_up):
-            guess, answer = result
-            self._answer_initial_pose(guess.request, answer)
-
-    def _answer_initial_pose(self, request: str, answer: Answer) -> None:
-        self._operator.answer("an initial pose", request, answer)
-
     def _catch_up(self) -> None:
         self._take()
         if self._sparsifier.dirty:
             self._cycle()
-
-    def _desk(self) -> Desk:
-        source = self._inputs.source
-        return Desk(self._sparsifier, source, (self._localization or source).names)
-
-    def _name(self, id_: int, source: int, target: int) -> tuple[str, str]:
-        with self._inputs.lock:
-            return self._desk().name(id_, source, target)
-
-    def _list(self) -> str:
-        self._catch_up()
-        sketch, listing = self._sparsifier.survey()
-        refined = sketch.refined()
-        with self._inputs.lock:
-            return json.dumps(self._desk().describe(listing, refined))
-
-    def _obey(self, verb: str, text: str) -> Answer:
-        if verb == "drop_session" and self._localization:
-            return Answer(False, "with mode: localization the map stays as it is")
-        with self._inputs.lock:
-            self._take()
-            if verb == "drop_session":  # no input may come between the cycle and the request
-                self._catch_up()
-            answer = self._desk().obey(verb, text)
-        self._verdict = set()  # one that a pin overruled counts again
-        if verb != "pin":  # a front end may send many of those, and they can wait for `period`
-            self._catch_up()
-        if verb == "drop_session" and answer.done:
-            self._placer.note_saved()
-        return answer
 
     def _finish(self) -> None:
         """The input rests, so there is time for a batch solve, if there is anything to decide."""
@@ -336,7 +270,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._started, self._announced, self._unsent, self._sparsifier.starts = 0, 0, [], {}
             self._receipts = self._cycled_receipts = ()
             self._sparsifier.reset()
-            self._begin_with(self._inputs.source)
+            self._operator.begin()
         self._figures.take(self._sparsifier.status(), thorough=True)
         self._resend()
         self._cycle()
@@ -352,6 +286,10 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._sparsifier.reject(sorted(new))
         self._verdict = ids
 
+    def _forget_verdict(self) -> None:
+        """So that one which a pin has overruled counts again."""
+        self._verdict = set()
+
     def _mishap(self, subject: str, text: str) -> None:
         self._mishaps[subject] = time.monotonic(), text
         self.log_rarely(subject, text)
@@ -363,11 +301,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             troubles["gaps"] = f"odometry has {gaps} gaps: factors are missing between poses"
         if best := values["best_heading_sigma"]:
             troubles["target"] = out_of_reach(best)
-        if self._placer.waits:
-            troubles["initialpose"] = WAITS
-        alone = self._placement == "lost" and not self._started  # as robots that have not met
-        if self._placement in PLACEMENT_WARNINGS and not alone:
-            troubles[self._placement] = PLACEMENT_WARNINGS[self._placement]
+        troubles.update(self._operator.troubles())
         troubles.update((text[:40], text) for text in values.pop("advice"))
         values.update(noise_figures(values.pop("noise")))
         for subject, text in troubles.items():
@@ -375,7 +309,9 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         since = time.monotonic() - RECENT
         recent = [text for moment, text in list(self._mishaps.values()) if moment > since]
         values["pending"] += self._inputs.source.pending
-        values.update(messages_lost=self._inputs.lost, graph=position, placement=self._placement)
+        values.update(
+            messages_lost=self._inputs.lost, graph=position, placement=self._operator.placement
+        )
         self.diagnose(values, [values.pop("store_error")], [*troubles.values(), *recent])
 
 

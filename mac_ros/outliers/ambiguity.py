@@ -6,16 +6,20 @@ from mac_ros.estimation.noise import FIRST_ROBOT
 from mac_ros.graph.skeleton import mesh
 from mac_ros.outliers.bias import LARGE_BIAS
 from mac_ros.outliers.likelihood import Hypothesis
+from mac_ros.outliers.posterior import Posterior
 
 _POSES = 40  # spread along the odometry, whose distances stand for the map's shape
 _DIFFERENT = 1.0, 0.1  # metres, and share of the map's width: more than drift would make it
 
 
-def difference(one: Hypothesis, other: Hypothesis) -> float:
+def difference(one: Posterior, other: Posterior) -> float:
     """The most metres by which a distance on their maps differs, or 0 if they are much alike."""
     rows = mesh(one.estimate.reckoning.odometry, _POSES)
-    places = np.array([hypothesis.estimate.at(rows)[:, :-1, -1] for hypothesis in (one, other)])
+    places = np.array([posterior.estimate.at(rows)[:, :-1, -1] for posterior in (one, other)])
     distances = np.linalg.norm(places[:, :, None] - places[:, None], axis=3)
+    frames = np.array([p.frames[p.estimate.skeleton.node_before(rows)] for p in (one, other)])
+    unjoined = (frames[:, :, None] != frames[:, None]).all(axis=0)  # on both, so they lie anywhere
+    distances[:, unjoined] = 0
     metres = float(np.abs(distances[0] - distances[1]).max())
     return metres if metres > max(_DIFFERENT[0], _DIFFERENT[1] * distances.max()) else 0.0
 

@@ -78,7 +78,7 @@ class Search:
             self.ambiguity = 0.0
         if abs(margin) < _CLOSE:
             self.contested |= rival.hypothesis.outlier ^ best.hypothesis.outlier
-            metres = difference(rival.hypothesis, best.hypothesis)
+            metres = difference(rival.solution.posterior, best.solution.posterior)
             self.ambiguity = max(self.ambiguity, metres)
             further = departure(rival.hypothesis) - departure(best.hypothesis)
             if metres and further:

@@ -166,3 +166,16 @@ def test_the_map_is_wound_anew_as_soon_as_another_bias_is_learnt():
 
     assert [errors_after(part, -0.055 + 2 * np.pi / 80) for part in batches(edges, 4)][-1] > 1
     assert errors_after(edges[:0], -0.055) < 0.2
+
+
+def test_a_pinned_closure_counts_as_in_plain_least_squares():
+    """Along a line, ten steps of 1 cm noise and one closure share the 2 m that they differ by."""
+    sparsifier, estimator = Sparsifier(screen=False), Estimator()
+    for key in range(10):
+        sparsifier.add_odometry(key, key + 1, (1, 0, 0), np.eye(3) * 1e-4)
+    sparsifier.add_loop_closure(0, 10, (8, 0, 0), np.eye(3) * 1e-4)
+    estimator.follow(sparsifier.cycle())
+    assert estimator.trajectory().poses[10, 0] > 9.5  # the kernel mutes it
+    sparsifier.pin(0, 10)
+    estimator.follow(sparsifier.cycle())
+    assert estimator.trajectory().poses[10, 0] == pytest.approx(8 + 2 / 11, abs=1e-4)

@@ -69,6 +69,7 @@ def test_the_evidence_has_a_topic_of_its_own(live):
     graph, closures = EDGES[:100], EDGES[EDGES["closure"]]
     noise = SensorNoise("closures", 0, 2, 3), SensorNoise("odometry", 2**63, 1, 2, 3, -0.1, 0.2)
     evidence, datum = Evidence(closures[:3000], closures["id"][3000:], noise), Datum(1.5, -2, 3)
+    evidence = evidence._replace(pinned=closures["id"][:2])
     sender, topics = Sender(live.node), ("~/graph", "~/graph_with_evidence")
     plain, full = (live.listen(topic, qos=100) for topic in topics)
     live.until(lambda: sender.heartbeat() or (plain and full))
@@ -80,6 +81,7 @@ def test_the_evidence_has_a_topic_of_its_own(live):
     assert (got.kind, got.number, got.position, got.datum) == ("whole", 2, sender.position, datum)
     assert (got.added == graph).all() and (got.evidence.added == evidence.added).all()
     assert (got.evidence.retracted == evidence.retracted).all() and got.evidence.noise == noise
+    assert got.evidence.pinned.tolist() == evidence.pinned.tolist()
 
 
 def test_a_whole_graph_ends_one_that_broke_off(live):

@@ -172,6 +172,7 @@ def test_with_keys_an_initial_pose_rejects_the_join_that_contradicts_it(live, tm
     site.is_at(flat(25, 0, 0))
     guess = PoseWithCovarianceStamped()
     guess.pose.pose.position.x, guess.pose.pose.position.y = 7.0, 2.0
+    guess.pose.covariance = np.full(36, np.nan)  # which tests nothing
     level, text = site.ask("initialpose", guess)
     assert level == ERROR and "closures already place this session" in text
     guess.pose.covariance = np.diag([0.25, 0.25, 0, 0, 0, 0.07]).ravel()

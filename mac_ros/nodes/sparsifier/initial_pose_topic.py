@@ -37,4 +37,5 @@ def _read(message: PoseWithCovarianceStamped, map_frame: str, request: str) -> I
         raise InputError(f"it is in the frame {frame[:40]!r}, not in {map_frame!r}: {remedy}")
     if pose is None:
         raise InputError(fields.UNUSABLE_POSE)
-    return InitialPose(np.array(pose), np.reshape(message.pose.covariance, (6, 6)), request)
+    guess = InitialPose(np.array(pose), np.reshape(message.pose.covariance, (6, 6)), request)
+    return guess if guess.is_sound else guess._replace(covariance=np.zeros((6, 6)))
