@@ -267,12 +267,11 @@ class Pipeline:
             table.recent[rows],
             table.priority[rows],
         )
-        distrusted = len(table.rows[State.REJECTED]) > 0
         selector = Selector(
             self._weights, candidates, self.detector.marginal, settings, self._schedule, seen
         )
         fresh = table.rows[State.RESERVE].searchsorted(fresh)  # the reserve comes first
-        decision = selector.select(fresh, restructured, distrusted, order)
+        decision = selector.select(fresh, restructured, order)
         table.recent[rows], table.priority[rows] = decision.recent, decision.priority
         table.write(rows[decision.retained & ~was_retained], State.RETAINED)
         table.write(rows[was_retained & ~decision.retained], State.RESERVE)

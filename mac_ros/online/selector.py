@@ -91,13 +91,8 @@ class Selector:
         self._marginal_ids = marginal
         self._poses, self._seen = len(weights.odometry.row_of), closures_seen
 
-    def select(
-        self, fresh: IndexArray, restructured: bool, distrusted: bool, order: Order | None
-    ) -> Decision:
-        """`restructured` says that odometry did more than grow, or that candidates left.
-
-        A front end is `distrusted` once it has sent an outlier.
-        """
+    def select(self, fresh: IndexArray, restructured: bool, order: Order | None) -> Decision:
+        """`restructured` says that odometry did more than grow, or that candidates left."""
         budget = self._settings.allowance(self._poses, self._seen)
         if budget is None:
             grown = self._poses > (1 + _TARGET_GROWTH) * self._schedule.poses
@@ -106,8 +101,6 @@ class Selector:
             budget = _count(self._retained)
         else:
             room = max(budget - _count(self._pinned), 0)
-            if distrusted and self._marginal_ids:
-                self._set_marginal_aside(room)
             if not self._admit(room, fresh[self._competing[fresh]], restructured, order):
                 self._reselect(room, order)
         dropped = self._surplus(budget)
@@ -116,16 +109,6 @@ class Selector:
     @cached_property
     def _marginal(self) -> BoolArray:
         return np.array([id_ in self._marginal_ids for id_ in self._ids.tolist()], bool)
-
-    def _set_marginal_aside(self, room: int) -> None:
-        """While there are enough others: a false closure that only just passes raises λ₂ most."""
-        marginal = self._competing & self._marginal
-        if self._settings.irrevocable:
-            marginal &= ~self._retained
-        if 0 < _count(marginal) <= _count(self._competing) - room:
-            marginal[self._joins()] = False
-            self._retained &= ~marginal
-            self._competing &= ~marginal
 
     def _admit(self, room: int, fresh: IndexArray, restructured: bool, order: Order | None) -> bool:
         """Decide without a solve. False if MAC has to."""

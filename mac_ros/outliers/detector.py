@@ -17,9 +17,9 @@ from mac_ros.outliers.independence import fresh_fixes
 from mac_ros.outliers.likelihood import Hypothesis
 from mac_ros.outliers.limits import Limits
 from mac_ros.outliers.posterior import Innovations, Posterior
-from mac_ros.outliers.rivals import Search
+from mac_ros.outliers.rivals import Rivals
 from mac_ros.outliers.sample import Sample, sampled
-from mac_ros.outliers.schedule import Schedule
+from mac_ros.outliers.schedule import SearchSchedule
 from mac_ros.outliers.sessions import first_keys_of_robots
 from mac_ros.outliers.solution import Slip
 from mac_ros.outliers.verdicts import Findings, Outlier
@@ -29,19 +29,22 @@ _STRETCH = 50  # poses whose constraints are tested together
 _LATEST = 16  # constraints of a stretch, among which to look for one that places its tail
 _LOOSE = 10.0  # leverage from which a constraint places a tail better than odometry does
 _TOLERANCE = 0.1, 0.008  # steps and radians: so small an error does not come from a wrong place
+_STATED = NoiseModel(follows_floor=True)
+_FAILING = 0.6  # share of outliers from which a map that has grown is taken to be wrong
 
 
 class Detector:
     """Reads a graph, and owns the verdicts on it and the noise that they rest on."""
 
     def __init__(self, graph: PoseGraph) -> None:
-        self._graph, self.schedule = graph, Schedule()
+        self._graph = graph
+        self.schedule = SearchSchedule()
         self.serial = 0  # the constraints before this one have been tested
         self.outliers: dict[int, Outlier] = {}  # by id
         self.marginal: set[int] = set()  # ids whose verdict could well be the other
         self.slips: tuple[Slip, ...] = ()
         self.noise: tuple[SensorNoise, ...] = ()  # what is significant of the learnt noise
-        self.estimate = Estimate.reckoned(Reckoning(graph.odometry, NoiseModel(follows_floor=True)))
+        self.estimate = Estimate.reckoned(Reckoning(graph.odometry, _STATED))
         self._ambiguity = 0.0
         self.posterior: Posterior | None = None  # None while it has to be solved for
         self.support: set[int] = set()  # ids of the constraints that it rests on
@@ -60,7 +63,7 @@ class Detector:
         self.noise = findings.noise
         self.estimate = Estimate.reckoned(Reckoning(odometry, noise))
         seen = len(constraints.tested(np.arange(tested)))
-        self.serial, self.schedule = tested, Schedule(seen, searched_at=seen)
+        self.serial, self.schedule = tested, SearchSchedule(seen, searched_at=seen)
         slips = (Slip(odometry.rows_between(a, b), each) for a, b, each in findings.slips)
         self.slips = tuple(filter(self._intact, slips))
 
@@ -92,8 +95,7 @@ class Detector:
         """
         graph, constraints, schedule = self._graph, self._graph.constraints, self.schedule
         self._sigmas, self._trusted = sigmas, trusted
-        self._set_gate()
-        for id_ in self.outliers.keys() & trusted if trusted else ():
+        for id_ in self.outliers.keys() & trusted:
             del self.outliers[id_]
             self._turned.add(id_)
             self.posterior = None
@@ -118,16 +120,15 @@ class Detector:
                     "closures could not be tested, and are believed: %s", error
                 )
             self._failed, self.posterior = True, None
-            self.estimate = Estimate.reckoned(
-                Reckoning(graph.odometry, NoiseModel(follows_floor=True))
-            )
+            self.estimate = Estimate.reckoned(Reckoning(graph.odometry, _STATED))
             schedule.searched_at = schedule.tested
-        self.serial, turned, self._turned = constraints.added, self._turned, set()
+        self.serial = constraints.added
+        turned, self._turned = self._turned, set()
         return np.union1d(fresh, constraints.find(list(turned))) if turned else fresh
 
-    def _set_gate(self) -> None:
-        margin = self.estimate.reckoning.noise.margin
-        self._gate = margin * self._sigmas**2 + self._graph.group.dof
+    @property
+    def _gate(self) -> float:
+        return self.estimate.reckoning.noise.margin * self._sigmas**2 + self._graph.group.dof
 
     def _test(self, indices: IndexArray, pending: IndexArray) -> None:
         """One stretch against the estimate. The constraints after it are `pending`."""
@@ -138,13 +139,13 @@ class Detector:
             self.outliers.update(dict.fromkeys(constraints.ids[indices].tolist(), Outlier()))
             self._search(pending)
             return
-        found = self._innovations(self.posterior, indices)
-        if found.apart.any() and self._joins_a_session(self.posterior, indices):
-            found = self._innovations(self.posterior, indices)
-        failed = self._record(indices, found, (found.chi2 > self._gate) | found.apart)
+        misses = self._innovations(self.posterior, indices)
+        if misses.apart.any() and self._joins_a_session(self.posterior, indices):
+            misses = self._innovations(self.posterior, indices)
+        failed = self._record(indices, misses, (misses.chi2 > self._gate) | misses.apart)
         schedule.tested += len(indices)
-        if found.apart.any():  # the search chooses among the joins
-            self._search(pending, rivals=failed.sum() > found.apart.sum())
+        if misses.apart.any():  # the search chooses among the joins
+            self._search(pending, rivals=failed.sum() > misses.apart.sum())
         else:
             schedule.note_verdicts(failed, len(self.outliers))
 
@@ -168,17 +169,17 @@ class Detector:
         factors = posterior.estimate.reckoning.noise.constraints(graph, indices)
         latest = factors.take(slice(-_LATEST, None))
         latest = latest.turned(graph.group, latest.i > latest.j)
-        found = posterior.test(latest, self.tolerance)
-        loose = (found.chi2 < self._gate) & (found.leverage > _LOOSE) & ~found.apart
+        misses = posterior.test(latest, self.tolerance)
+        loose = (misses.chi2 < self._gate) & (misses.leverage > _LOOSE) & ~misses.apart
         if loose.any() and len(able := np.flatnonzero(loose & posterior.in_tail(latest.j))):
-            able = able[found.leverage[able].argsort()[len(able) // 2 :]]
-            best = able[[found.chi2[able].argmin()]]
-            found = Innovations._make(column[best] for column in found)
-            posterior = posterior.updated(latest.take(best), found, self.schedule.tested)
+            able = able[misses.leverage[able].argsort()[len(able) // 2 :]]
+            best = able[[misses.chi2[able].argmin()]]
+            misses = Innovations._make(column[best] for column in misses)
+            posterior = posterior.updated(latest.take(best), misses, self.schedule.tested)
             self.posterior, self.estimate = posterior, posterior.estimate
             self.support.add(int(graph.constraints.ids[indices[-_LATEST:][best[0]]]))
-        if len(found.chi2) == len(indices):
-            return found
+        if len(misses.chi2) == len(indices):
+            return misses
         return posterior.test(factors, self.tolerance, self._gate / 2)
 
     def _search(self, pending: IndexArray, rivals: bool = True, final: bool = False) -> None:
@@ -206,16 +207,16 @@ class Detector:
         best = fitter.fit(start)
 
         others, grown = np.delete(every, chosen), rivals and schedule.grown
-        failing = schedule.in_conflict or (grown and best.hypothesis.outlier.mean() > 0.6)
+        failing = schedule.in_conflict or (grown and best.hypothesis.outlier.mean() > _FAILING)
         failing |= not best.solution.converged
         recent = chosen >= len(every) - max(schedule.unseen, 1)
-        search = Search(fitter, loops)
+        challengers = Rivals(fitter, loops)
         work = schedule.work_for_rivals(failing, final)
         if rivals and (work or grown):
-            best = search.best(best, recent, grown or final, work)
-            self._ambiguity = search.ambiguity
+            best = challengers.best(best, recent, grown or final, work)
+            self._ambiguity = challengers.ambiguity
         schedule.work += fitter.work
-        self._adopt(sample, best, search.contested, wander)
+        self._adopt(sample, best, challengers.contested, wander)
         self._retest(best.solution.posterior, others)
         if rivals:
             schedule.note_search()
@@ -250,22 +251,18 @@ class Detector:
             shared_with=wander.sharing - 1,
         ).sensors()
         self.support = set(ids[~hypothesis.outlier].tolist())
-        found = self.posterior.test(sample.factors(hypothesis.noise), self.tolerance)
-        self._record(sample.indices, found._replace(chi2=best.chi2), hypothesis.outlier)
+        misses = self.posterior.test(sample.factors(hypothesis.noise), self.tolerance)
+        self._record(sample.indices, misses._replace(chi2=best.chi2), hypothesis.outlier)
         self.marginal.update(ids[contested].tolist())
-        self._set_gate()
 
     def _retest(self, posterior: Posterior, indices: IndexArray) -> None:
         for first in range(0, len(indices), AT_ONCE // 8):
             part = indices[first : first + AT_ONCE // 8]
-            found = self._against(posterior, part, self._gate / 2)
-            self._record(part, found, found.chi2 > self._gate)
+            factors = posterior.estimate.reckoning.noise.constraints(self._graph, part)
+            misses = posterior.test(factors, self.tolerance, self._gate / 2)
+            self._record(part, misses, misses.chi2 > self._gate)
 
-    def _against(self, posterior: Posterior, indices: IndexArray, enough: float) -> Innovations:
-        factors = posterior.estimate.reckoning.noise.constraints(self._graph, indices)
-        return posterior.test(factors, self.tolerance, enough)
-
-    def _record(self, indices: IndexArray, found: Innovations, failed: BoolArray) -> BoolArray:
+    def _record(self, indices: IndexArray, misses: Innovations, failed: BoolArray) -> BoolArray:
         """Enter verdicts, and give which are outliers."""
         group, ids = self._graph.group, self._graph.constraints.ids[indices]
         if self._trusted:
@@ -276,12 +273,12 @@ class Detector:
                 del self.outliers[id_]
             self._turned |= returned
             self.marginal.difference_update(ids.tolist())
-        self.marginal.update(ids[~failed & (found.chi2 > self._gate / 2)].tolist())
+        self.marginal.update(ids[~failed & (misses.chi2 > self._gate / 2)].tolist())
         if failed.any():
-            error, names = found.error[failed], ids[failed].tolist()
+            error, names = misses.error[failed], ids[failed].tolist()
             metres = np.linalg.norm(group.exp(error)[:, :-1, -1], axis=1)
             figures = np.column_stack(
-                [metres, np.degrees(group.angle(error)), found.chi2[failed] ** 0.5]
+                [metres, np.degrees(group.angle(error)), misses.chi2[failed] ** 0.5]
             )
             self._turned.update(id_ for id_ in names if id_ not in self.outliers)
             self.outliers.update(zip(names, map(Outlier._make, figures.tolist()), strict=True))

@@ -36,7 +36,7 @@ _CLOSE = 3.0  # nats: what a further outlier costs, and within which two hypothe
 Rival = Callable[[Fit], Fit | None]  # from the best so far, its own fit
 
 
-class Search:
+class Rivals:
     def __init__(self, fitter: Fitter, loops: Loops) -> None:
         self._fitter, self._loops = fitter, loops
         self._sample, self._gate = fitter.sample, fitter.gate
@@ -53,18 +53,22 @@ class Search:
         best, self._thorough = incumbent, thorough
         for restart in self._restarts(best, recent):
             best = self._challenged(best, restart)
-        most = most_work or SEARCH_WORK * (best is not incumbent)
+        if best is not incumbent:
+            most_work = most_work or SEARCH_WORK
         for kind in (self._other_noise, self._other_inliers, self._other_slips, self._fewer_slips):
-            limit = most / 2 if kind == self._other_noise else most  # those are the dearest
             rivals = kind(best, recent)
-            while self._fitter.work < limit and (rival := next(rivals, None)):
+            while self._fitter.work < most_work:
+                rival = next(rivals, None)
+                if rival is None:
+                    break
                 best = self._challenged(best, rival)
         return best
 
     def _challenged(self, best: Fit, rival: Rival) -> Fit:
         with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if (found := rival(best)) and found is not best:
-                best = self._better(best, found)
+            fit = rival(best)
+            if fit and fit is not best:
+                best = self._better(best, fit)
         return best
 
     def _better(self, best: Fit, rival: Fit) -> Fit:
@@ -87,11 +91,11 @@ class Search:
 
     def _restarts(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """False closures that came first, or a loop wound wrongly, spoil all that was learnt."""
-        now, noise, solution = fit.hypothesis, fit.hypothesis.noise, fit.solution
+        present, noise, solution = fit.hypothesis, fit.hypothesis.noise, fit.solution
         drifting = _in_conflict(fit, recent) or noise.variances[FIRST_ROBOT:, 1:].max() > _RAISED
-        if not (drifting or now.slips or _is_uneven(solution) or not solution.converged):
+        if not (drifting or present.slips or _is_uneven(solution) or not solution.converged):
             return
-        stated = now.under(variances=noise.variances**0, bias=0 * noise.bias)
+        stated = present.under(**noise.as_stated()._asdict())
         yield partial(self._regrown, stated, USUAL_BIAS)
         if drifting:
             looser = stated.noise.variances.copy()
@@ -109,10 +113,10 @@ class Search:
 
     def _other_noise(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """A wrong noise confirms itself, by what it rejects or by what it lets in."""
-        now, variances = fit.hypothesis, fit.hypothesis.noise.variances
+        present, variances = fit.hypothesis, fit.hypothesis.noise.variances
         if len(recent) < _FEW and variances[FIRST_ROBOT:].max() > _RAISED:  # it may be a bias
-            stated = now.under(variances=np.ones_like(variances))
-            sigmas = np.maximum(now.bias_sigmas, LARGE_BIAS)
+            stated = present.under(variances=np.ones_like(variances))
+            sigmas = np.maximum(present.bias_sigmas, LARGE_BIAS)
             yield partial(self._fitter.fit, stated._replace(slips=(), bias_sigmas=sigmas))
         if variances.max() > _BLAMED:  # perhaps for a variance that is far too small to show
             redundancy = fit.solution.variance_components()[1].reshape(-1, 3)
@@ -123,7 +127,9 @@ class Search:
                 raised = variances[:, :2].copy()
                 raised[hidden] *= _SHOWING / shares[hidden]
                 raised = np.minimum(raised, self._fitter.limits.most)[:, [0, 1, 1]]
-                yield partial(self._fitter.fit, now.under(variances=np.maximum(variances, raised)))
+                yield partial(
+                    self._fitter.fit, present.under(variances=np.maximum(variances, raised))
+                )
 
     def _other_inliers(self, fit: Fit, recent: BoolArray) -> Iterator[Rival]:
         """Outliers that support each other may be right, and an inlier or the odometry wrong."""
@@ -134,7 +140,8 @@ class Search:
         least = 1 if len(recent) < _FEW or len(outlier) <= _CHALLENGES else 3
         for _ in range(_CHALLENGES):
             size, new = support.sum(axis=1), (support & recent[outlier]).sum(axis=1)
-            votes = (size + 3 * new) * ((size >= least) & (self._thorough | (new > 0)))
+            eligible = (size >= least) & (self._thorough | (new > 0))
+            votes = np.where(eligible, size + 3 * new, 0)  # older ones have had their chance
             if not votes.any():
                 break
             members = support[len(votes) - 1 - votes[::-1].argmax()].copy()

@@ -14,7 +14,7 @@ from mac_ros.outliers.independence import independent_closures
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.spectral.components import spanning_forest
 
-_INLIERS = 100, 300  # in 3D and in 2D, which cost about alike; more make a sharper estimate
+_INLIERS_2D, _INLIERS_3D = 300, 100  # which cost about alike; more make a sharper estimate
 # So few leave a large 3D map too vague to test against, which matters once a front end has erred.
 _FALLIBLE = 0.005  # share of outliers from which the sample grows with the map
 _POSES_PER_INLIER, _MOST = 10, 500
@@ -73,7 +73,7 @@ def _spread(
     - the neighbours of some of those, since only short loops show the closures' own noise,
     - the latest, and those next to the `slipped` rows.
     """
-    inliers = _INLIERS[graph.group.planar]
+    inliers = _INLIERS_2D if graph.group.planar else _INLIERS_3D
     if outlier.mean() > _FALLIBLE and not graph.group.planar:
         inliers = int(np.clip(graph.odometry.length // _POSES_PER_INLIER, inliers, _MOST))
     size = round(inliers / max(1 - outlier.mean(), 1 / 3))

@@ -6,8 +6,7 @@ from math import log
 from mac_ros.arrays import BoolArray
 from mac_ros.outliers.likelihood import FALSE_SHARE
 
-_MANY = 300  # constraints, from which on searches are rarer and may be cut short
-_GROWTH = 1.6, 2.0  # between two searches, below and above that; their cost is a geometric series
+_GROWTH = 2  # of the constraints between two searches, so that all cost twice the last
 SEARCH_WORK = 400_000  # that searches may take whatever the graph's size, in Solution's units,
 _WORK_PER_POSE = 1000  # and beyond that for each pose
 _LARGE = 0.2  # share of all constraints from which one batch ends with a search
@@ -17,7 +16,7 @@ _FAILING = 0.8  # share of the constraints that a wrong estimate rejects
 
 
 @dataclass
-class Schedule:
+class SearchSchedule:
     """A search is due when the constraints have grown, or when they conflict with the estimate."""
 
     tested: int = 0  # constraints so far
@@ -34,7 +33,7 @@ class Schedule:
 
     @property
     def grown(self) -> bool:
-        return self.tested > _GROWTH[self.tested > _MANY] * self.grown_at + 2
+        return self.tested > _GROWTH * self.grown_at + 2
 
     @property
     def in_conflict(self) -> bool:
@@ -49,7 +48,7 @@ class Schedule:
 
         A `final` search may overdraw it, since no later one will follow.
         """
-        affordable = self._allowance + SEARCH_WORK * final > 0
+        affordable = self._allowance > (-SEARCH_WORK if final else 0)
         return max(self._allowance, SEARCH_WORK) if failing or affordable else 0
 
     def note_verdicts(self, failed: BoolArray, outliers: int) -> None:
