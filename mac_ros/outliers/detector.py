@@ -203,7 +203,9 @@ class Detector:
         sample = Sample.of(graph, start.noise, every[chosen], trusted)
         start = start._replace(outlier=start.outlier & ~trusted)
         loops = Loops.of(start.estimate.reckoning, sample.stated)
-        fitter = self._fitter(sample, start, Limits.of(graph.odometry, start.noise, loops))
+        fitter = self._fitter(
+            sample, start, Limits.of(graph.odometry, start.noise, loops, len(fixes))
+        )
         best = fitter.fit(start)
 
         others, grown = np.delete(every, chosen), rivals and schedule.grown

@@ -30,7 +30,11 @@ class Limits(NamedTuple):
     bias: FloatArray  # the largest of either kind
 
     @classmethod
-    def of(cls, odometry: Odometry, noise: NoiseModel, loops: Loops) -> "Limits":
+    def of(cls, odometry: Odometry, noise: NoiseModel, loops: Loops, fixes: int) -> "Limits":
+        """Where there are more `fixes` than loops, odometry is no better than it looks.
+
+        A receiver's own filter smooths its track, which then agrees with any smooth odometry.
+        """
         shape = noise.bias.shape
         least, most = np.full(shape, _WIDEST[0]), np.full(shape, _WIDEST[1])
         least[ABSOLUTE] = 1  # fixes that agree may share any error that their receiver states
@@ -39,7 +43,11 @@ class Limits(NamedTuple):
         sensors = noise.of_rows(odometry, rows)
         shown = most.copy()
         for sensor in np.unique(sensors):
-            shown[sensor], most[sensor] = _largest_variances(odometry, rows[sensors == sensor])
+            smoothest, roughest, possible = _variances_of(odometry, rows[sensors == sensor])
+            shown[sensor] = smoothest.clip(1, _WIDEST[1])
+            most[sensor] = possible.clip(1, _WIDEST[1])
+            if fixes > len(loops.sensors):
+                least[sensor] = roughest.clip(_WIDEST[0], 1)
         bias = np.full(shape, LARGEST_BIAS)
         for sensor in np.unique(loops.sensors):
             bias[sensor] = np.minimum(loops.of_sensor(sensor).largest_bias(), LARGEST_BIAS)
@@ -67,8 +75,8 @@ class Limits(NamedTuple):
         return held
 
 
-def _largest_variances(odometry: Odometry, rows: IndexArray) -> FloatArray:
-    """One robot's `shown` and `most`, from steps spread over its metres.
+def _variances_of(odometry: Odometry, rows: IndexArray) -> FloatArray:
+    """Factors for one robot's smoothest axis, its roughest, and that with the slow errors.
 
     Real motion adds to the roughness of some axes, so only the smoothest bears a noise out.
     """
@@ -80,6 +88,5 @@ def _largest_variances(odometry: Odometry, rows: IndexArray) -> FloatArray:
     slow = np.median(np.linalg.norm(steps[:, :-1, -1], axis=1)) * np.repeat(_SLOW, 3)[group.axes]
     precision = np.median(diagonals(odometry.root[rows]) ** 2, axis=0)
     kinds = slice(group.space), slice(group.space, None)
-    shown = [(white**2 * precision)[kind].min() for kind in kinds]
-    most = [((white**2 + slow**2) * precision)[kind].max() for kind in kinds]
-    return np.clip([shown, most], 1, _WIDEST[1])
+    seen, possible = white**2 * precision, (white**2 + slow**2) * precision
+    return np.transpose([(seen[k].min(), seen[k].max(), possible[k].max()) for k in kinds])
