@@ -6,8 +6,10 @@ import sys
 from itertools import combinations
 from pathlib import Path
 
+import gtsam
 import numpy as np
 import pytest
+from support import runs
 from support.command import environment
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -85,6 +87,31 @@ def test_the_swarm_slam_solver_gives_a_vector_near_the_best_in_every_round():
 def test_the_swarm_slam_example_spreads_its_rounds_over_the_road():
     places = [int(k) for each in printed_without_ros("swarm_slam.py").values() for k in each]
     assert len(set(places)) == 12 and np.diff([0, *sorted(places), 200]).max() < 50
+
+
+def test_the_kiss_slam_optimizer_keeps_its_first_pose_and_rejects_a_false_closure(tmp_path, capsys):
+    optimizer = runpy.run_path(str(EXAMPLES / "kiss_slam_optimizer.py"))["PoseGraphOptimizer"](None)
+    step, rng = runs.matrix([3, 0, 0, 0, 0, np.pi / 10]), np.random.default_rng(0)
+    first = runs.matrix([5, 2, 1, 0.1, 0.2, 1])
+    truth = np.array([first @ np.linalg.matrix_power(step, key) for key in range(40)])
+    optimizer.add_variable(0, first)
+    optimizer.fix_variable(0)
+    for key in range(1, 40):
+        measured = step @ runs.matrix(rng.normal(0, [0.03] * 3 + [0.003] * 3))
+        optimizer.add_variable(key, optimizer.estimates()[key - 1] @ measured)
+        optimizer.add_factor(key, key - 1, measured, np.eye(6))
+        if key >= 20:
+            optimizer.add_factor(key - 20 if key != 30 else 2, key, np.eye(4), np.eye(6))
+            optimizer.optimize()
+    poses = np.array(list(optimizer.estimates().values()))
+    np.testing.assert_allclose(poses[0], first, atol=1e-6)
+    np.testing.assert_allclose(poses, truth, atol=0.4)
+    assert capsys.readouterr().out.count("rejected") == 1
+
+    optimizer.write_graph(str(tmp_path / "graph.g2o"))
+    graph, values = gtsam.readG2o(str(tmp_path / "graph.g2o"), True)
+    assert graph.size() == 39 + 19
+    np.testing.assert_allclose(values.atPose3(39).matrix(), poses[39], atol=1e-6)
 
 
 def test_front_ends_feed_several_pairs_of_nodes_in_one_executor(live):
