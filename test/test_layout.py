@@ -62,3 +62,9 @@ def test_the_package_imports_neither_ros_nor_gtsam():
 def test_no_two_files_share_a_name():
     names = Counter(path.name for path in PACKAGE.rglob("*.py"))
     assert {name for name, count in names.items() if count > 1} == {"__init__.py", "settings.py"}
+
+
+def test_no_two_public_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1 and name[0] != "_"] == []

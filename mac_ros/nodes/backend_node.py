@@ -24,7 +24,7 @@ from mac_ros.maps.map_view import MapView
 from mac_ros.maps.sent_keys import SentKeys
 from mac_ros.nodes import qos
 from mac_ros.nodes.backend.handover_receiver import HandoverReceiver
-from mac_ros.nodes.backend.keyed_poses import Answer, KeyedPoses
+from mac_ros.nodes.backend.keyed_poses import KeyedAnswer, KeyedPoses
 from mac_ros.nodes.backend.map_outputs import MapOutputs
 from mac_ros.nodes.clouds import VERDICT, table_of, to_cloud
 from mac_ros.nodes.handover import Handover
@@ -108,7 +108,7 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
         self._outputs.show_poses(self._map, self._datum)
         self._false, self.failure = estimator.closures(estimator.false_closures()), ""
         view, refined = self._map.view(), not estimator.rough
-        self._keyed.answer = Answer(view, self._sent, refined)
+        self._keyed.answer = KeyedAnswer(view, self._sent, refined)
         self._outputs.show_paths(view, f"{self._position},{refined}")
         self._report()
 

@@ -14,7 +14,7 @@ from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import EARTH
 from mac_ros.online.id_set import IdSet
 from mac_ros.online.pins import Pins
-from mac_ros.online.pose_guess import PATIENCE, PoseGuess, Trial
+from mac_ros.online.pose_guess import PATIENCE, GuessOutcome, PoseGuess
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import Saved, Store
 from mac_ros.online.table import Changes, State
@@ -204,7 +204,9 @@ class Inbox:
             self.guess,
         )
 
-    def settle(self, batch: Batch, changes: Changes, trial: Trial, poses: Collection[int]) -> None:
+    def settle(
+        self, batch: Batch, changes: Changes, trial: GuessOutcome, poses: Collection[int]
+    ) -> None:
         """A cycle has made these changes of the batch, and left the graph with these poses."""
         del self.deliveries[: len(batch.deliveries)]
         withdrawn = {id_ for delivery in self.deliveries for id_ in delivery.withdrawn}  # meanwhile
@@ -243,7 +245,7 @@ class Inbox:
             self.store.note("counts", self.counts)
             self.store.flush()
 
-    def _follow_trial(self, guess: PoseGuess, trial: Trial) -> None:
+    def _follow_trial(self, guess: PoseGuess, trial: GuessOutcome) -> None:
         """A guess ends when a closure agrees with it, or when too many have not."""
         refused = guess.refused + trial.new
         if trial.confirmed:

@@ -12,7 +12,7 @@ from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.weights import OdometryWeights
 from mac_ros.online.inbox import Batch, pose_keys
 from mac_ros.online.pins import Pins
-from mac_ros.online.pose_guess import Trial, try_matches
+from mac_ros.online.pose_guess import GuessOutcome, try_matches
 from mac_ros.online.published import Published
 from mac_ros.online.selector import Candidates, Order, Schedule, Selector
 from mac_ros.online.settings import SparsifierSettings
@@ -49,7 +49,7 @@ class CycleResult(NamedTuple):
     came: Edges  # odometry
     went: Edges
     lost_poses: list[int]
-    trial: Trial  # of the operator's guess
+    trial: GuessOutcome  # of the operator's guess
 
 
 class Pipeline:
@@ -94,7 +94,7 @@ class Pipeline:
         repinned = batch.pins != self._pins
         self._pin(self.graph.constraints.since(0) if repinned else arrived, batch.pins)
         self._ban(batch.verdicts)
-        trial = Trial({})
+        trial = GuessOutcome({})
         if batch.guess:
             trial = try_matches(batch.guess, table, self.detector, settings.screen_sigmas)
             self._ban(trial.contradicted)

@@ -37,7 +37,7 @@ class PoseGuess(NamedTuple):
         return cls(make_edges([EARTH], [key], np.array([pose]), matrix, True), tuple(refused))
 
 
-class Trial(NamedTuple):
+class GuessOutcome(NamedTuple):
     contradicted: dict[int, str]  # by id: the reason
     new: tuple[int, ...] = ()  # those of them that had not been tested before
     confirmed: bool = False  # a closure agrees, so the guess has served
@@ -45,18 +45,18 @@ class Trial(NamedTuple):
 
 def try_matches(
     guess: PoseGuess, table: ConstraintTable, detector: Detector, sigmas: float
-) -> Trial:
+) -> GuessOutcome:
     """Hold each closure from the guessed pose's session to the map against the guess."""
     graph, odometry, constraints = table.graph, table.graph.odometry, table.graph.constraints
     row = odometry.row_of.get(int(guess.edge["target"][0]))
     if row is None:
-        return Trial({})
+        return GuessOutcome({})
     inside = track_of(odometry.keys[: odometry.length]) == track_of(guess.edge["target"])
     root = odometry.row_of[min(int(odometry.keys[start]) for start in odometry.starts)]
     between = constraints.is_closure & (constraints.i >= 0)
     joins = np.flatnonzero(between & (inside[constraints.i] != inside[constraints.j]))
     if inside[root] or not len(joins):
-        return Trial({})
+        return GuessOutcome({})
 
     factors = constraints.factors(joins)
     factors = factors.turned(graph.group, inside[factors.i])  # from the map to the session
@@ -66,7 +66,7 @@ def try_matches(
     labels = problem.gauge.labels[estimate.skeleton.nodes_of(np.append(factors.i, root))]
     testable = (labels[:-1] == labels[-1]) & odometry.on_one_segment(factors.j, np.array([row]))
     if not testable.any():
-        return Trial({})
+        return GuessOutcome({})
     joins, factors = joins[testable], factors.take(testable)
 
     group = graph.group
@@ -89,7 +89,7 @@ def try_matches(
         for id_, shift, turn in zip(ids[far].tolist(), metres, degrees, strict=True)
     }
     new = ids[far & (table.state[joins] == State.UNTESTED)]
-    return Trial(reasons, tuple(new.tolist()), confirmed=not far.all())
+    return GuessOutcome(reasons, tuple(new.tolist()), confirmed=not far.all())
 
 
 def _driven(detector: Detector, rows: IndexArray, to: int) -> tuple[FloatArray, FloatArray]:

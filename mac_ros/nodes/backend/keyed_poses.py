@@ -25,7 +25,7 @@ _ROW = np.dtype(
 _HEARTBEAT = 1.0  # seconds in which a subscriber that has missed a message finds that out
 
 
-class Answer(NamedTuple):
+class KeyedAnswer(NamedTuple):
     view: MapView
     sent: SentKeys
     refined: bool
@@ -35,19 +35,19 @@ class KeyedPoses:
     """Any thread may set `answer`. The messages are built on a thread of their own."""
 
     def __init__(self, node: WorkerNode) -> None:
-        self.answer: Answer | None = None
+        self.answer: KeyedAnswer | None = None
         self._node = node
         self._publisher = node.create_publisher(PointCloud2, "~/keyed_poses", qos.STREAM)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="keyed_poses")
         self._job: Future | None = None
-        self._submitted: Answer | None = None
+        self._submitted: KeyedAnswer | None = None
         self._submitted_at = 0.0
         self._subscribers = 0
         # The rest belongs to that thread.
         self._run = secrets.token_hex(4)
         self._number = 0
         self._told: ToldPoses | None = None
-        self._published: Answer | None = None
+        self._published: KeyedAnswer | None = None
         self._receipts = np.zeros(0, _ROW)
         node.offer("resend_poses", self._resend, self._thread)
 
@@ -107,7 +107,7 @@ class KeyedPoses:
         return len(table)
 
 
-def _poses_of(answer: Answer) -> np.ndarray:
+def _poses_of(answer: KeyedAnswer) -> np.ndarray:
     keys, rows = answer.sent.of(answer.view.trajectory.keys)
     stamps, poses = answer.view.path()
     table = np.zeros(len(keys), _ROW)
@@ -117,7 +117,7 @@ def _poses_of(answer: Answer) -> np.ndarray:
     return table
 
 
-def _receipts_of(answer: Answer, poses: np.ndarray) -> np.ndarray:
+def _receipts_of(answer: KeyedAnswer, poses: np.ndarray) -> np.ndarray:
     """Without the closures that still wait for their odometry."""
     table = np.zeros(len(answer.sent.receipts), _ROW)
     for row, receipt in zip(table, answer.sent.receipts, strict=True):
