@@ -29,6 +29,15 @@
     time_limit: 0.0
     # Seed of every random choice.
     seed: 0
+    # Metres within which poses are at one place, where all but two are forgotten for good; 0
+    # keeps every pose.
+    place_size: 0.0
+    # Radians within which poses must also face to be at one place, as cameras need; 0 for any
+    # heading.
+    place_angle: 0.0
+    # With a place_size, a measurement may be merged for good once so many more poses have come,
+    # and a fifth as many closures.
+    settle_after: 200
     # Root-mean-square heading uncertainty, in radians, that the uncertainty policy holds.
     heading_sigma: 0.02
     # Dropped closures that may be selected later, as a multiple of the budget (which counts as at

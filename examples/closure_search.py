@@ -3,8 +3,11 @@
     ros2 launch mac_ros sparsifier.launch.py source:=odometry
     python3 examples/closure_search.py
 
-A simulated robot drives three laps of a circle and takes a scan at every step. Now and then it asks
+A simulated robot drives laps of a circle and takes a scan at every step. Now and then it asks
 where its scans lie in the map, and runs its matcher only on those that could be near.
+
+It also deletes the scans that are released. To see that, launch with `place_size:=1.5
+settle_after:=40`, and run it with `--ros-args -p laps:=8 -p search_every:=20`.
 """
 
 import math
@@ -16,11 +19,12 @@ from geometry_msgs.msg import Pose, PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
 from rclpy.time import Time
+from sensor_msgs.msg import PointCloud2
 
 LAP, RADIUS = 200, 5.0  # steps, metres
-SEARCH_EVERY = 100  # steps
 REACH = 0.5  # metres from which the matcher recognises a place
 GATE = 11.8  # χ² that 99.7% of the errors in a plane stay below
+SCAN = np.dtype([("key", "<u8"), ("stamp", "<i8"), ("since", "<i8"), ("until", "<i8")])
 
 
 def motion(x: float, y: float, yaw: float) -> np.ndarray:
@@ -64,6 +68,12 @@ def candidates(now: int) -> list[int]:
     return sorted((then for then in chi2 if chi2[then] < GATE), key=chi2.__getitem__)
 
 
+def delete_released(cloud: PointCloud2) -> None:
+    """Each row is a keyframe, with the times of the scans that belong to it."""
+    for _, _, since, until in np.frombuffer(cloud.data, SCAN).tolist():
+        scans[:] = [scan for scan in scans if not since <= nanoseconds(scan) <= until]
+
+
 def match(then: int, now: int) -> Odometry | None:
     """Stands for a scan matcher, which is dear."""
     then_T_now = np.linalg.inv(truth[then]) @ truth[now]
@@ -86,6 +96,9 @@ latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 topic = "mac_backend/pose_with_covariance"
 node.create_subscription(PoseWithCovarianceStamped, topic, estimates.append, latched)
 node.create_subscription(Path, "mac_backend/corrected_path", answers.append, 10)
+node.create_subscription(PointCloud2, "mac_sparsifier/released", delete_released, 100)
+laps = node.declare_parameter("laps", 3).value
+search_every = node.declare_parameter("search_every", 100).value  # steps
 while not all(each.get_subscription_count() for each in (odometry, closures, questions)):
     time.sleep(0.1)
 time.sleep(0.5)  # odometry is read best-effort, so the other side has to have found us too
@@ -96,13 +109,13 @@ world_T_body = odom_T_body = np.eye(3)
 scans: list[PoseStamped] = []  # the stamp of each, and the odometry's pose then
 truth: dict[int, np.ndarray] = {}
 began, matched, found = node.get_clock().now().nanoseconds, 0, 0
-for count in range(1, 3 * LAP + 1):
+for count in range(1, laps * LAP + 1):
     now, message = began + count * 10**8, Odometry(child_frame_id="base_link")
     message.header.frame_id, message.header.stamp = "odom", Time(nanoseconds=now).to_msg()
     message.pose.pose, truth[now] = as_pose(odom_T_body), world_T_body
     odometry.publish(message)
     scans.append(PoseStamped(header=message.header, pose=message.pose.pose))
-    for then in candidates(now) if count % SEARCH_EVERY == 0 else ():
+    for then in candidates(now) if count % search_every == 0 else ():
         matched += 1
         if closure := match(then, now):
             closures.publish(closure)
@@ -115,8 +128,10 @@ for count in range(1, 3 * LAP + 1):
 places = scans_in_map()
 error = np.mean([np.linalg.norm(places[stamp] - truth[stamp][:2, 2]) for stamp in places])
 reckoned = [(scan.pose.position.x, scan.pose.position.y) for scan in scans]
-drift = np.linalg.norm(np.array(list(truth.values()))[:, :2, 2] - reckoned, axis=1).mean()
-print(f"closures found: {found}\nscans matched: {matched} of {len(scans)}")
+true = np.array([truth[nanoseconds(scan)][:2, 2] for scan in scans])
+drift = np.linalg.norm(true - reckoned, axis=1).mean()
+print(f"scans kept: {len(scans)}, of which {len(places)} are placed")
+print(f"closures found: {found}\nscans matched: {matched} of {len(truth)}")
 print(f"mean error of the scans: {error:.2f} m in the map, {drift:.2f} m by odometry")
 node.destroy_node()
 rclpy.try_shutdown()

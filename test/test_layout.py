@@ -15,7 +15,7 @@ LAYERS = [
     "geometry",
     "graph",
     "estimation",
-    "outliers",
+    "outliers forgetting",
     "online sources",
     "backend",
     "formats",

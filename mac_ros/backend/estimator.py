@@ -21,13 +21,15 @@ from mac_ros.estimation.estimate import trajectory_of
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.refinement import Refined
-from mac_ros.geometry.poses import Trajectory, to_matrices
+from mac_ros.geometry.poses import Trajectory, compose, to_matrices
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
+from mac_ros.graph.heirs import Heirs
 from mac_ros.graph.keys import as_ids, as_key, format_key
 from mac_ros.graph.links import EdgeSlots
 from mac_ros.graph.placement import Start
 from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.summaries import is_summary
 from mac_ros.online.reports import Cycle
 from mac_ros.outliers.verdicts import Stretch
 from mac_ros.spectral.threads import one_blas_thread
@@ -103,6 +105,7 @@ class Estimator:
         self._learnt: tuple[SensorNoise, ...] = ()
         self._position: tuple[int, int] | None = None  # of the last cycle followed
         self._marginals: Marginals | None = None
+        self._heirs = Heirs()
         self._start_on(PoseGraph(noise))
 
     def follow(self, cycle: Cycle) -> Report:
@@ -142,6 +145,7 @@ class Estimator:
     def take(self, added: Edges, removed: KeyArray, evidence: Evidence | None) -> Report:
         """A change of the retained graph. Without `evidence`, just its closures count."""
         evidence = evidence or Evidence(added[added["closure"]], removed, self._learnt)
+        self._heirs = evidence.heirs or self._heirs
         return self._apply(GraphChange.of(added, removed, evidence))
 
     def take_whole(self, edges: Edges, evidence: Evidence | None) -> Report:
@@ -162,7 +166,14 @@ class Estimator:
         return trajectory_of(self._graph.odometry, self._tracker.poses)
 
     def pose(self, key: int | str) -> FloatArray:
-        """One pose of the trajectory, as x y z qx qy qz qw, in constant time."""
+        """One pose of the trajectory, as x y z qx qy qz qw, in constant time.
+
+        A pose that was forgotten a short while ago moves with a survivor.
+        """
+        key = key if type(key) is int and key >= 0 else as_key(key)
+        if key not in self._graph.odometry.row_of and key in self._heirs:
+            heir, heir_T_key = self._heirs.heir_of(key)
+            return compose(self.pose(heir), heir_T_key)
         return self._graph.group.to_rows(self._tracker.poses[self._row(key)])[0]
 
     def matrix(self, key: int | str) -> FloatArray:
@@ -328,9 +339,14 @@ class Estimator:
         """Gives what is new of the edges that count, and of the retained closures."""
         counted = new_among(change.counted, self._graph.holds(change.counted))
         group = self._graph.outgrown(counted)
-        if group:
-            self._start_on(self._graph.rebuilt(group), self._tracker.version + 1)
-        self._graph.add(counted)
+        if np.count_nonzero(is_summary(counted["id"])):  # they come in place of most of the graph
+            graph = self._graph.rebuilt(group or self._graph.group, counted[~counted["closure"]])
+            graph.add(counted[counted["closure"]])
+            self._start_on(graph, self._tracker.version + 1)
+        else:
+            if group:
+                self._start_on(self._graph.rebuilt(group), self._tracker.version + 1)
+            self._graph.add(counted)
         known = [id_ in self._retained.slot_of for id_ in change.retained["id"].tolist()]
         closures = new_among(change.retained, known)
         if len(closures):

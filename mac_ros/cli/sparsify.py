@@ -18,8 +18,9 @@ from mac_ros.cli.convert import OUTPUT_HELP, check_output, names_database, write
 from mac_ros.cli.policy import add_policy, policy_settings
 from mac_ros.errors import InputError
 from mac_ros.estimation.noise import noise_figures
-from mac_ros.evaluation.batch import run_batch, screened
+from mac_ros.evaluation.batch import reduced, run_batch, screened
 from mac_ros.evaluation.folding import as_vertices, folded, folded_priors, refined
+from mac_ros.forgetting.settings import NO_ABSOLUTE
 from mac_ros.formats.priors import without_priors
 from mac_ros.formats.recording import Recording
 from mac_ros.geometry.poses import Trajectory
@@ -67,6 +68,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_policy(parser)
     flags.add_settings(parser, SelectionSettings, title="how to select")
     flags.add_screen(parser)
+    others = SparsifierSettings.parameters().keys() - {"place_size", "place_angle"}
+    flags.add_settings(parser, SparsifierSettings, others, title="forgetting poses")
     flags.add_input(parser)
     flags.add_online(parser)
     batch = set(parser.get_default("declared_settings"))
@@ -88,6 +91,10 @@ def run(args: argparse.Namespace) -> int:
     if args.fold and find_spec("gtsam") is None:
         raise InputError("--fold needs GTSAM, which is not installed")
     settings = policy_settings(args, int(recording.edges["closure"].sum()))
+    if settings.place_size and len(recording.absolute):
+        raise InputError(f"the input has fixes or priors, and {NO_ABSOLUTE}")
+    if settings.place_size and args.output is not None and names_database(args.output, recording):
+        raise InputError("--place-size restates the edges: give -o a graph file or a bag")
     graph, report, solve, rejections = (
         _online(recording, settings, args) if args.online else _batch(recording, settings)
     )
@@ -106,6 +113,8 @@ def run(args: argparse.Namespace) -> int:
     noise = report["noise"]
     rejected = np.isin(recording.absolute["id"], np.array([r.id for r in rejections], np.uint64))
     recording = dataclasses.replace(recording, absolute=recording.absolute[~rejected])
+    if settings.place_size:
+        recording = _of_the_poses_left(recording, graph)
     if args.fold:
         solution, backend = solve(), flags.settings_from(args, BackendSettings)
         graph = folded(graph, solution, noise, backend)
@@ -149,6 +158,10 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> _Result:
         verdict, absolute = screened(edges, recording, settings.screen_sigmas)
     edges, pinned = verdict.edges[~verdict.false], pinned[~verdict.false]
     findings = _told(verdict.rejections, verdict.stretches, recording)
+    if settings.place_size:
+        edges = reduced(edges, pinned, verdict.noise, settings)
+        poses, pinned = len(index_poses(edges)[0]), recording.pins(edges)
+        budget = settings.allowance(poses, closures)
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "a heading_sigma")
         result = run_batch(edges, settings, budget, pinned, recording.stay_joined)
@@ -176,6 +189,17 @@ def _batch(recording: Recording, settings: SparsifierSettings) -> _Result:
     believed = concatenated([edges[edges["closure"]], absolute])
     solve = partial(refined, graph, believed, verdict.noise, BackendSettings())
     return _Result(graph, report | findings, solve, verdict.rejections)
+
+
+def _of_the_poses_left(recording: Recording, graph: Edges) -> Recording:
+    """Records that are carried through unread might name any pose, so they are left out."""
+    if recording.other_records:
+        output.warn(f"--place-size leaves out {len(recording.other_records):,} other records")
+    vertices = recording.vertices
+    if vertices:
+        left = np.isin(vertices.keys, index_poses(graph)[0])
+        vertices = Trajectory(vertices.keys[left], vertices.poses[left])
+    return dataclasses.replace(recording, vertices=vertices, other_records=[], own_records={})
 
 
 def _told(
@@ -220,7 +244,7 @@ def _online(
         output.warn(f"{result.status.invalid:,} factors were beyond --max-poses or --max-pending")
     output.warn_of_pending(result.status.pending)
     report, graph = dataclasses.asdict(result.status), result.graph
-    if recording.stay_joined and result.status.components > 1:
+    if recording.stay_joined and result.status.components > 1 and not settings.place_size:
         graph, figures = _rejoined(recording, result, settings)
         report |= figures
     report["rejected"] += recording.refused
@@ -259,6 +283,7 @@ def _refuse_ignored(args: argparse.Namespace, settings: SparsifierSettings) -> N
     for names, applies, condition in (
         (args.online_only, args.online, "with --online"),
         (["effort", "objective"], settings.method == "mac", "to --method mac"),
+        (["place_angle", "settle_after"], settings.place_size > 0, "with --place-size"),
         (["screen_sigmas"], settings.screen, "without --no-screen"),
         (kernel, args.judge_closures is not False, "without --no-judge-closures"),
         (["method"], not searching or settings.method == "mac", "to a policy with a budget"),

@@ -13,9 +13,11 @@ import numpy as np
 from mac_ros.arrays import FloatArray, IndexArray
 from mac_ros.estimation.reckoning import AT_ONCE, Reckoning
 from mac_ros.geometry.groups import apply, sandwich
-from mac_ros.geometry.poses import Trajectory
+from mac_ros.geometry.poses import IDENTITY, Trajectory
 from mac_ros.graph.odometry import Odometry
 from mac_ros.graph.skeleton import Skeleton
+from mac_ros.graph.spanning import chain_poses
+from mac_ros.graph.summaries import is_summary
 
 
 class Bridges(NamedTuple):
@@ -50,9 +52,11 @@ class Estimate(NamedTuple):
 
     @classmethod
     def reckoned(cls, reckoning: Reckoning) -> "Estimate":
-        """By odometry alone, with each segment starting at the origin."""
+        """By odometry alone, with each segment starting at the origin or where summaries put it."""
         skeleton = Skeleton(reckoning.odometry)
         skeleton.chained[:] = False
+        if reckoning.odometry.summarised:
+            return cls(skeleton, reckoning, _summarised(reckoning.odometry)[skeleton.rows])
         return cls(skeleton, reckoning, reckoning.poses(skeleton.rows))
 
     def at(self, rows: IndexArray) -> FloatArray:
@@ -119,6 +123,16 @@ class Estimate(NamedTuple):
             node_T_pose[inside] = bend @ node_T_pose[inside]
             stiffness[inside] = information[chain]
         return node_T_pose, reach, stiffness
+
+
+def _summarised(odometry: Odometry) -> FloatArray:
+    """For each row its pose by the summaries, which all agree; or else the origin."""
+    ties = odometry.ties.edges[odometry.ties.used]
+    ties = ties[is_summary(ties["id"])]
+    i, j = odometry.rows_of(ties["source"]), odometry.rows_of(ties["target"])
+    origins = np.tile(IDENTITY, (odometry.length, 1))
+    rows = chain_poses(origins, np.zeros(odometry.length, bool), i, j, ties["pose"])
+    return odometry.group.from_rows(rows)
 
 
 def trajectory_of(odometry: Odometry, poses: FloatArray) -> Trajectory:

@@ -7,6 +7,7 @@ import numpy as np
 from mac_ros.arrays import KeyArray
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.edges import Edges
+from mac_ros.graph.heirs import Heirs
 
 
 class Evidence(NamedTuple):
@@ -19,3 +20,4 @@ class Evidence(NamedTuple):
     retracted: KeyArray  # ids
     noise: tuple[SensorNoise, ...]  # all that is learnt now; empty if closures are not screened
     pinned: KeyArray = np.zeros(0, np.uint64)  # ids of all that are pinned now
+    heirs: Heirs | None = None  # of all poses that were forgotten lately, if those have changed

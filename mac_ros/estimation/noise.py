@@ -13,8 +13,10 @@ from mac_ros.graph.factors import Factors
 from mac_ros.graph.keys import TRACK_SHIFT, format_key, same_kind
 from mac_ros.graph.odometry import Odometry
 from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.summaries import is_summary
 
 CLOSURES, ABSOLUTE, FIRST_ROBOT = range(3)  # the numbers of the sensors
+SUMMARY = -1  # no sensor: such an edge states its real noise
 _NAMES = "closures", "absolute"
 EXACT = 0.002  # factor on a standard deviation, below which measurements have no noise at all
 _WIDEST_MARGIN = 4.0  # on χ²; a wider gate spares more true closures, and passes more false ones
@@ -114,7 +116,11 @@ class NoiseModel(NamedTuple):
         constraints = graph.constraints
         closures = np.where(constraints.i[indices] < 0, ABSOLUTE, CLOSURES)
         robots = self.of_rows(graph.odometry, constraints.j[indices])
-        return np.where(constraints.is_closure[indices], closures, robots)
+        sensors = np.where(constraints.is_closure[indices], closures, robots)
+        return np.where(is_summary(constraints.ids[indices]), SUMMARY, sensors)
+
+    def variances_of(self, sensors: IndexArray) -> FloatArray:
+        return np.where(sensors[:, None] == SUMMARY, 1.0, self.variances[sensors])
 
     def _row_of(self, key: int) -> int | None:
         """Of the last robot that starts by this key, or None."""
@@ -162,9 +168,8 @@ class NoiseModel(NamedTuple):
     def constraints(self, graph: PoseGraph, indices: IndexArray | slice) -> Factors:
         """Fixes that share an error also share its weight. The untested count as they state."""
         sensors = self.of_constraints(graph, indices)
-        variances = self.variances.copy()
-        variances[ABSOLUTE] *= 1 + self.shared_with
-        variances = variances[sensors]
+        variances = self.variances_of(sensors)
+        variances[sensors == ABSOLUTE] *= 1 + self.shared_with
         variances[~TESTED[graph.constraints.kind[indices]]] = 1
         return graph.constraints.factors(indices).scaled(variances)
 

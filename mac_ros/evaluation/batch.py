@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mac_ros.arrays import BoolArray
+from mac_ros.estimation.noise import SensorNoise
+from mac_ros.forgetting.merger import Measurements, Wishes, merge
+from mac_ros.forgetting.past import Past
 from mac_ros.formats.recording import Recording
 from mac_ros.graph.edges import Edges, concatenated, index_poses, selection_input
 from mac_ros.online.settings import SparsifierSettings
@@ -14,6 +17,7 @@ from mac_ros.selection.methods import Selection
 from mac_ros.selection.select import fewest_edges, select_edges
 from mac_ros.selection.settings import SelectionSettings
 from mac_ros.spectral.components import Components
+from mac_ros.spectral.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,22 @@ def screened(edges: Edges, recording: Recording, sigmas: float) -> tuple[Verdict
     verdict = find_outliers(both, sigmas, recording.pins(both))
     believed = recording.absolute[~verdict.false[count:]]
     return verdict._replace(edges=verdict.edges[:count], false=verdict.false[:count]), believed
+
+
+@one_blas_thread()
+def reduced(
+    edges: Edges, pinned: BoolArray, noise: tuple[SensorNoise, ...], settings: SparsifierSettings
+) -> Edges:
+    """Believed edges in order of arrival, without the poses that others cover."""
+    once = np.sort(np.unique(edges["id"], return_index=True)[1])
+    edges, pinned = edges[once], pinned[once]
+    closure = edges["closure"]
+    rejected = np.zeros(np.count_nonzero(closure), bool)
+    graph = Measurements(edges[~closure], edges[closure], rejected, pinned[closure], noise)
+    merger = merge(graph, Past(), Wishes(), settings, final=True)
+    if not merger:
+        return edges
+    return concatenated([merger.forest, merger.loops, edges[~np.isin(edges["id"], merger.merged)]])
 
 
 def run_batch(

@@ -18,6 +18,7 @@ from mac_ros.graph.factors import measured, turned_round
 from mac_ros.graph.keys import TRACK_SHIFT
 from mac_ros.graph.links import EdgeSlots, shallow_copy, with_room
 from mac_ros.graph.roughness import Floor
+from mac_ros.graph.summaries import is_summary
 
 SEGMENT_BITS = 32  # a pose's place is its segment's number above this many bits of position
 _POSITION_MASK = (1 << SEGMENT_BITS) - 1
@@ -42,6 +43,7 @@ class Odometry:
         self.ties = EdgeSlots()
         self.row_of: dict[int, int] = {}  # by key
         self.length = 0  # rows in use
+        self.summarised = 0  # rows up to the last that a summary has brought
         self.keys = np.zeros(0, np.uint64)
         self.place = np.zeros(0, np.int64)  # ascends along each segment
         self.tracks: dict[int, int] = {}  # each robot's or session's number, by its keys' top bits
@@ -65,6 +67,11 @@ class Odometry:
 
     def add(self, edges: Edges) -> None:
         self.archive.add(edges)
+        summary = is_summary(edges["id"])
+        if np.count_nonzero(summary):  # they are no sensor's steps, and their poses are the oldest
+            self._tie(edges[summary])
+            self.summarised = self.length
+            edges = edges[~summary]
         ends = map(sorted, zip(edges["source"].tolist(), edges["target"].tolist(), strict=True))
         # By the later pose. Of several predecessors, the nearest makes the step.
         order = sorted((later, -earlier, n) for n, (earlier, later) in enumerate(ends))

@@ -7,7 +7,7 @@ from mac_ros.geometry.groups import SE2, SE3, Group
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.constraints import Constraints
 from mac_ros.graph.covariances import NoiseSettings
-from mac_ros.graph.edges import Edges, is_planar, no_edges
+from mac_ros.graph.edges import Edges, concatenated, is_planar, no_edges
 from mac_ros.graph.keys import EARTH
 from mac_ros.graph.links import shallow_copy
 from mac_ros.graph.odometry import Odometry
@@ -48,10 +48,10 @@ class PoseGraph:
             return SE2 if planar else SE3
         return None
 
-    def rebuilt(self, group: Group) -> "PoseGraph":
+    def rebuilt(self, group: Group, *more_odometry: Edges) -> "PoseGraph":
         """The same edges as if they had come at once. Rows and indices change."""
         graph, constraints = PoseGraph(self.noise, group), self.constraints
-        graph.add(self.odometry.archive.edges())
+        graph.add(concatenated([self.odometry.archive.edges(), *more_odometry]))
         graph.add(constraints.edges(np.flatnonzero(constraints.is_closure)))
         graph._changes_at_start = graph.odometry.structural_changes
         return graph

@@ -1,7 +1,7 @@
 """Connected pieces of a graph, and poses chained along a spanning forest."""
 
 import numpy as np
-from scipy.sparse import coo_matrix
+from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
@@ -12,6 +12,17 @@ from mac_ros.spectral.components import Components
 def component_labels(count: int, i: IndexArray, j: IndexArray) -> IndexArray:
     """For each of `count` nodes its component, numbered from 0 in order of their first nodes."""
     return Components(count, i, j).labels
+
+
+def under_one_root(count: int, roots: IndexArray, i: IndexArray, j: IndexArray) -> csr_matrix:
+    """The adjacency with one more node, `count`, above the roots. A forest becomes one tree."""
+    ends = np.concatenate([i, roots]), np.concatenate([j, np.full(len(roots), count)])
+    return csr_matrix((np.ones(len(ends[0]), bool), ends), shape=(count + 1, count + 1))
+
+
+def parents_towards(count: int, roots: IndexArray, i: IndexArray, j: IndexArray) -> IndexArray:
+    """For each node the next on a shortest way to a root, and `count` for a root."""
+    return breadth_first_order(under_one_root(count, roots, i, j), count, directed=False)[1][:count]
 
 
 def chain_poses(
@@ -28,11 +39,7 @@ def chain_poses(
     first = np.unique(labels, return_index=True)[1]
     is_root = known.copy()
     is_root[first[np.bincount(labels, known) == 0]] = True
-    roots = np.flatnonzero(is_root)
-    # One extra node above all roots makes the forest a single tree.
-    ends = np.concatenate([i, roots]), np.concatenate([j, np.full(len(roots), count)])
-    links = coo_matrix((np.ones(len(ends[0]), bool), ends), shape=(count + 1, count + 1))
-    parent = breadth_first_order(links.tocsr(), count, directed=False)[1][:count]
+    parent = parents_towards(count, np.flatnonzero(is_root), i, j)
 
     result = placed.copy()
     forward, backward = parent[j] == i, parent[i] == j

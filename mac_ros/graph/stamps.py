@@ -7,12 +7,14 @@ import numpy as np
 from mac_ros.arrays import IndexArray, KeyArray
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import track_of
+from mac_ros.graph.summaries import is_summary
 
 
 def pose_stamps(edges: Edges, keys: KeyArray, known: Mapping[int, int] | None = None) -> IndexArray:
     """Nanoseconds for each key, as `known` or from the odometry that leads to it; or else 0."""
     odometry, stamps = edges[~edges["closure"]], np.zeros(len(keys), np.int64)
     later = np.maximum(odometry["source"], odometry["target"])
+    later = np.where(is_summary(odometry["id"]), odometry["target"], later)
     held = np.isin(later, keys)
     np.maximum.at(stamps, np.searchsorted(keys, later[held]), odometry["stamp"][held])
     if known:

@@ -29,7 +29,8 @@ from mac_ros.online.overruling import Answer
 from mac_ros.online.sketch import RefinedMap
 from mac_ros.sources.source import Source
 
-VERBS = "reject", "unreject", "pin", "unpin", "drop_session"
+SCAN_VERBS = "protect", "unprotect", "release"
+VERBS = "reject", "unreject", "pin", "unpin", "drop_session", *SCAN_VERBS
 _REASON = "rejected by the operator"
 
 Names: TypeAlias = Callable[[int, int, int], tuple[str, str] | None]  # from an id and two keys
@@ -73,11 +74,13 @@ class Desk:
         ]
 
     def obey(self, verb: str, text: str) -> Answer:
-        """`text` names a closure or a session. What follows a # in it is a remark."""
+        """`text` names a closure, a pose or a session. What follows a # in it is a remark."""
         words = text.partition("#")[0].replace("->", " ").replace(",", " ").split()
         try:
             if verb == "drop_session":
                 return self._drop_session(parse_session(" ".join(words)))
+            if verb in SCAN_VERBS:
+                return self._on_scan(verb, self._source.key_named(" ".join(words)))
             named = self._named(words)
             if verb in ("pin", "unpin"):
                 return self._pin(named, _keys(words), pinned=verb == "pin")
@@ -86,6 +89,13 @@ class Desk:
             return self._sparsifier.unreject(named["id"])
         except InputError as error:
             return Answer(False, str(error))
+
+    def _on_scan(self, verb: str, key: int) -> Answer:
+        if verb == "release":
+            self._sparsifier.release(key)
+            return Answer(True, "its scan counts as deleted")
+        self._sparsifier.protect(key, verb == "protect")
+        return Answer(True, f"{verb}ed")
 
     def _named(self, words: list[str]) -> Edges:
         """The closures with this id, or between two poses of these names, or else of these keys."""

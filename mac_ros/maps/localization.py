@@ -16,6 +16,7 @@ from mac_ros.graph.placement import Start
 from mac_ros.maps.fixed_map import FixedMap
 from mac_ros.maps.initial_pose import NOTE, first_of, pose_in
 from mac_ros.maps.recent_poses import RecentPoses
+from mac_ros.maps.scan_tables import moments_of
 from mac_ros.maps.sent_keys import Aliases
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.online.settings import SparsifierSettings
@@ -29,7 +30,7 @@ class Localization:
     """Hold the inputs' lock to use it, but not for `starts_after_cut`, which solves."""
 
     def __init__(self, settings: SparsifierSettings, source: Source) -> None:
-        self._map, self.initial_pose = _load(settings, source)
+        self._map, self.moments, self.initial_pose = _load(settings, source)
         self._window, self._source = RecentPoses(self._map), source
         self._reckoned: dict[int, Keyframe] = {}  # by track, where the source has no keyframes
         self.starts = [self._as_solved(start) for start in source.starts]  # the map's
@@ -164,8 +165,8 @@ class Localization:
         return more
 
 
-def _load(settings: SparsifierSettings, source: Source) -> tuple[FixedMap, Any]:
-    """With the initial pose that waits in state_dir, if one does.
+def _load(settings: SparsifierSettings, source: Source) -> tuple[FixedMap, np.ndarray, Any]:
+    """With the moments of its poses, and the initial pose that waits in state_dir if one does.
 
     Also gives the source its saved state, so that closures can name the map's times.
     """
@@ -175,7 +176,7 @@ def _load(settings: SparsifierSettings, source: Source) -> tuple[FixedMap, Any]:
         raise MacRosError(f"mode: localization needs GTSAM to solve the map ({error})") from error
 
     with copy_of(settings.state_dir) as folder:
-        values = settings.values_of(SparsifierSettings) | {"state_dir": folder}
+        values = settings.values_of(SparsifierSettings) | {"state_dir": folder, "place_size": 0.0}
         with closing(NodeSparsifier(**values)) as saved:
             saved.resume(source.restore)
             whole, initial_pose = saved.cycle().whole, saved.noted(NOTE)
@@ -186,4 +187,5 @@ def _load(settings: SparsifierSettings, source: Source) -> tuple[FixedMap, Any]:
             f"state_dir {settings.state_dir} holds no map: make one with mode: mapping"
         )
     starts = {start.key: start for start in source.starts}
-    return solve_map(graph, evidence, starts, settings, source.datum), initial_pose
+    fixed = solve_map(graph, evidence, starts, settings, source.datum)
+    return fixed, moments_of(fixed.trajectory.keys, saved.published, source), initial_pose

@@ -96,6 +96,10 @@ class MapFrame:
         earlier = None if whole else self._evidence
         self._evidence = _followed_by(earlier, evidence) if earlier and evidence else evidence
 
+    def note_moments(self, moments: np.ndarray | None) -> None:
+        """With a change: of all poses whose measured steps have gone."""
+        self._tracks.note_moments(moments)
+
     def solve(self) -> None:
         """Update the estimator and the correction. If it raises, call it again later."""
         held, added = self._tracks.ids, self._added
@@ -163,7 +167,14 @@ class MapFrame:
         robot = self._robots.name(self.correction.key >> TRACK_SHIFT) if self.correction else ""
         solved = self._estimator.snapshot()
         return MapView(
-            solved, self.starts, located.oriented, located.reference, robots, robot, odometry
+            solved,
+            self.starts,
+            located.oriented,
+            located.reference,
+            robots,
+            robot,
+            odometry,
+            self._tracks.moments,
         )
 
     def covariance(self, key: int) -> FloatArray:

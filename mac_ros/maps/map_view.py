@@ -1,7 +1,7 @@
 """The back end's map at one moment. It costs the whole run only when read, on any thread."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,12 @@ from mac_ros.geometry import poses
 from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated
-from mac_ros.graph.interpolation import Session, reckoned
+from mac_ros.graph.interpolation import ALWAYS, Session, reckoned
 from mac_ros.graph.keys import track_of
+from mac_ros.graph.moments import MOMENT
 from mac_ros.graph.placement import Start, in_map, stamps_of
 from mac_ros.graph.stamps import pose_stamps, tum_stamps
+from mac_ros.graph.summaries import is_summary
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class MapView:
     robots: Mapping[str, list[int]]  # each one's tracks
     robot: str  # the one that reported last
     odometry: Mapping[int, tuple[int, FloatArray]]  # by track: a key, and odom_T_key
+    moments: np.ndarray = field(default_factory=lambda: np.zeros(0, MOMENT))  # as in Tracks
 
     @cached_property
     def edges(self) -> Edges:
@@ -66,7 +69,7 @@ class MapView:
         result = np.full((len(stamps), 7), np.nan)
         for track in self.robots.get(robot, ()):
             if session := self._sessions.get(track):
-                begun = stamps >= session.stamps[0]
+                begun = stamps >= session.begins
                 result[begun] = session.at(stamps[begun], odom_T_body[begun])
         return result
 
@@ -79,13 +82,20 @@ class MapView:
         keys, sessions = self.trajectory.keys, {}
         if (times := self.times()) is None:
             return {}
-        steps = self.edges[~self.edges["closure"]]
+        steps = self.edges[~(self.edges["closure"] | is_summary(self.edges["id"]))]
+        moments = self.moments[np.isin(self.moments["key"], keys)]
+        settled, spans = keys.searchsorted(moments["key"]), np.tile(ALWAYS, (len(keys), 1))
+        times[settled] = moments["stamp"]
+        spans[settled] = np.column_stack([moments["since"], moments["until"]])
         for track in (track for tracks in self.robots.values() for track in tracks):
             rows = np.flatnonzero(track_of(keys) == track)
             odom_T_body = np.full((len(rows), 7), np.nan)
             if track in self.odometry:
                 odom_T_body = reckoned(keys[rows], steps, *self.odometry[track])
+            own = track_of(moments["key"]) == track
+            odom_T_body[rows.searchsorted(settled[own])] = moments["odom"][own]
             order = times[rows].argsort(kind="stable")
             rows, odom_T_body = rows[order], odom_T_body[order]
-            sessions[track] = Session(times[rows], self.trajectory.poses[rows], odom_T_body)
+            placed = self.trajectory.poses[rows]
+            sessions[track] = Session(times[rows], placed, odom_T_body, spans[rows])
         return sessions

@@ -30,6 +30,7 @@ class Receipt(NamedTuple):
 class SentKeys(NamedTuple):
     aliases: Aliases = MappingProxyType({})
     receipts: tuple[Receipt, ...] = ()
+    moments: np.ndarray | None = None  # of all poses whose measured steps have gone, if that is new
 
     def of(self, held: KeyArray) -> tuple[KeyArray, IndexArray]:
         """The front end's keys, ascending, and the rows of `held` that they name."""

@@ -11,6 +11,7 @@ from mac_ros.geometry import poses
 from mac_ros.geometry.groups import SE3
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.graph.moments import MOMENT
 from mac_ros.sources.source import Keyframe
 
 _EDGE = struct.Struct("<QQ?q7d")  # lower key, higher key, closure, stamp, lower_T_higher
@@ -22,6 +23,13 @@ class Tracks:
         self._odometry: dict[int, tuple[int, ...]] = {}  # the ids at each key
         self._keys: dict[int, list[int]] = {}  # ascending, by track
         self._reckoned: dict[int, tuple[int, FloatArray]] = {}  # by track: a key, and odom_T_key
+        self.note_moments(None)
+
+    def note_moments(self, moments: np.ndarray | None) -> None:
+        """The edges among these poses are no measured steps, so they cannot be reckoned along."""
+        self.moments = np.zeros(0, MOMENT) if moments is None else moments
+        self._moment_of = {key: row for row, key in enumerate(self.moments["key"].tolist())}
+        self._settled_tracks = {key >> TRACK_SHIFT for key in self._moment_of}
 
     def __contains__(self, key: object) -> bool:
         return key in self._odometry
@@ -43,7 +51,8 @@ class Tracks:
     def driven(self) -> list[int]:
         """The tracks that end in a step along themselves, which those of landmarks do not."""
         steps = filter(None, map(self._step_to, self.tips()))
-        return [a >> TRACK_SHIFT for a, b, *_ in steps if a >> TRACK_SHIFT == b >> TRACK_SHIFT]
+        tracks = {a >> TRACK_SHIFT for a, b, *_ in steps if a >> TRACK_SHIFT == b >> TRACK_SHIFT}
+        return [track for track in self._keys if track in tracks or track in self._settled_tracks]
 
     def lowest(self) -> int | None:
         return self._keys[min(self._keys)][0] if self._keys else None
@@ -115,6 +124,9 @@ class Tracks:
         known, odom_T_known = self._reckoned.get(key >> TRACK_SHIFT, (-1, poses.IDENTITY))
         motions, link = [], key
         while link != known:
+            if link in self._moment_of:
+                odom_T_known = self.moments["odom"][self._moment_of[link]]
+                break
             if step := self._step_to(link):
                 motions.append(step[4:])
             if (earlier := step[0] if step else self.before(link)) is None:

@@ -95,6 +95,8 @@ class BackendNode(WorkerNode[BackendNodeSettings]):
             self._map.change(
                 whole, last.added, last.removed, last.keyframe, last.starts, last.evidence
             )
+            if whole or last.sent.moments is not None:
+                self._map.note_moments(last.sent.moments)
         if changed:
             self._map.solve()
             self._refiner.note_input()

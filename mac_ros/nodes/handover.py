@@ -27,6 +27,7 @@ from mac_ros.estimation.noise import SensorNoise
 from mac_ros.geometry.geodesy import Datum
 from mac_ros.graph.edges import EDGE, Edges, concatenated, no_edges
 from mac_ros.graph.keys import EARTH, TRACK_SHIFT
+from mac_ros.graph.moments import MOMENT
 from mac_ros.graph.placement import Start
 from mac_ros.maps.sent_keys import Receipt, SentKeys
 from mac_ros.nodes import qos
@@ -52,6 +53,7 @@ PIECE = 2500  # rows: just under 1 MB. A message of exactly this many is continu
 WITH_EVIDENCE = "_with_evidence"  # follows the name of `graph`, however that is remapped
 _PACE = 0.1  # seconds between pieces, so that a back end's queue of 100 outlasts a 10 s solve
 _SENSORS = "closures", "absolute", "odometry"
+_MOMENT_COLUMNS = {"key": "to", "stamp": "stamp", "since": "id", "until": "from", "odom": "pose"}
 _NO_SENT_KEYS = SentKeys()
 
 
@@ -69,6 +71,7 @@ class Action(IntEnum):
     RECEIPT = 9  # the closure that was sent with `from`, `to` and `stamp` has been through a cycle
     ALIAS = 10  # the track whose keys start at `from` was sent as that of `to`; EARTH for none
     PIN = 11  # the closure `id` is pinned, so no kernel may soften it
+    MOMENT = 12  # odometry had the pose `to` at `pose` and `stamp`; its scans are of `id` to `from`
 
 
 class Handover(NamedTuple):
@@ -185,9 +188,14 @@ def _with_evidence(
 ) -> np.ndarray:
     counts = [len(graph), len(evidence.retracted), len(evidence.added), len(evidence.noise)]
     counts += [len(sent.receipts), len(sent.aliases), len(evidence.pinned)]
+    counts.append(0 if sent.moments is None else len(sent.moments))
     rows = np.zeros(sum(counts) + bool(datum) + 1, _ROW)
     parts = np.split(rows, np.cumsum(counts))
-    first, retracted, believed, noise, receipts, aliases, pins, end = parts
+    first, retracted, believed, noise, receipts, aliases, pins, moments, end = parts
+    if sent.moments is not None:
+        moments["action"] = Action.MOMENT
+        for name, column in _MOMENT_COLUMNS.items():
+            moments[column] = sent.moments[name]
     pins["action"], pins["id"] = Action.PIN, evidence.pinned
     first[:], believed[:] = graph, table_of(evidence.added, _ROW)
     believed["action"] = Action.BELIEVE
@@ -229,6 +237,7 @@ class HandoverPieces:
             if len(later.removed):
                 added[:k] = [edges[~np.isin(edges["id"], later.removed)] for edges in added[:k]]
         parts = [p.evidence for p in pieces if p.evidence]
+        moments = [p.sent.moments for p in pieces if p.sent.moments is not None]
         return pieces[-1]._replace(
             kind=pieces[0].kind,
             continued=False,
@@ -242,12 +251,13 @@ class HandoverPieces:
             sent=SentKeys(
                 {track: alias for p in pieces for track, alias in p.sent.aliases.items()},
                 tuple(receipt for p in pieces for receipt in p.sent.receipts),
+                np.concatenate(moments) if moments else None,
             ),
         )
 
 
 def _joined(parts: list[Evidence]) -> Evidence:
-    added, retracted, noise, pinned = zip(*parts, strict=True)
+    added, retracted, noise, pinned, _ = zip(*parts, strict=True)
     return Evidence(
         concatenated(list(added)), np.concatenate(retracted), sum(noise, ()), np.concatenate(pinned)
     )
@@ -286,7 +296,12 @@ def _sent_keys_in(rows: np.ndarray) -> SentKeys:
         held >> TRACK_SHIFT: None if sent == EARTH else sent >> TRACK_SHIFT
         for held, sent in rows[rows["action"] == Action.ALIAS][["from", "to"]].tolist()
     }
-    return SentKeys(aliases, tuple(Receipt(*receipt) for receipt in receipts))
+    dated = rows[rows["action"] == Action.MOMENT]
+    moments = np.zeros(len(dated), MOMENT)
+    for name, column in _MOMENT_COLUMNS.items():
+        moments[name] = dated[column]
+    given = moments if len(moments) else None
+    return SentKeys(aliases, tuple(Receipt(*receipt) for receipt in receipts), given)
 
 
 def _evidence_in(rows: np.ndarray) -> Evidence:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mac_ros.backend.settings import BackendSettings
 from mac_ros.errors import InputError
+from mac_ros.forgetting.settings import NO_ABSOLUTE
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.parameters import Settings, parameter
@@ -39,6 +40,15 @@ class SparsifierNodeSettings(OutputSettings, SourceSettings, SparsifierSettings)
             raise InputError("mode: localization needs the state_dir in which a map was made")
         if self.mode == "localization" and self.irrevocable:
             raise InputError("mode: localization forgets old closures, so it cannot be irrevocable")
+        if self.place_size and self.mode == "mapping":
+            for name in ("gps_topic", "gravity_aligned"):
+                if getattr(self, name):
+                    raise InputError(f"{name} is set, and {NO_ABSOLUTE}")
+            if self.source not in ("native", "odometry"):
+                raise InputError(
+                    f"place_size needs the source native or odometry: {self.source} keeps a graph "
+                    "of its own, and cannot be told to forget"
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

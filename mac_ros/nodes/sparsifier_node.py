@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sensor_msgs.msg import PointCloud2
 
 from mac_ros.errors import InputError, MacRosError
@@ -20,6 +21,7 @@ from mac_ros.formats.g2o import write_g2o
 from mac_ros.graph.covariances import in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.maps.localization import Localization
+from mac_ros.maps.scan_tables import moments_of
 from mac_ros.maps.sent_keys import Receipt, SentKeys, aliases_of, with_receipts
 from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import VERDICT, from_cloud
@@ -28,6 +30,7 @@ from mac_ros.nodes.sparsifier.inputs import RECENT, Inputs
 from mac_ros.nodes.sparsifier.operator_topics import NodeSteps, OperatorTopics
 from mac_ros.nodes.sparsifier.outputs import Outputs
 from mac_ros.nodes.sparsifier.rejections import Rejections
+from mac_ros.nodes.sparsifier.scan_topics import ScanTopics
 from mac_ros.nodes.worker_node import WorkerNode, run
 from mac_ros.online.cycle_figures import CycleFigures
 from mac_ros.online.node_sparsifier import NodeSparsifier
@@ -47,7 +50,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         super().__init__(node_name, SparsifierNodeSettings, **options)
         source = make_source(self.settings)
         self._inputs, self._outputs = Inputs(self, source), Outputs(self, self.settings, source)
-        self._rejections = Rejections(self)
+        self._rejections, self._scans = Rejections(self), ScanTopics(self)
         self._localization: Localization | None = None
         self._sparsifier = NodeSparsifier(**self._selection_settings())
         if self.settings.mode == "localization":
@@ -72,6 +75,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._operator = OperatorTopics(
             self, self._sparsifier, self._inputs, self._localization, steps
         )
+        self._scans.publish(self._sparsifier, source)
         self._job = self.in_background(self._resume)
 
         verdicts = "mac_backend/false_closures"
@@ -99,7 +103,9 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
 
     def _selection_settings(self) -> dict[str, Any]:
         values = self.settings.values_of(SparsifierSettings)
-        return values if self.settings.mode == "mapping" else values | {"state_dir": ""}
+        if self.settings.mode == "localization":
+            values |= {"state_dir": "", "place_size": 0.0}
+        return values
 
     def _introduce(self) -> None:
         settings, status = self.settings, self._sparsifier.status()
@@ -169,6 +175,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
         self._announced = started
         with self._inputs.lock:
             self._outputs.echo(source, cycle.added)
+            self._scans.follow(cycle, self._sparsifier, source)
             self._rejections.publish(cycle, (self._localization or source).names)
         for stretch in cycle.loosened:
             self._mishap(str(stretch), str(stretch))
@@ -229,13 +236,22 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             aliases = aliases_of(self._inputs.source)
             if self._localization:
                 aliases = self._localization.aliases(aliases)
+            moments = self._moments() if evidence and evidence.heirs else None
         if starts:
             new = {start.key: start for start in starts}
             self._sparsifier.starts = dict(self._sparsifier.starts) | new
         starts = list(self._sparsifier.starts.values()) if kind == "whole" else starts
-        sent = SentKeys(aliases, self._cycled_receipts)
+        sent = SentKeys(aliases, self._cycled_receipts, moments)
         self._outputs.handover.send(kind, added, removed, keyframe, starts, evidence, datum, sent)
         self._handed = keyframe
+
+    def _moments(self) -> np.ndarray | None:
+        """For the back end, after a merger or with a whole graph."""
+        if self._localization:
+            return self._localization.moments
+        published = self._sparsifier.published
+        settled = np.sort(published.past.settled["key"])
+        return moments_of(settled, published, self._inputs.source) if len(settled) else None
 
     def _cycle_now(self, full: bool) -> str:
         self._take()
@@ -271,6 +287,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
             self._receipts = self._cycled_receipts = ()
             self._sparsifier.reset()
             self._operator.begin()
+            self._scans.publish(self._sparsifier, self._inputs.source)
         self._figures.take(self._sparsifier.status(), thorough=True)
         self._resend()
         self._cycle()

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mac_ros.arrays import KeyArray
+
 _RECENT = 20_000  # changes that a plain set holds, beyond a twentieth of all members
 
 
@@ -41,11 +43,20 @@ class IdSet:
                 self._added.remove(member)
             elif member in self:
                 self._removed.add(member)
+        if len(self._removed) > _RECENT + len(self._sorted) // 20:
+            self._merge()
 
-    def _merge(self) -> None:
+    def members(self) -> KeyArray:
+        """Ascending."""
         held, added, removed = (
             np.fromiter(each, np.uint64, len(each))
             for each in (self._sorted, self._added, self._removed)
         )
-        merged = np.sort(np.append(np.delete(held, held.searchsorted(removed)), added))
-        self._sorted, self._added, self._removed = array("Q", merged.tobytes()), set(), set()
+        return np.sort(np.append(np.delete(held, held.searchsorted(removed)), added))
+
+    def _merge(self) -> None:
+        self._sorted, self._added, self._removed = (
+            array("Q", self.members().tobytes()),
+            set(),
+            set(),
+        )

@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mac_ros.arrays import BoolArray
+from mac_ros.forgetting.merger import Wishes
+from mac_ros.forgetting.settings import NO_ABSOLUTE
 from mac_ros.graph.checks import Refusal, name_factor
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.keys import EARTH
+from mac_ros.online.forgetter import Forgetting
 from mac_ros.online.id_set import IdSet
 from mac_ros.online.pins import Pins
 from mac_ros.online.pose_guess import PATIENCE, GuessOutcome, PoseGuess
+from mac_ros.online.scans import Scans
 from mac_ros.online.settings import SparsifierSettings
 from mac_ros.online.store import Saved, Store
 from mac_ros.online.table import Changes, State
@@ -46,6 +50,7 @@ class Batch(NamedTuple):
     pending: int
     closures_seen: int
     guess: PoseGuess | None
+    wishes: Wishes
 
     def net(self) -> tuple[set[int], Edges]:
         """The ids to withdraw, and the edges to add after that."""
@@ -73,6 +78,7 @@ class Inbox:
         self.pins = Pins()
         self.vetoes = Vetoes(store)
         self.guess: PoseGuess | None = None
+        self.scans = Scans(store)
         self._waiting = WaitingClosures()
         self._held = IdSet()
         self._departed: set[int] = set()  # the ids in the history
@@ -88,6 +94,7 @@ class Inbox:
         self.vetoes.restore(saved.vetoes)
         if notes.get("guess"):
             self.guess = PoseGuess.from_json(notes["guess"])
+        self.scans.restore(notes, saved.past)
         self._history[State.FORGOTTEN].extend(saved.forgotten.tolist())
         self._history[State.BANNED].extend(saved.banned.tolist())
         self._departed = set().union(*self._history.values())
@@ -115,7 +122,9 @@ class Inbox:
                 self.counts["duplicates"] += 1
                 continue
             count = self._count_closure if closure else self._count_odometry
-            if cause := count(source, target, limits):
+            if cause := self._unusable(source, target, closure, limits) or count(
+                source, target, limits
+            ):
                 refusals.append(Refusal(name_factor(source, target), cause))
             else:
                 self._held.add(id_)
@@ -202,7 +211,23 @@ class Inbox:
             self.pending,
             self.counts["loop_closures_seen"],
             self.guess,
+            self.scans.wishes(self.pins.pairs),
         )
+
+    def follow(self, forgetting: Forgetting) -> None:
+        """Before `settle`: the edges that a cycle has restated, made or merged."""
+        carried, merger = forgetting
+        if len(carried) and self.store:
+            self.store.insert(carried[[id_ in self._held for id_ in carried["id"].tolist()]])
+        if not merger:
+            return
+        summaries = concatenated([merger.forest, merger.loops])
+        for id_ in summaries["id"].tolist():
+            self._held.add(id_)
+        if self.store:
+            self.store.insert(summaries)
+        self._release(merger.merged.tolist())
+        self.scans.follow(merger.past, merger.forgotten.tolist())
 
     def settle(
         self, batch: Batch, changes: Changes, trial: GuessOutcome, poses: Collection[int]
@@ -257,7 +282,7 @@ class Inbox:
             self.set_guess(guess._replace(refused=refused))
 
     def _is_repeat(self, id_: int, source: int, target: int) -> bool:
-        if id_ in self.vetoes:
+        if id_ in self.vetoes or id_ in self.scans.merged:
             return True
         if (
             id_ in self._departed
@@ -265,6 +290,14 @@ class Inbox:
         ):
             return True
         return id_ in self._held
+
+    def _unusable(self, source: int, target: int, closure: bool, limits: SparsifierSettings) -> str:
+        """The cause, if forgetting has to refuse an edge."""
+        if source == EARTH and limits.place_size:
+            return NO_ABSOLUTE
+        past = self.scans.past
+        can_be_carried = closure and source != EARTH
+        return past.refusal((source, target), self.poses, can_be_carried) if past.forgotten else ""
 
     def _count_odometry(self, source: int, target: int, limits: SparsifierSettings) -> str:
         """Gives the cause, if it has to be refused instead."""

@@ -10,6 +10,7 @@ from mac_ros.geometry import poses
 from mac_ros.graph.absolute import is_absolute, is_position, is_tilt
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.keys import TRACK_SHIFT, format_session
+from mac_ros.graph.summaries import is_summary
 from mac_ros.online.inbox import Inbox
 from mac_ros.online.published import Published
 from mac_ros.online.sketch import RefinedMap
@@ -87,6 +88,7 @@ class Listing(NamedTuple):
         counting = self.having("pinned", "retained", "dropped").edges
         joins = Counter(_sessions(*ends) for ends in counting[["source", "target"]].tolist())
         rows = self.edges[["id", "source", "target"]].tolist()
+        summaries = set(self.edges["id"][is_summary(self.edges["id"])].tolist())
         residuals, closures = _residuals(self.edges, refined), []
         for (id_, source, target), state, residual in zip(
             rows, self.states, residuals, strict=True
@@ -96,6 +98,8 @@ class Listing(NamedTuple):
             metres, degrees = residual.tolist()
             if state == "rejected":
                 reason = self.reasons.get(id_, reason)
+            elif id_ in summaries:
+                reason = "it stands for forgotten poses"
             elif joins[sessions] and sessions[0] != sessions[1] and state != "pending":
                 reason = _joining(sessions, joins[sessions])
             closures.append(Closure(id_, source, target, state, metres, degrees, reason))

@@ -77,5 +77,6 @@ _SHAPES: dict[str, _Shape] = {
     "initial_pose": lambda pose: pose is None or _row(_numbers(7), _numbers(36))(pose),
     "source_settings": lambda values: isinstance(values, dict),
     "settings": lambda values: isinstance(values, dict),
+    "scans": _row(_list_of(_is_unsigned), _list_of(_is_unsigned)),
     "source": lambda state: state is None or isinstance(state, dict),
 }

@@ -8,6 +8,7 @@ from mac_ros.arrays import BoolArray
 from mac_ros.graph.absolute import is_absolute, is_tilt
 from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.keys import TRACK_SHIFT, format_session, track_of
+from mac_ros.graph.summaries import is_summary
 from mac_ros.online.inbox import Inbox
 from mac_ros.online.pins import Pins
 from mac_ros.online.pose_guess import PoseGuess
@@ -21,6 +22,10 @@ class Answer(NamedTuple):
 
 
 def reject(inbox: Inbox, published: Published, ids: list[int], reason: str) -> Answer:
+    summary = is_summary(np.array(ids, np.uint64))
+    if len(ids) and summary.all():
+        return Answer(False, "it stands for forgotten poses, and the verdicts on those are final")
+    ids = [id_ for id_, final in zip(ids, summary, strict=True) if not final]
     inbox.reject(ids, reason)
     constraints = published.measurements.constraints
     edges = concatenated([constraints.edges(constraints.find(ids)), inbox.untested(ids)])
@@ -79,6 +84,8 @@ def drop_session(inbox: Inbox, published: Published, session: int) -> Answer:
     if published.settings.irrevocable:
         return Answer(False, "nothing leaves the graph under irrevocable")
     edges, vetoed = edges[_touching(edges, session)], inbox.vetoes.edges()
+    if session in published.past.horizons or is_summary(edges["id"]).any():
+        return Answer(False, "it has been merged into the map for good")
     inbox.drop(edges["id"].tolist() + vetoed["id"][_touching(vetoed, session)].tolist())
     pairs = (pair for pair in inbox.pins.pairs if session in (key >> TRACK_SHIFT for key in pair))
     inbox.set_pins(inbox.pins.less(Pins(frozenset(pairs), frozenset(edges["id"].tolist()))))

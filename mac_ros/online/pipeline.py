@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mac_ros.arrays import IndexArray
+from mac_ros.forgetting.merger import Merger
+from mac_ros.forgetting.past import Past
 from mac_ros.graph.edges import Edges, concatenated, no_edges
 from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.summaries import is_summary
 from mac_ros.graph.weights import OdometryWeights
+from mac_ros.online.forgetter import Forgetter, Forgetting, enter
 from mac_ros.online.inbox import Batch, pose_keys
 from mac_ros.online.pins import Pins
 from mac_ros.online.pose_guess import GuessOutcome, try_matches
@@ -37,11 +41,14 @@ class Checkpoint(NamedTuple):
     states: IndexArray = _NO_ROWS
     findings: Findings = Findings({}, (), [])
     schedule: Schedule = Schedule()
+    past: Past = Past()
 
     @classmethod
     def of(cls, published: Published) -> "Checkpoint":
         odometry = published.measurements.odometry.archive.edges()
-        return cls(odometry, *published.closures(), published.findings, published.schedule)
+        return cls(
+            odometry, *published.closures(), published.findings, published.schedule, published.past
+        )
 
 
 class CycleResult(NamedTuple):
@@ -50,6 +57,7 @@ class CycleResult(NamedTuple):
     went: Edges
     lost_poses: list[int]
     trial: GuessOutcome  # of the operator's guess
+    forgetting: Forgetting
 
 
 class Pipeline:
@@ -60,7 +68,8 @@ class Pipeline:
     def __init__(self, settings: SparsifierSettings, start: Checkpoint) -> None:
         self._settings, self._schedule = settings, start.schedule
         self._pins: Pins | None = None  # as the table has them
-        odometry, closures, states, findings, _ = start
+        odometry, closures, states, findings, _, past = start
+        self._forgetter = Forgetter(past)
         graph = PoseGraph.of(odometry, concatenated([odometry, closures]), settings)
         self.table = table = ConstraintTable(graph)
         rows = table.add_closures(closures)
@@ -87,7 +96,7 @@ class Pipeline:
 
         withdrawn, added = batch.net()
         went, lost_poses = self._withdraw(withdrawn, added, batch)
-        came, arrived = self._add(added, withdrawn, batch)
+        came, arrived, carried = self._add(added, withdrawn, batch)
         if withdrawn:  # some odometry may have come and gone between two cycles
             mentioned = pose_keys(concatenated([delivery.added for delivery in batch.deliveries]))
             lost_poses += [key for key in mentioned if key not in self.graph.odometry.row_of]
@@ -100,6 +109,12 @@ class Pipeline:
             self._ban(trial.contradicted)
         fresh = self._screen(settle=order is Order.FINISH)
         self._loosen()
+        merger = self._merger(batch) if settings.place_size else None
+        if merger:
+            came = concatenated([came, merger.forest])
+            went = concatenated([went, self._enter(merger)])
+            lost_poses += merger.forgotten.tolist()
+            fresh, order = _NO_ROWS, order or Order.REVISE
 
         restructured = (
             repinned
@@ -113,7 +128,7 @@ class Pipeline:
         self._thin()
         changes = table.changes()
         table.clear_log()
-        return CycleResult(changes, came, went, lost_poses, trial)
+        return CycleResult(changes, came, went, lost_poses, trial, Forgetting(carried, merger))
 
     def published(self, earlier: Published | None = None, tight: bool = False) -> Published:
         table, graph, findings = self.table, self.graph.frozen(), self.detector.findings
@@ -136,6 +151,7 @@ class Pipeline:
             graph.constraints.ids[pinned],
             sentences,
             (run, number + 1),
+            self._forgetter.past,
         )
 
     def _withdraw(self, ids: set[int], added: Edges, batch: Batch) -> tuple[Edges, list[int]]:
@@ -152,8 +168,10 @@ class Pipeline:
         self._remove(self.graph.constraints.touching(gone), State.WAITING)
         return went, odometry.keys[gone].tolist()
 
-    def _add(self, edges: Edges, withdrawn: set[int], batch: Batch) -> tuple[Edges, IndexArray]:
-        """Gives the odometry among them, and the rows of the closures that found their poses."""
+    def _add(
+        self, edges: Edges, withdrawn: set[int], batch: Batch
+    ) -> tuple[Edges, IndexArray, Edges]:
+        """Gives the odometry, the rows of the closures that found their poses, and the carried."""
         table, waiting = self.table, batch.waiting
         if len(waiting):
             woken = [*waiting.filed_under(pose_keys(edges)), *batch.verdicts]
@@ -165,12 +183,15 @@ class Pipeline:
         closures = edges.compress(edges["closure"])
         odometry = edges.compress(~edges["closure"]) if len(closures) else edges
         table.add_odometry(odometry)
+        carried = closures[:0]
+        if len(closures) and self._forgetter.past.forgotten:
+            closures, carried = self._forgetter.carry(closures, table, self._settings)
         if not len(closures):
-            return odometry, _NO_ROWS
+            return odometry, _NO_ROWS, carried
         ready = placed(closures, self.graph.odometry.row_of)
         if not ready.all():
             table.keep_out(closures[~ready], State.WAITING)
-        return odometry, table.add_closures(closures.compress(ready))
+        return odometry, table.add_closures(closures.compress(ready)), carried
 
     def _pin(self, rows: IndexArray, pins: Pins) -> None:
         """Set the flags of these rows. Pinned ones that are no candidates are tested again."""
@@ -192,6 +213,7 @@ class Pipeline:
             return
         table, trusted = self.table, self._trusted()
         rows = table.closures_among([id_ for id_ in verdicts if id_ not in trusted])
+        rows = rows[~is_summary(self.graph.constraints.ids[rows])]  # whatever a guess says
         if BELIEVED[table.state[rows]].any():
             self.detector.reconsider()
         self._remove(rows, State.BANNED, verdicts)
@@ -239,6 +261,20 @@ class Pipeline:
                 self._stretches = stretches
         loosened = concatenated([stretch.loosened for stretch in self._stretches])
         self._weights = OdometryWeights(odometry, loosened)
+
+    def _merger(self, batch: Batch) -> Merger | None:
+        noise = self.detector.noise
+        return self._forgetter.merger(
+            self.table, self._stretches, noise, batch.wishes, self._settings
+        )
+
+    def _enter(self, merger: Merger) -> Edges:
+        """Gives the odometry that went."""
+        findings = self.detector.findings
+        went = enter(merger, self.table)
+        self._resume(findings)
+        self._loosen()
+        return went
 
     def _may_select(self, seen: int) -> bool:
         """Whether more odometry alone may change the selection."""

@@ -8,6 +8,7 @@ import numpy as np
 from mac_ros.arrays import BoolArray, IndexArray, KeyArray
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise, sensor_named
+from mac_ros.forgetting.past import Past
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.edges import Edges, concatenated, editions, no_edges
 from mac_ros.graph.pose_graph import PoseGraph
@@ -34,6 +35,7 @@ class Published(NamedTuple):
     pinned: KeyArray  # ids
     advice: tuple[str, ...]
     position: tuple[int, int]  # as in a Cycle
+    past: Past
 
     def number(self, state: State) -> int:
         return len(self.rows[state])
@@ -75,7 +77,8 @@ class Published(NamedTuple):
         """All that a back end needs, if it has followed no cycle."""
         edges, states = self.closures()
         counted = edges[self._counts(edges, states)]
-        return self.graph(), self.evidence_of(counted, no_edges()["id"])
+        evidence = self.evidence_of(counted, no_edges()["id"])
+        return self.graph(), evidence._replace(heirs=self.past.heirs)
 
     def since(
         self, earlier: "Published", changes: Changes, came: Edges, went: Edges

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
+from mac_ros.arrays import KeyArray
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.estimation.noise import SensorNoise
 from mac_ros.graph.edges import Edges
@@ -76,6 +79,8 @@ class Cycle:
     position: tuple[int, int] = (0, 0)  # which run of a sparsifier this is of, and its number there
     whole: Callable[[], tuple[Edges, Evidence]] | None = field(default=None, repr=False)
     idle: bool = False  # it had nothing to do, and has the position of the cycle before it
+    # The keys whose scans the front end may now delete. Each is given once.
+    released: KeyArray = field(default_factory=lambda: np.zeros(0, np.uint64))
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds the changes, and not the whole graph."""

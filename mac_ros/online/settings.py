@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from mac_ros.graph.covariances import NoiseSettings
+from mac_ros.errors import InputError
+from mac_ros.forgetting.settings import ForgettingSettings
 from mac_ros.parameters import parameter
 from mac_ros.selection.settings import SelectionSettings
 
@@ -21,7 +22,7 @@ POLICY_OF = {  # the settings that belong to one policy
 
 
 @dataclass(frozen=True, kw_only=True)
-class SparsifierSettings(NoiseSettings, SelectionSettings):
+class SparsifierSettings(ForgettingSettings, SelectionSettings):
     policy: str = parameter(
         "budget",
         "What sets the number of closures kept: budget, growth, fraction, connectivity or "
@@ -107,6 +108,11 @@ class SparsifierSettings(NoiseSettings, SelectionSettings):
         500_000, "Closures beyond this many waiting for their poses are refused.", minimum=0
     )
     state_dir: str = parameter("", "Folder for durable state; empty to keep none.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.place_size and self.irrevocable:
+            raise InputError("place_size replaces old edges, so it cannot be irrevocable")
 
     def allowance(self, poses: int, closures_seen: int) -> int | None:
         """The number of closures to keep; None where the selection itself decides."""

@@ -4,19 +4,23 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mac_ros.arrays import KeyArray
 from mac_ros.errors import InputError, SolveError, StoreError
-from mac_ros.graph.absolute import fixed_edge, gravity_edge, pose_edge, position_edge
+from mac_ros.forgetting.settings import NO_ABSOLUTE
+from mac_ros.graph.absolute import fixed_edge, gravity_edge, is_absolute, pose_edge, position_edge
 from mac_ros.graph.checks import Refusal
 from mac_ros.graph.edges import EDGE, Edges, no_edges
 from mac_ros.graph.keys import as_ids, as_key, parse_session
 from mac_ros.graph.one_factor import edge_from_caller
 from mac_ros.graph.placement import Start
 from mac_ros.graph.rows import check_rows
+from mac_ros.graph.summaries import is_summary
 from mac_ros.online import overruling
 from mac_ros.online.inbox import Delivery, Inbox
 from mac_ros.online.listing import Closure, Listing, Outside
@@ -130,9 +134,11 @@ class Sparsifier:
 
     def withdraw(self, ids: ArrayLike) -> None:
         """Take edges out by their `id`. They may be added again."""
-        given = as_ids(ids).tolist()
+        given = as_ids(ids)
+        if is_summary(given).any():
+            raise InputError("a summary edge stands for forgotten poses, and cannot be withdrawn")
         with self._changing():
-            self._inbox.withdraw(self._published.own_ids(given))
+            self._inbox.withdraw(self._published.own_ids(given.tolist()))
 
     def reject(self, ids: ArrayLike, reason: str = "judged false by the back end") -> Answer:
         """Have the next cycle evict closures, unless they are pinned or irrevocable."""
@@ -165,6 +171,23 @@ class Sparsifier:
         edge = pose_edge(key, pose, covariance, self.settings)
         with self._changing():
             return overruling.place(self._inbox, self._published, edge)
+
+    def protect(self, key: int | str, protected: bool = True) -> None:
+        """Never release or forget a pose, present or to come; or stop protecting it."""
+        key, protected = as_key(key), _as_flag("protected", protected)
+        with self._changing():
+            self._inbox.scans.protect(key, protected, self._inbox.poses)
+
+    def release(self, key: int | str) -> None:
+        """Say that the front end has deleted this pose's scan, so that it covers no place."""
+        key = as_key(key)
+        with self._changing():
+            self._inbox.scans.delete(key, self._inbox.poses)
+
+    def scans(self) -> KeyArray:
+        """The keys that have not been released, ascending."""
+        with self._taking:
+            return self._inbox.scans.needed(self._inbox.poses.members())
 
     def configure(self, **changes: Any) -> None:
         """Change policy or selection settings; a bad value changes nothing."""
@@ -316,11 +339,15 @@ class Sparsifier:
 
     def _restore(self, saved: Saved) -> None:
         inbox, edges = self._inbox, saved.edges
+        if self.settings.place_size and is_absolute(edges).any():
+            raise InputError(f"state_dir {self.settings.state_dir} holds fixes, and {NO_ABSOLUTE}")
         tested = inbox.restore(saved) & edges["closure"]
         counts = {"poses": len(inbox.poses), "seen": inbox.counts["loop_closures_seen"]}
         schedule = Schedule(**saved.notes.get("schedule", counts))
         odometry, findings = edges[~edges["closure"]], findings_in(saved.notes)
-        start = Checkpoint(odometry, edges[tested], saved.states[tested], findings, schedule)
+        start = Checkpoint(
+            odometry, edges[tested], saved.states[tested], findings, schedule, saved.past
+        )
         self._pipeline = Pipeline(self.settings, start)
         # What the store held counts as a cycle that every back end has missed.
         self._published = self._pipeline.published(self._published if len(edges) else None)
@@ -354,7 +381,7 @@ class Sparsifier:
         try:
             with one_blas_thread():
                 pipeline = self._sound_pipeline()
-                changes, came, went, lost_poses, trial = pipeline.cycle(
+                changes, came, went, lost_poses, trial, forgetting = pipeline.cycle(
                     batch, settings, Order.FINISH if full else order
                 )
             published = pipeline.published(earlier, tight=full)
@@ -367,6 +394,7 @@ class Sparsifier:
             raise
         with self._taking:
             self._published = published
+            inbox.follow(forgetting)
             inbox.settle(batch, changes, trial, pipeline.graph.odometry.row_of)
             if lost_poses:
                 inbox.forget_poses(lost_poses)
@@ -379,9 +407,13 @@ class Sparsifier:
             inbox.commit()
             self._seconds = time.perf_counter() - started
         status, position = self.status(), published.position
-        return Cycle(
+        cycle = Cycle(
             added, removed, rejections, status, loosened, evidence, position, published.whole
         )
+        if not forgetting.merger:
+            return cycle
+        evidence = evidence._replace(heirs=published.past.heirs)
+        return replace(cycle, evidence=evidence, released=forgetting.merger.released)
 
 
 def _as_flag(name: str, value: Any) -> bool:

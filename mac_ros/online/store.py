@@ -18,12 +18,15 @@ import numpy as np
 
 from mac_ros.arrays import KeyArray
 from mac_ros.errors import StoreError
+from mac_ros.forgetting.past import Past
 from mac_ros.graph.edges import EDGE, Edges
 from mac_ros.graph.rows import check_rows
 from mac_ros.online.notes import read_note
 from mac_ros.online.table import State
 
 FORMAT_VERSION = 2  # format 1 is the same, less the state EVIDENCE and absolute measurements
+_FORGETFUL_FORMAT = 3  # from the first merger on: an earlier release would take summaries for steps
+_PAST = "past"  # the kind of journal record that forgetting keeps
 _APPLICATION_ID = 0x4D414352  # "MACR"
 VETO = "veto"  # the kind of journal record that is no source's
 FILE = "state.sqlite3"
@@ -46,7 +49,15 @@ CREATE TABLE IF NOT EXISTS journal (
     PRIMARY KEY (kind, number)
 ) WITHOUT ROWID
 """
-_SIGNS_OF_DAMAGE = sqlite3.Error, ValueError, TypeError, LookupError, AttributeError, OverflowError
+_SIGNS_OF_DAMAGE = (
+    sqlite3.Error,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    OverflowError,
+    zlib.error,
+)
 
 Records: TypeAlias = dict[tuple[str, int], bytes | None]  # by kind and number; None deletes one
 
@@ -58,6 +69,7 @@ class Saved(NamedTuple):
     banned: KeyArray
     notes: dict[str, Any]
     vetoes: Records
+    past: Past
 
 
 class Store:
@@ -103,7 +115,7 @@ class Store:
         An earlier release kept its working state under the kind `memory`.
         """
         with self.reading():
-            return self._journal(f"kind NOT IN ('memory', '{VETO}')")
+            return self._journal(f"kind NOT IN ('memory', '{VETO}', '{_PAST}')")
 
     def record(self, changes: Records) -> None:
         """Change the journal, at a cost that does not depend on its length."""
@@ -114,6 +126,10 @@ class Store:
             "INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?)", *zip(*written, strict=True)
         )
         self._push("DELETE FROM journal WHERE kind = ? AND number = ?", *zip(*deleted, strict=True))
+
+    def keep_past(self, records: list[bytes]) -> None:
+        self.record({(_PAST, number): record for number, record in enumerate(records)})
+        self._queue.append((f"PRAGMA user_version = {_FORGETFUL_FORMAT}", [()]))
 
     def insert(self, edges: Edges) -> None:
         states = np.where(edges["closure"], State.UNTESTED, State.ODOMETRY)
@@ -245,10 +261,11 @@ class Store:
         query = self._db.execute
         if query("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise ValueError("it is empty, or no mac_ros store")
-        if (version := query("PRAGMA user_version").fetchone()[0]) not in (1, FORMAT_VERSION):
+        version = query("PRAGMA user_version").fetchone()[0]
+        if version not in (1, FORMAT_VERSION, _FORGETFUL_FORMAT):
             raise StoreError(
                 f"{self._path} has format version {version}, and this release reads "
-                f"{FORMAT_VERSION}: upgrade mac_ros, or choose another state_dir"
+                f"{_FORGETFUL_FORMAT}: upgrade mac_ros, or choose another state_dir"
             )
         if (finding := query("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise ValueError(" ".join(finding.split()))
@@ -266,6 +283,9 @@ class Store:
             self._queue.append((_UPGRADE, [()]))
         self._has_journal = bool(query("PRAGMA table_info(journal)").fetchall())
         self._notes = dict(query("SELECT name, json FROM notes"))
+        past = self._journal(f"kind = '{_PAST}'")
+        if version == _FORGETFUL_FORMAT and not past:
+            raise ValueError("it lacks the record of what was forgotten")
         return Saved(
             np.frombuffer(b"".join(row[1] for row in rows), EDGE),
             np.array([row[0] for row in rows], np.int8),
@@ -273,6 +293,7 @@ class Store:
             rejected,
             {name: read_note(name, text) for name, text in self._notes.items()},
             self._journal(f"kind = '{VETO}'"),
+            Past.of([record for _, record in sorted(past.items()) if record]),
         )
 
 

@@ -137,10 +137,10 @@ class ConstraintTable:
         self._make_room()
         return removed
 
-    def rebuild(self, group: Group) -> None:
+    def rebuild(self, group: Group, *more_odometry: Edges) -> None:
         """The closures keep their order and their columns, but may get other rows."""
         old_rows = np.flatnonzero(self.graph.constraints.is_closure)
-        self.graph = self.graph.rebuilt(group)
+        self.graph = self.graph.rebuilt(group, *more_odometry)
         is_closure = self.graph.constraints.is_closure
         for name in _COLUMNS:
             column = np.zeros(len(is_closure), getattr(self, name).dtype)

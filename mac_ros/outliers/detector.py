@@ -11,6 +11,7 @@ from mac_ros.estimation.estimate import Estimate
 from mac_ros.estimation.noise import NoiseModel, SensorNoise
 from mac_ros.estimation.reckoning import AT_ONCE, Reckoning
 from mac_ros.graph.pose_graph import PoseGraph
+from mac_ros.graph.summaries import is_summary
 from mac_ros.outliers.bias import USUAL_BIAS, Loops
 from mac_ros.outliers.fit import Fit, Fitter
 from mac_ros.outliers.independence import fresh_fixes
@@ -200,6 +201,7 @@ class Detector:
         chosen = sampled(graph, every, outlier, fixes, slipped)
         start = self._hypothesis(outlier[chosen])
         trusted = self._among(every[chosen], self._trusted)
+        trusted |= is_summary(graph.constraints.ids[every[chosen]])
         sample = Sample.of(graph, start.noise, every[chosen], trusted)
         start = start._replace(outlier=start.outlier & ~trusted)
         loops = Loops.of(start.estimate.reckoning, sample.stated)
@@ -235,7 +237,8 @@ class Detector:
         """Also renews the tolerance. It goes by the usual step, as the extent goes by the map."""
         odometry, ends = self._graph.odometry, sample.stated.j
         rows = np.arange(0, odometry.length, 1 + odometry.length // 64)
-        step = min(np.median(np.linalg.norm(odometry.step[rows, :-1, -1], axis=1)), 1)
+        stepped = rows[rows >= min(odometry.summarised, rows[-1])]
+        step = min(np.median(np.linalg.norm(odometry.step[stepped, :-1, -1], axis=1)), 1)
         self.tolerance = np.repeat([step * _TOLERANCE[0], _TOLERANCE[1]], 3)[odometry.group.axes]
         places = start.estimate.at(np.append(ends, rows[rows < ends.max()]))[:, :-1, -1]
         extent = max(float(np.ptp(places, axis=0).max()) / 2, 3.0)
@@ -267,6 +270,7 @@ class Detector:
     def _record(self, indices: IndexArray, misses: Innovations, failed: BoolArray) -> BoolArray:
         """Enter verdicts, and give which are outliers."""
         group, ids = self._graph.group, self._graph.constraints.ids[indices]
+        failed = failed & ~is_summary(ids)
         if self._trusted:
             failed = failed & ~self._among(indices, self._trusted)
         if self.outliers or self.marginal:

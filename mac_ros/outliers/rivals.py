@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
-from mac_ros.estimation.noise import FIRST_ROBOT
+from mac_ros.estimation.noise import FIRST_ROBOT, SUMMARY
 from mac_ros.outliers.ambiguity import departure, difference
 from mac_ros.outliers.bias import LARGE_BIAS, USUAL_BIAS, Loops
 from mac_ros.outliers.fit import Fit, Fitter
@@ -220,5 +220,5 @@ def _in_conflict(fit: Fit, recent: BoolArray) -> bool:
 
 def _is_uneven(solution: Solution) -> bool:
     """Whether the typical inlier fits far better than the noise says, as when a few raise that."""
-    chi2 = solution.leave_one_out
+    chi2 = solution.leave_one_out[solution.inliers.sensors != SUMMARY]
     return len(chi2) > 2 and bool(np.median(chi2) < chdtri(solution.group.dof, 0.5) / 4)

@@ -10,6 +10,7 @@ from mac_ros.estimation.noise import NoiseModel
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.skeleton import Skeleton
+from mac_ros.graph.summaries import is_summary
 from mac_ros.outliers.independence import independent_closures
 from mac_ros.selection.rounding import evenly_spaced
 from mac_ros.spectral.components import spanning_forest
@@ -40,7 +41,7 @@ class Sample(NamedTuple):
         return Sample(indices[which], stated.take(which), sensors[which], trusted[which])
 
     def factors(self, noise: NoiseModel) -> Factors:
-        return self.stated.scaled(noise.variances[self.sensors])
+        return self.stated.scaled(noise.variances_of(self.sensors))
 
 
 def sampled(
@@ -49,10 +50,13 @@ def sampled(
     """Positions in `indices`, which are in order of their later poses.
 
     They are drawn from these independent `fixes` and from the independent closures. Whatever joins
-    the pieces of odometry is there too.
+    the pieces of odometry is there too, and so are all summaries.
     """
     constraints = graph.constraints
-    distinct = np.union1d(independent_closures(graph, indices, outlier), fixes)
+    summary = is_summary(constraints.ids[indices])
+    measured = np.flatnonzero(~summary)
+    distinct = measured[independent_closures(graph, indices[measured], outlier[measured])]
+    distinct = np.union1d(distinct, fixes)
     if not len(distinct):  # the robot has not moved
         distinct = np.array([len(indices) - 1])
     chosen = distinct[_spread(graph, indices[distinct], outlier[distinct], slipped)]
@@ -61,7 +65,7 @@ def sampled(
     across = np.flatnonzero((a != b) & ~outlier)
     across = across[constraints.is_closure[indices[across]].argsort(kind="stable")]  # ties first
     joins = across[spanning_forest(len(pieces) + 1, a[across], b[across])]
-    return np.union1d(chosen, joins)
+    return np.unique(np.concatenate([chosen, joins, np.flatnonzero(summary)]))
 
 
 def _spread(

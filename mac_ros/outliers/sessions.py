@@ -4,6 +4,7 @@ import numpy as np
 
 from mac_ros.graph.keys import TRACK_SHIFT, same_kind, track_of
 from mac_ros.graph.odometry import Odometry
+from mac_ros.graph.summaries import is_summary
 
 
 def first_keys_of_robots(odometry: Odometry) -> tuple[int, ...]:
@@ -15,6 +16,7 @@ def first_keys_of_robots(odometry: Odometry) -> tuple[int, ...]:
     if len(tracks) < 2:
         return tuple(track << TRACK_SHIFT for track in tracks)
     edges = odometry.archive.edges()
+    edges = edges[~is_summary(edges["id"])]
     number = np.searchsorted(tracks, track_of(edges["target"]).astype(np.int64))
     overlapping = np.zeros(len(tracks) - 1, bool)
     for times in (np.arange(1, len(edges) + 1), edges["stamp"]):

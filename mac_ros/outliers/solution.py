@@ -17,7 +17,7 @@ from mac_ros.estimation.gauss_newton import LINEAR, Ending, Move, descend
 from mac_ros.estimation.guess import aligned
 from mac_ros.estimation.kernel import Kernel
 from mac_ros.estimation.least_squares import LeastSquares, Linearised, linearised, squared
-from mac_ros.estimation.noise import ABSOLUTE, FIRST_ROBOT
+from mac_ros.estimation.noise import ABSOLUTE, FIRST_ROBOT, SUMMARY
 from mac_ros.estimation.normal_equations import sums
 from mac_ros.geometry.groups import apply, solve, squared_sigmas, transposed
 from mac_ros.graph.skeleton import Skeleton
@@ -185,6 +185,8 @@ class Solution:
             [self._shares, np.tile(parts, (len(self.inliers.sensors), 1, 1, 1))]
         )
         shares[sensors == ABSOLUTE, 1] = 0  # a position has no rotation to learn from
+        shares[sensors == SUMMARY] = 0
+        sensors = sensors.clip(0)  # without a share, it does not matter whose they are
         drawn, count = self._draws.left, len(self.bias)
         redundancy = np.einsum("nkij,nij->nk", shares, drawn @ transposed(drawn)) / drawn.shape[2]
         redundancy = sums(sensors, redundancy[..., None], count).ravel()

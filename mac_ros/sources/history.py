@@ -8,9 +8,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mac_ros.arrays import FloatArray
+from mac_ros.arrays import FloatArray, KeyArray
 from mac_ros.geometry import poses
 from mac_ros.graph.keys import TRACK_SHIFT
+from mac_ros.graph.moments import MOMENT, share_out_times
 from mac_ros.sources.fields import Pose
 from mac_ros.sources.fixes import Moment
 from mac_ros.sources.source import Journal
@@ -75,6 +76,40 @@ class History:
         self._keyframes -= len(set(self._keys[begin:end]))
         del self.stamps[begin:end], self._keys[begin:end], self._numbers[begin:end]
         del self._poses[7 * begin : 7 * end]
+        self._drop_empty_epochs()
+
+    def keep_only(self, named: KeyArray, horizons: Mapping[int, int]) -> None:
+        """Up to each track's horizon, drop the samples that lie nearest to no `named` keyframe.
+
+        Samples of both neighbours stay. So a time in a gap still finds a keyframe that has gone.
+        """
+        keys, sample = np.unique(self._keys, return_inverse=True)
+        keys, one = keys.astype(np.uint64), np.uint64(1)
+        newer = [key > horizons.get(key >> TRACK_SHIFT, -1) for key in keys.tolist()]
+        needed = np.isin(keys, named) | np.array(newer, bool)
+        kept = (needed | np.isin(keys + one, keys[needed]))[sample]
+        kept[1:] |= needed[sample[:-1]]
+        numbers = np.array(self._numbers)[~kept].tolist()
+        self._journal.update({("sample", number): None for number in numbers})
+        self.rebuilt, self.thinned_to = int(np.count_nonzero(kept[: self.rebuilt])), 0
+        column: array
+        for column in (self.stamps, self._keys, self._numbers, self._poses) if numbers else ():
+            column[:] = array(column.typecode, np.reshape(column, (len(kept), -1))[kept].tobytes())
+        self._keyframes = len(np.unique(sample[kept]))
+        self._drop_empty_epochs()
+
+    def moments(self, keys: KeyArray) -> np.ndarray:
+        """Of those among these ascending keys that are here. Each has the times nearest to it."""
+        held, stamps = np.array(self._keys, np.uint64), np.array(self.stamps, np.int64)
+        keyframes, first = np.unique(held, return_index=True)
+        table = np.zeros(len(keyframes), MOMENT)
+        table["key"], table["stamp"], table["since"] = keyframes, stamps[first], stamps[first]
+        table["until"] = stamps[held.searchsorted(keyframes, "right") - 1]
+        table["odom"] = np.reshape(self._poses, (-1, 7))[first]
+        share_out_times(table)
+        return table[np.isin(keyframes, keys)]
+
+    def _drop_empty_epochs(self) -> None:
         spans = zip(self._epochs[::-1], self._spans(), strict=True)
         self._epochs = [key for key, (a, b) in spans if a < b][::-1]
 
@@ -100,9 +135,9 @@ class History:
                 return True
         return stamp in self._replayed
 
-    def snapped(self, stamp: int, slack: int) -> int:
+    def snapped(self, stamp: int, slack: int, in_map: bool = False) -> int:
         """The nearest time of a sample, if there is one within `slack`; or else `stamp`."""
-        for first, end in self._spans():
+        for first, end in self._spans(in_map):
             after = bisect_left(self.stamps, stamp, first, end)
             around = self.stamps[max(after - 1, first) : min(after + 1, end)]
             nearest = min(around, key=lambda time: abs(time - stamp))
@@ -112,13 +147,16 @@ class History:
                 break
         return stamp
 
-    def locate(self, stamp: int, horizon: int) -> tuple[int, FloatArray] | None:
+    def locate(
+        self, stamp: int, horizon: int, in_map: bool = False
+    ) -> tuple[int, FloatArray] | None:
         """The key of the keyframe nearest in time, and the pose at `stamp` in its frame.
 
         Keyframes made after `horizon` do not count, so the answer does not depend on when it is
-        asked. None where there was no odometry: before it began, or across a break.
+        asked. None where there was no odometry: before it began, or across a break. With `in_map`
+        only the `fixed` samples count.
         """
-        before = self._before(stamp)
+        before = self._before(stamp, in_map)
         if before is None:
             return None
         key, odom_T_body = self._keys[before], self._pose(before)
@@ -151,17 +189,19 @@ class History:
         self._numbers.append(number)
         self._replayed = range(0)
 
-    def _spans(self) -> Iterator[tuple[int, int]]:
+    def _spans(self, in_map: bool = False) -> Iterator[tuple[int, int]]:
         """The samples of each epoch, newest first."""
-        end = len(self._keys)
+        end = self.fixed if in_map else len(self._keys)
         for key in reversed(self._epochs):
             first = bisect_left(self._keys, key)
+            if in_map and first >= end:
+                continue
             yield first, end
             end = first
 
-    def _before(self, stamp: int) -> int | None:
+    def _before(self, stamp: int, in_map: bool) -> int | None:
         """The last sample up to `stamp`, in the newest epoch that runs through that time."""
-        for first, end in self._spans():
+        for first, end in self._spans(in_map):
             before = bisect_right(self.stamps, stamp, first, end) - 1
             if before >= first and (
                 self.stamps[before] == stamp

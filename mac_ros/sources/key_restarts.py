@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,6 +70,11 @@ class OdometryRecord:
     def forget(self, low: int, high: int) -> None:
         self._measured.pop(low << 64 | high, None)
 
+    def forget_up_to(self, horizons: Mapping[int, int]) -> None:
+        lows = ((pair, pair >> 64) for pair in self._measured)
+        for pair in [pair for pair, low in lows if low < horizons.get(low >> TRACK_SHIFT, 0)]:
+            del self._measured[pair]
+
     def stamp_of_repeat(self, step: KeyStep) -> int | None:
         """The stamp with which this very motion came before, if it did."""
         return next((old[0] for old in self._of(step) if max(_apart(step, old)) < 1e-7), None)
@@ -126,6 +131,7 @@ class KeyRestarts:
         self._counts: dict[int, list[Count]] = {}  # by the front end's track, oldest first
         self._latest: dict[int, Count] = {}  # which of them its last odometry belonged to
         self._sent_as: dict[int, int] = {}  # by spare track
+        self._horizons: Mapping[int, int] = {}  # by track: the key up to which the record has gone
 
     def restore(self, starts: list[Start], held: Edges) -> None:
         for start in starts:
@@ -142,6 +148,14 @@ class KeyRestarts:
     def forget(self, edges: Edges) -> None:
         for step in steps_of(edges):
             self._record.forget(step.low, step.high)
+
+    def forget_up_to(self, horizons: Mapping[int, int]) -> None:
+        self._horizons = horizons
+        self._record.forget_up_to(horizons)
+
+    def held_as(self, key: int) -> int:
+        """A key of the front end's present count."""
+        return self._held(key, stamp=-1)
 
     def sent_as(self, key: int) -> int:
         """As the front end knows it."""
@@ -182,9 +196,12 @@ class KeyRestarts:
             if stamp == step.stamp and (stamp or old is self._latest[sent] or step in record):
                 self._latest[sent] = old
                 return None
-        if stamps[-1] is None and step in record:
+        forgotten = step.low < self._horizons.get(count.track, 0)
+        if forgotten and step.stamp <= count.ended:  # only its stamp can tell it from a repeat
+            return None
+        if stamps[-1] is None and (forgotten or step in record):
             spare = max(_SPARE_TRACKS - 1, *self._counts, *self._sent_as) + 1
-            if _is_restart(step, count, record.chi2(step)) and spare <= 0xFFFF:
+            if (forgotten or _is_restart(step, count, record.chi2(step))) and spare <= 0xFFFF:
                 parent, count = count.last, self._restart(sent, spare)
                 step = step.on(spare)
                 finding = _RESTARTED, Start(step.low, 0, poses.IDENTITY, parent)

@@ -2,13 +2,14 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from mac_ros.arrays import FloatArray, KeyArray
+from mac_ros.errors import InputError
 from mac_ros.geometry import poses
 from mac_ros.geometry.groups import OFF_PLANE, PLANE
 from mac_ros.graph.absolute import is_absolute
@@ -122,6 +123,22 @@ class OdometrySource(Source):
     def forget(self, steps: Edges) -> None:
         if len(steps):
             self._history.forget(int(steps["target"].max()))
+
+    def keep_only(self, keys: KeyArray, horizons: Mapping[int, int]) -> None:
+        self._history.keep_only(keys, horizons)
+
+    def moments(self, keys: KeyArray) -> np.ndarray:
+        return self._history.moments(keys)
+
+    def key_named(self, name: str) -> int:
+        time = self._closures.read_time(name)
+        if not time:
+            raise InputError(f"{name[:40]!r} is no stamp, in seconds or in nanoseconds")
+        history, (stamp, slack) = self._history, time
+        located = history.locate(history.snapped(stamp, slack), history.reached or 0)
+        if not located:
+            raise InputError("there has been no odometry at that time")
+        return located[0]
 
     def finish(self) -> None:
         super().finish()

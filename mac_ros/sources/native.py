@@ -1,6 +1,6 @@
 """The native input: one nav_msgs/Odometry for each factor, its two frames naming two keys."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,12 @@ class NativeSource(Source):
 
     def forget(self, steps: Edges) -> None:
         self._restarts.forget(steps)
+
+    def keep_only(self, keys: KeyArray, horizons: Mapping[int, int]) -> None:
+        self._restarts.forget_up_to(horizons)
+
+    def key_named(self, name: str) -> int:
+        return self._restarts.held_as(parse_key(name))
 
     def topics(self) -> list[Topic]:
         odometry, closures = self.settings.odometry_topic, self.settings.loop_closure_topic

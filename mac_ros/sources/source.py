@@ -3,6 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -15,7 +16,7 @@ from mac_ros.graph.absolute import is_tilt, tilt_edges
 from mac_ros.graph.checks import Refusal, check_factors
 from mac_ros.graph.covariances import HUGE_VARIANCE
 from mac_ros.graph.edges import Edges, concatenated, no_edges
-from mac_ros.graph.keys import EARTH, format_key
+from mac_ros.graph.keys import EARTH, format_key, parse_key
 from mac_ros.graph.placement import Start
 from mac_ros.sources.fields import MakeMessage, Message, Pose
 from mac_ros.sources.fixes import NAV_SAT_FIX, Fix
@@ -263,6 +264,18 @@ class Source(ABC):
     def forget(self, steps: Edges) -> None:
         """This odometry has left the graph for good, so what is remembered of it may go too."""
         return
+
+    def keep_only(self, keys: KeyArray, horizons: Mapping[int, int]) -> None:
+        """Up to each track's horizon, the odometry is merged, and only these keys can be named."""
+        return
+
+    def moments(self, keys: KeyArray) -> np.ndarray | None:
+        """A table of MOMENTs for ascending keys, if the source has more to say than its edges."""
+        return None
+
+    def key_named(self, name: str) -> int:
+        """The pose that a front end means, if it names it as it would in a closure."""
+        return parse_key(name)
 
     def state(self) -> dict[str, Any]:
         """A few JSON values that, with the journal and the edges, let a restarted node carry on."""

@@ -64,14 +64,15 @@ class TimedClosures:
     def take(self, message: Message) -> None:
         name, history = name_frames(message), self._history
         frames = message.header.frame_id, message.child_frame_id
-        times = [self._time(text) for text in frames]
+        times = [self.read_time(text) for text in frames]
         pose = fields.unit_pose(fields.read_pose(message.pose.pose))
         if not all(times) or pose is None:
             self._refuse(name, fields.UNUSABLE_POSE if all(times) else _NOT_TIMES)
             return
         far = history.stamps[-1] + OTHER_CLOCK if history.stamps else 0
         # A time from before the clock was set far back will not come again.
-        ahead = [t - slack for t, slack in times if t < far or not self._has_passed(t, slack)]
+        awaited = times[1:] if self._begins_in_map(times) else times
+        ahead = [t - slack for t, slack in awaited if t < far or not self._has_passed(t, slack)]
         covariance = np.array(message.pose.covariance, float).tolist()
         due = max(ahead, default=0)
         closure = _Closure(name, times, list(map(float, pose)), covariance, due, frames)
@@ -98,10 +99,15 @@ class TimedClosures:
         Each comes with its two times as they were sent.
         """
         history = self._history
-        while self._waiting and history.stamps and self._waiting[0][0] <= history.stamps[-1]:
+        under_way = len(history.stamps) > history.fixed
+        while self._waiting and under_way and self._waiting[0][0] <= history.stamps[-1]:
             closure = self._release(heapq.heappop(self._waiting))
-            times = [history.snapped(*time) for time in closure.times]
-            start, end = (history.locate(time, max(times)) for time in times)
+            in_map = self._begins_in_map(closure.times)
+            (first, first_slack), (second, second_slack) = closure.times
+            first = history.snapped(first, first_slack, in_map)
+            second = history.snapped(second, second_slack)
+            start = history.locate(first, max(first, second), in_map)
+            end = history.locate(second, max(first, second))
             if start is None or end is None:
                 self._refuse(closure.name, "there was no odometry at one of its times")
             elif start[0] == end[0]:
@@ -120,10 +126,17 @@ class TimedClosures:
         self._journal["closure", number] = None
         return _read(record)
 
+    def _begins_in_map(self, times: list[list[int]]) -> bool:
+        """A simulator's clock may run through a fixed map's times again, so the order decides."""
+        history, (time, slack) = self._history, times[0]
+        if not history.fixed:
+            return False
+        return history.locate(history.snapped(time, slack, True), time, True) is not None
+
     def _has_passed(self, time: int, slack: int) -> bool:
         return self._history.locate(self._history.snapped(time, slack), time) is not None
 
-    def _time(self, text: str) -> list[int]:
+    def read_time(self, text: str) -> list[int]:
         """Nanoseconds and their slack, however a float or an integer was printed; or nothing."""
         if not (match := _NUMBER.fullmatch(text.strip())):
             return []

@@ -165,8 +165,8 @@ def test_a_newer_format_and_a_second_user_are_refused(stored):
     with Sparsifier(state_dir=str(stored.parent)), pytest.raises(MacRosError, match="in use"):
         Sparsifier(state_dir=str(stored.parent))
     with closing(sqlite3.connect(stored)) as db:
-        db.execute("PRAGMA user_version = 3")
-    with pytest.raises(MacRosError, match="format version 3"):
+        db.execute("PRAGMA user_version = 4")
+    with pytest.raises(MacRosError, match="format version 4"):
         Sparsifier(state_dir=str(stored.parent))
 
 

@@ -9,7 +9,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from std_msgs.msg import String
 
 from mac_ros.formats.state_dir import SOURCE_NOTE
-from mac_ros.maps.desk import VERBS, Desk
+from mac_ros.maps.desk import SCAN_VERBS, VERBS, Desk
 from mac_ros.maps.initial_pose import InitialPose
 from mac_ros.maps.localization import Localization
 from mac_ros.maps.placer import WAITS, Placer
@@ -111,11 +111,13 @@ class OperatorTopics:
         self._answer(what, request, answer)
 
     def _obey(self, verb: str, text: str) -> Answer:
+        if verb in SCAN_VERBS and self._localization:
+            return Answer(False, "with mode: localization the map stays as it is")
         with self._inputs.lock:
             self._steps.take()
             answer = self._desk().obey(verb, text)
         self._steps.overruled()
-        if verb != "pin":  # a front end may send many of those, and they can wait for `period`
+        if verb not in ("pin", *SCAN_VERBS):  # a front end may send many, and they can wait
             self._steps.catch_up()
         return answer
 
