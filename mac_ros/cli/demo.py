@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -85,15 +86,13 @@ def run(args: argparse.Namespace) -> int:
     title = f"{name}: {result['poses']:,} poses and {result['loop_closures_seen']:,} loop closures"
     if planted is not None:
         title += f", of which {len(planted):,} are false"
-    ours = f"mac_ros: {result['retained']:,} kept, {result['rejected']:,} rejected"
+    maps = {key: aligned(poses, reference.trajectory) for key, poses in trajectories.items()}
+    captions = _captions(result)
+    inliers = edges[kept | ~edges["closure"] | np.isin(edges["id"], true["id"])]
     panels = [
-        Panel(f"{label}\nerror {result[key]:.2f} m", aligned(poses, reference.trajectory), drawn)
-        for (key, poses), label, drawn in zip(
-            trajectories.items(),
-            ("Dead reckoning", "Every closure believed", ours),
-            (odometry, edges, edges[kept | ~edges["closure"]]),
-            strict=True,
-        )
+        Panel(captions[0], maps["ate_dead_reckoning"], odometry, odometry["id"]),
+        Panel(captions[1], maps["ate_every_closure"], edges, edges["id"]),
+        Panel(captions[2], maps["ate"], inliers, live.ids),
     ]
     with atomic_path(args.output) as path:
         path.write_bytes(draw_side_by_side(panels, title))
@@ -104,6 +103,23 @@ def run(args: argparse.Namespace) -> int:
     output.print_table(rows, (name, "result"))
     print(f"Errors are against a solve of all true closures. The maps are in {args.output}")
     return 0
+
+
+def _captions(result: dict[str, Any]) -> tuple[str, str, str]:
+    seen, retained = result["loop_closures_seen"], result["retained"]
+    rejected = result["inconsistent"]
+    dropped = seen - retained - rejected - result["pending"]
+    counts = f"{retained:,} kept, {dropped:,} dropped, {rejected:,} rejected"
+    return (
+        f"Dead reckoning: error {_metres(result['ate_dead_reckoning'])}\nnone kept",
+        f"Every closure believed: error {_metres(result['ate_every_closure'])}\n{seen:,} kept",
+        f"mac_ros: error {_metres(result['ate'])}\n{counts}",
+    )
+
+
+def _metres(error: float) -> str:
+    """To the millimetre only where centimetres would show nothing."""
+    return f"{error:.3f} m" if error < 0.1 else f"{error:.2f} m"
 
 
 def _example() -> tuple[Recording, KeyArray]:

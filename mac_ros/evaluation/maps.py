@@ -21,7 +21,8 @@ _SPATIAL = 0.15  # height over width from which a map is drawn obliquely, not fr
 class Panel(NamedTuple):
     title: str
     trajectory: Trajectory
-    edges: Edges  # that it was solved from
+    edges: Edges
+    retained_ids: KeyArray  # the other closures are drawn as dropped
 
 
 def draw_side_by_side(panels: Sequence[Panel], title: str) -> bytes:
@@ -30,8 +31,8 @@ def draw_side_by_side(panels: Sequence[Panel], title: str) -> bytes:
     figure.subplots_adjust(left=0.01, right=0.99, bottom=0.07, top=0.82, wspace=0.03)
     oblique = _is_spatial(panels[-1].trajectory.poses[:, :3])
     grid = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
-    for axes, (name, trajectory, edges) in zip(grid, panels, strict=True):
-        _draw_edges(axes, trajectory, edges, edges["id"], oblique)
+    for axes, (name, trajectory, edges, retained_ids) in zip(grid, panels, strict=True):
+        _draw_edges(axes, trajectory, edges, retained_ids, oblique)
         axes.set_title(plain(name), fontsize=13)
         axes.set_aspect("equal")
         axes.set_axis_off()
@@ -39,8 +40,9 @@ def draw_side_by_side(panels: Sequence[Panel], title: str) -> bytes:
     legend = [
         Line2D([], [], color=_ODOMETRY, label="trajectory"),
         Line2D([], [], color=_RETAINED, label="closures kept"),
+        Line2D([], [], color=_DROPPED, label="closures dropped"),
     ]
-    figure.legend(handles=legend, loc="lower center", ncol=2, fontsize=11, frameon=False)
+    figure.legend(handles=legend, loc="lower center", ncol=3, fontsize=11, frameon=False)
     return as_png(figure)
 
 
