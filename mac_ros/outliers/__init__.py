@@ -1,1 +1,1 @@
-"""Outlier rejection, which learns the noise as it goes. docs/outliers.md explains it in a page."""
+"""Outlier rejection, which learns the noise as it goes. docs/methods.md explains it."""

@@ -1,4 +1,4 @@
-"""The one model by which hypotheses are compared. docs/outliers.md states it in words.
+"""The one model by which hypotheses are compared. docs/methods.md states it in words.
 
 log p = the inliers' and the odometry's marginal likelihood                  log_inliers
       + for each slip, its chance

@@ -1,4 +1,4 @@
-"""Our selector: relax, harden, exchange. docs/method.md explains each step."""
+"""Our selector: relax, harden, exchange. docs/methods.md explains each step."""
 
 from mac_ros.arrays import IndexArray
 from mac_ros.selection.dense import polish_small
