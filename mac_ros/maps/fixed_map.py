@@ -15,6 +15,7 @@ from mac_ros.geometry.poses import Trajectory
 from mac_ros.graph.absolute import is_absolute, pose_edge, position_edge
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
 from mac_ros.graph.edges import Edges, concatenated, make_edges
+from mac_ros.graph.summaries import fixed_step_ids
 
 _RIGID = np.diag([1e-4] * 3 + [1e-8] * 3)  # covariance of the map's place on the earth
 _LEVEL = np.diag([1.0, 1.0, 1e-8])  # and of a planar map's altitude, which no later fix outweighs
@@ -67,7 +68,9 @@ class FixedMap(NamedTuple):
         variances = self.noise.default_variances[PLANE if self.planar else slice(None)]
         information = np.tile(np.diag(1 / variances), (count, 1, 1))
         steps, stamps = poses.between(places[:-1], places[1:]), self.stamps[1 : count + 1]
-        return make_edges(keys[:-1], keys[1:], steps, information, False, stamps)
+        chain = make_edges(keys[:-1], keys[1:], steps, information, False, stamps)
+        chain["id"] = fixed_step_ids(count)
+        return chain
 
 
 def turned_round(edges: Edges) -> Edges:
