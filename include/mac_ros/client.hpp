@@ -16,6 +16,7 @@
 #include <string>
 #include <tuple>
 #include <utility>
+#include <vector>
 
 #include <Eigen/Geometry>
 #include <nav_msgs/msg/odometry.hpp>
@@ -109,10 +110,10 @@ class Column {
     const auto field = std::find_if(cloud.fields.begin(), cloud.fields.end(),
                                     [&](const auto& candidate) { return candidate.name == name; });
     if (field == cloud.fields.end() || field->offset + sizeof(Value) > cloud.point_step) {
-      throw std::invalid_argument("keyed_poses lacks the field " + name);
+      throw std::invalid_argument("a table lacks the field " + name);
     }
     if (cloud.data.size() != std::size_t{cloud.width} * cloud.point_step) {
-      throw std::invalid_argument("the data of keyed_poses is not as long as its rows");
+      throw std::invalid_argument("the data of a table is not as long as its rows");
     }
     offset_ = field->offset;
   }
@@ -127,6 +128,16 @@ class Column {
   const sensor_msgs::msg::PointCloud2& cloud_;
   std::size_t offset_;
 };
+
+// Of a message on mac_sparsifier/released.
+inline std::vector<Key> keys_in(const sensor_msgs::msg::PointCloud2& cloud) {
+  const Column<Key> column(cloud, "key");
+  std::vector<Key> keys(cloud.width);
+  for (std::size_t row = 0; row < keys.size(); ++row) {
+    keys[row] = column[row];
+  }
+  return keys;
+}
 
 // The poses that the messages on mac_backend/keyed_poses add up to.
 class Answers {
@@ -194,7 +205,6 @@ class Answers {
 #include <deque>
 #include <mutex>
 #include <thread>
-#include <vector>
 
 #include <rclcpp/rclcpp.hpp>
 #include <std_srvs/srv/trigger.hpp>
@@ -314,6 +324,9 @@ class Client {
     subscription_ = node.create_subscription<sensor_msgs::msg::PointCloud2>(
         name_in(ns, "mac_backend/keyed_poses"), rclcpp::QoS(100),
         [this](const sensor_msgs::msg::PointCloud2& cloud) { receive(cloud); }, options);
+    releases_ = node.create_subscription<sensor_msgs::msg::PointCloud2>(
+        name_in(ns, "mac_sparsifier/released"), rclcpp::QoS(100),
+        [this](const sensor_msgs::msg::PointCloud2& cloud) { note_released(cloud); }, options);
     resend_ = node.create_client<std_srvs::srv::Trigger>(name_in(ns, "mac_backend/resend_poses"));
     executor_.add_callback_group(group_, node.get_node_base_interface());
     thread_ = std::thread([this] { run(); });
@@ -356,6 +369,12 @@ class Client {
   Corrections take_corrections() {
     const std::lock_guard lock(mutex_);
     return answers_.take(last_closure_);
+  }
+
+  // With a place_size: the keys, since the last call, whose scans may be deleted.
+  std::vector<Key> take_released() {
+    const std::lock_guard lock(mutex_);
+    return std::exchange(released_, {});
   }
 
   // All corrected poses.
@@ -410,15 +429,23 @@ class Client {
     }
   }
 
+  void note_released(const sensor_msgs::msg::PointCloud2& cloud) {
+    const std::vector<Key> keys = detail::keys_in(cloud);
+    const std::lock_guard lock(mutex_);
+    released_.insert(released_.end(), keys.begin(), keys.end());
+  }
+
   rclcpp::Context::SharedPtr context_;
   rclcpp::Logger logger_;
   detail::FactorTopic odometry_;
   detail::FactorTopic closures_;
-  mutable std::mutex mutex_;  // guards the next two
+  mutable std::mutex mutex_;  // guards the next three
+  std::vector<Key> released_;
   detail::Answers answers_;
   std::optional<detail::Receipt> last_closure_;
   rclcpp::CallbackGroup::SharedPtr group_;
   rclcpp::Subscription<sensor_msgs::msg::PointCloud2>::SharedPtr subscription_;
+  rclcpp::Subscription<sensor_msgs::msg::PointCloud2>::SharedPtr releases_;
   rclcpp::Client<std_srvs::srv::Trigger>::SharedPtr resend_;
   Clock::time_point may_ask_at_ = Clock::now();
   rclcpp::executors::SingleThreadedExecutor executor_;
