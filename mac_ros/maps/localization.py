@@ -88,6 +88,7 @@ class Localization:
 
     def cut(self, sparsifier: NodeSparsifier) -> list[int]:
         """After a cycle: forget the oldest poses. If any went, gives each session's first key."""
+        self._window.follow_if_carried(sparsifier)
         self._window.settle(sparsifier)
         cut = self._window.cut(sparsifier)
         if not cut:

@@ -15,6 +15,9 @@ from mac_ros.online.node_sparsifier import NodeSparsifier
 STEPS, CONSTRAINTS = 200, 400
 _SLACK = 1.5  # times those before the window is cut back, since a cut costs a solve from scratch
 _CONFIRMING = 4  # later closures that settle one; also, one in so many is settled
+# Rejected closures in a row which show that the robot was carried, if three in four agree. Fewer
+# would find it sooner, and let a place that looks alike draw it away.
+_CARRIED = 12
 _TRACKS_APART = 64  # above the map's, so that robots which come later keep their own
 _INDEX = (1 << TRACK_SHIFT) - 1
 _TOO_OLD = f"it names a pose that has left the latest {STEPS}, which localization keeps"
@@ -92,6 +95,21 @@ class RecentPoses:
         """Undo those pins, so that an initial pose can overrule their closures."""
         while self._settled:
             sparsifier.hold((self._map.root, self._settled.pop()), pinned=False)
+
+    def follow_if_carried(self, sparsifier: NodeSparsifier) -> None:
+        """After a cycle: let go of what holds the robot, if the latest closures put it elsewhere."""
+        edges = self._constraints
+        edges = edges[np.isin(edges["source"], np.array([self._map.root, EARTH], np.uint64))]
+        edges = edges[sparsifier.has_tested(edges)]
+        believed = sparsifier.has_tested(edges, believed=True)
+        if not believed.any():
+            return
+        since = edges[np.flatnonzero(believed)[-1] + 1 :]
+        since = since[since["source"] != np.uint64(EARTH)][-_CARRIED:]
+        if len(since) == _CARRIED and sparsifier.most_that_agree(since) >= 3 * _CARRIED / 4:
+            self.unsettle(sparsifier)
+            self._release(edges["id"][believed])
+            sparsifier.withdraw(edges["id"][believed])
 
     def cut(self, sparsifier: NodeSparsifier) -> Cut | None:
         """After a cycle: withdraw the oldest edges, if it is time."""

@@ -23,6 +23,7 @@ from mac_ros.online.sketch import Sketch
 from mac_ros.online.sparsifier import Sparsifier
 from mac_ros.online.store import Records
 from mac_ros.online.table import State
+from mac_ros.outliers.runs import supporters
 
 
 class NodeSparsifier(Sparsifier):
@@ -69,6 +70,13 @@ class NodeSparsifier(Sparsifier):
             rows = rows[table.state[rows] != State.REJECTED]
         closures = set(table.graph.constraints.ids[rows].tolist())
         return np.array([id_ in closures or id_ in odometry for id_ in ids], bool)
+
+    def most_that_agree(self, closures: Edges) -> int:
+        """Right after a cycle: how many of these tested closures one move of the robot would fit."""
+        pipeline = self._sound_pipeline()
+        constraints = pipeline.graph.constraints
+        factors = constraints.factors(constraints.find(closures["id"]))
+        return int(supporters(pipeline.detector.estimate, factors).sum(axis=1).max())
 
     def carried_to(self, closure: Edges, key: int) -> Edges:
         """Right after a cycle: one closure, moved on along the odometry to a later target."""

@@ -86,3 +86,32 @@ def test_a_folder_without_a_map_or_with_a_running_mapper_is_refused(tmp_path):
     assert "holds no map" in refusal()
     (tmp_path / "state.sqlite3").write_bytes(b"x" * 5000)
     assert f"{tmp_path}/state.sqlite3 is damaged" in refusal()
+
+
+@pytest.mark.parametrize("carried", [True, False])
+def test_a_carried_robot_is_found_again_and_random_matches_move_none(tmp_path, carried):
+    def between(a, b):
+        return np.linalg.inv(truth(a, 0)) @ truth(b, 0)
+
+    def factor(a, b, motion, topic):
+        noisy = motion @ flat(*rng.normal(0, [0.01, 0.01, 0.002]))
+        stated = np.diag([1e-4, 1e-4, 0, 0, 0, 4e-6])
+        message = stacks.odometry_message(blank_message, str(a), str(b), stamp_of(b), noisy, stated)
+        return topic, None, 0, message
+
+    rng = np.random.default_rng(0)
+    with Sparsifier(state_dir=str(tmp_path)) as mapper:
+        for key in range(MAPPED - 1):
+            mapper.add_odometry(key, key + 1, between(key, key + 1))
+    source, sparsifier = make_source(settings_of(tmp_path)), NodeSparsifier()
+    localization, estimator = Localization(settings_of(tmp_path), source), Estimator()
+    localization.give_map(sparsifier)
+    for key in range(102, 180, 2):
+        messages = [factor(k, k + 1, between(0, 1), "odometry_factors") for k in (key - 2, key - 1)]
+        shift = 0 if key < 146 else 15 if carried else rng.integers(5, 45)
+        messages.append(factor((key + shift) % MAPPED, key, np.eye(4), "loop_closure_factors"))
+        sparsifier.add(localization.admit(feed(source, messages)).added)
+        estimator.follow(sparsifier.cycle())
+        localization.cut(sparsifier)
+    found = matrix_of(estimator.pose(localization.keyframe.key))
+    assert found == pytest.approx(truth(key + 15 if carried else key, 0), abs=0.5)
