@@ -25,8 +25,11 @@ def difference(one: Posterior, other: Posterior) -> float:
 
 
 def departure(hypothesis: Hypothesis) -> int:
-    """In how many ways it holds the odometry to be much worse than it states."""
+    """In how many ways it holds the odometry to be much worse than it states.
+
+    A slip is none of them. Like the false run that it competes with, it is one event.
+    """
     noise = hypothesis.noise
     noisier = np.count_nonzero(noise.variances[FIRST_ROBOT:, :2] > 2**2)
     biased = np.count_nonzero(np.abs(noise.bias) > LARGE_BIAS)
-    return int(noisier + biased) + len(hypothesis.slips)
+    return int(noisier + biased)

@@ -6,7 +6,9 @@ from math import log
 from mac_ros.arrays import BoolArray
 from mac_ros.outliers.likelihood import FALSE_SHARE
 
-_GROWTH = 2  # of the constraints between two searches, so that all cost twice the last
+_GROWTH = 2.0  # of the constraints between two searches, so that all cost twice the last
+_EARLY_GROWTH = 1.6  # while the noise rests on few constraints, and searches are cheap
+_FEW = 300  # constraints, which give a standard deviation to about a twentieth
 SEARCH_WORK = 400_000  # that searches may take whatever the graph's size, in Solution's units,
 _WORK_PER_POSE = 1000  # and beyond that for each pose
 _LARGE = 0.2  # share of all constraints from which one batch ends with a search
@@ -33,7 +35,8 @@ class SearchSchedule:
 
     @property
     def grown(self) -> bool:
-        return self.tested > _GROWTH * self.grown_at + 2
+        growth = _EARLY_GROWTH if self.tested < _FEW else _GROWTH
+        return self.tested > growth * self.grown_at + 2
 
     @property
     def in_conflict(self) -> bool:
