@@ -293,14 +293,7 @@ class Estimator:
             return before
         if relearnt:
             self._learn(change.noise)
-        try:
-            afresh = self._tracker.update(self._retained_ids)
-            if self._assumed.renew(self._graph, self._tracker, self.starts, counted):
-                afresh |= self._tracker.update(self._retained_ids)
-            if self.refines:
-                self._refine(final=False)
-        except np.linalg.LinAlgError as error:
-            raise SolveError(f"the graph's noise spans too wide a range: {error}") from error
+        afresh = self._solve(counted)
         many = len(closures) > max(_FEW, len(self._retained) / 2)
         mode = "batch" if afresh or many or not before.poses else "incremental"
         recoveries = before.recoveries + 1 if failed_before else before.recoveries
@@ -309,6 +302,22 @@ class Estimator:
             self._screen.note_solved(before.cost, self.report.cost, before.closures, len(closures))
             self._screen.note_residuals(self._tracker.chi2(closures["id"]))
         return self.report
+
+    def _solve(self, counted: Edges) -> bool:
+        """Gives whether the map was started afresh. After a failure, the next solve does that."""
+        try:
+            afresh = self._tracker.update(self._retained_ids)
+            if self._assumed.renew(self._graph, self._tracker, self.starts, counted):
+                afresh |= self._tracker.update(self._retained_ids)
+            if self.refines:
+                self._refine(final=False)
+        except SolveError:
+            self._tracker.note_failure()
+            raise
+        except np.linalg.LinAlgError as error:
+            self._tracker.note_failure()
+            raise SolveError(f"the graph's noise spans too wide a range: {error}") from error
+        return afresh
 
     def _remove(self, change: GraphChange) -> bool:
         """Gives whether anything went. Poses that nothing mentions any more go too."""

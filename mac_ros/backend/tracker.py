@@ -92,6 +92,10 @@ class Tracker:
         self._revision += 1
         self.pieces.note_removal()
 
+    def note_failure(self) -> None:
+        """An update has ended half way."""
+        self.doubted = True
+
     def note_pins(self, pinned: KeyArray) -> bool:
         """Gives whether these differ from the graph's. One that the kernel mutes shakes the map."""
         before = self._graph.constraints.pinned

@@ -222,11 +222,11 @@ import os, sys, time
 from mac_ros.estimation.refinement import Refinement
 from mac_ros.nodes.backend_node import main
 
-def run(*arguments, real=Refinement.run):
+def run(*arguments, real=Refinement.run, **keywords):
     while os.path.exists("stuck"):
         open("refining", "a").close()
         time.sleep(0.01)
-    return real(*arguments)
+    return real(*arguments, **keywords)
 
 Refinement.run = run
 sys.exit(main())
