@@ -15,7 +15,6 @@ from mac_ros.evaluation.trust import Trust, assess
 from mac_ros.online.settings import SparsifierSettings
 
 _RESOLUTION = 1.1  # ratio of two budgets between which luck decides
-LAUNCH_ARGUMENTS = ("source", "odometry_topic", "loop_closure_topic", "period", "irrevocable")
 
 
 @dataclass(frozen=True)
@@ -68,9 +67,6 @@ def advise(
     lines = _answer(best, targets, settings, learnt)
     if (lucky := smallest.get("mac")) and lucky.budget < best.budget:
         lines.append(f"The run with {lucky.budget:,} met the targets by luck: another did not.")
-    if rest := {name: value for name, value in parameters.items() if name not in LAUNCH_ARGUMENTS}:
-        values = ", ".join(f"{name}: {str(value).lower()}" for name, value in rest.items())
-        lines.append(f"Also give the nodes these parameters, in a params_file: {values}.")
     return Advice(targets, trust, smallest, best, launch, lines)
 
 
@@ -163,10 +159,9 @@ def _launch_line(
         size = {"policy": "growth", "growth_rate": _rounded_up(rate)}
     elif settings.policy == "fraction":
         size = {"policy": "fraction", "fraction": min(_rounded_up(budget / comparison.closures), 1)}
-    given = {name: parameters[name] for name in LAUNCH_ARGUMENTS if name in parameters}
     words = (
         f"{name}:={str(value).lower() if isinstance(value, bool) else value}"
-        for name, value in (given | size).items()
+        for name, value in {**parameters, **size}.items()
     )
     return shlex.join(["ros2", "launch", "mac_ros", "sparsifier.launch.py", *words])
 

@@ -97,7 +97,7 @@ class RecentPoses:
             sparsifier.hold((self._map.root, self._settled.pop()), pinned=False)
 
     def follow_if_carried(self, sparsifier: NodeSparsifier) -> None:
-        """After a cycle: let go of what holds the robot, if the latest closures put it elsewhere."""
+        """After a cycle: let go of what holds the robot, if new closures put it elsewhere."""
         edges = self._constraints
         edges = edges[np.isin(edges["source"], np.array([self._map.root, EARTH], np.uint64))]
         edges = edges[sparsifier.has_tested(edges)]

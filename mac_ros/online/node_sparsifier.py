@@ -72,7 +72,7 @@ class NodeSparsifier(Sparsifier):
         return np.array([id_ in closures or id_ in odometry for id_ in ids], bool)
 
     def most_that_agree(self, closures: Edges) -> int:
-        """Right after a cycle: how many of these tested closures one move of the robot would fit."""
+        """Right after a cycle: how many of these tested closures fit one move of the robot."""
         pipeline = self._sound_pipeline()
         constraints = pipeline.graph.constraints
         factors = constraints.factors(constraints.find(closures["id"]))

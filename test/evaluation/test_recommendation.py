@@ -1,9 +1,7 @@
 """The advice, through the command."""
 
-import ast
 import json
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,12 +9,12 @@ from support.batch_oracle import gtsam_optimum
 
 from mac_ros.cli.main import main
 from mac_ros.evaluation import worlds
-from mac_ros.evaluation.recommendation import LAUNCH_ARGUMENTS
 from mac_ros.formats.g2o import write_g2o
 from mac_ros.formats.reading import read_recording
 from mac_ros.formats.trajectories import write_tum
 from mac_ros.geometry import poses
 from mac_ros.graph.edges import make_edges
+from mac_ros.nodes.settings import BackendNodeSettings, SparsifierNodeSettings
 
 WORLD = worlds.manhattan(250, 150)
 LOOSE = "--target-error", 0.3, "--target-revisit", 9
@@ -131,11 +129,9 @@ def test_a_ground_truth_settles_a_doubt_or_shows_the_target_out_of_reach(evaluat
 def test_the_launch_line_has_the_users_policy_and_only_real_arguments(evaluate):
     advice = evaluate(*LOOSE, "--online", "--policy", "growth", "--kernel-scale", 2)["advice"]
     given = dict(word.split(":=") for word in shlex.split(advice["launch"])[4:])
-    assert given["policy"] == "growth" and "kernel_scale: 2.0" in advice["text"]
+    assert given["policy"] == "growth" and given["kernel_scale"] == "2.0"
     assert int(float(given["growth_rate"]) * 250) == advice["budget"]
-    launch = ast.parse((Path(__file__).parents[2] / "launch/sparsifier.launch.py").read_text())
-    words = {node.value for node in ast.walk(launch) if isinstance(node, ast.Constant)}
-    assert words >= {*given, *LAUNCH_ARGUMENTS, "fraction", "budget"}
+    assert given.keys() <= {*SparsifierNodeSettings.parameters(), *BackendNodeSettings.parameters()}
 
 
 def test_by_default_it_prints_only_macs_rows_and_keeps_all_runs(evaluate):
