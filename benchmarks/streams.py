@@ -1,4 +1,4 @@
-"""A graph fed cycle by cycle to the loop of docs/backend.md, or to one of its rivals."""
+"""A graph fed cycle by cycle to the loop of docs/embedding.md, or to one of its rivals."""
 
 import time
 from collections.abc import Callable, Iterable

@@ -1,4 +1,5 @@
-# A continuous odometry stream (wheels, KISS-ICP, FAST-LIO) and your closures. See docs/odometry.md.
+# A continuous odometry stream (wheels, KISS-ICP, FAST-LIO) and your closures.
+# See docs/front_ends.md.
 /**:
   ros__parameters:
     source: odometry

@@ -1,4 +1,4 @@
-# Kimera and Hydra. Needs pose_graph_tools_msgs. See docs/stacks.md.
+# Kimera and Hydra. Needs pose_graph_tools_msgs. See docs/front_ends.md.
 /**:
   ros__parameters:
     source: pose_graph_tools

@@ -1,4 +1,4 @@
-# RTAB-Map. Needs rtabmap_msgs. See docs/stacks.md.
+# RTAB-Map. Needs rtabmap_msgs. See docs/front_ends.md.
 /**:
   ros__parameters:
     source: rtabmap

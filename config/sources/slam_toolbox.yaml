@@ -1,4 +1,4 @@
-# slam_toolbox, in a version that publishes its pose graph. See docs/stacks.md.
+# slam_toolbox, in a version that publishes its pose graph. See docs/front_ends.md.
 /**:
   ros__parameters:
     source: slam_toolbox

@@ -1,4 +1,5 @@
-# Swarm-SLAM, with one sparsifier for the team. Needs cslam_common_interfaces. See docs/stacks.md.
+# Swarm-SLAM, with one sparsifier for the team. Needs cslam_common_interfaces.
+# See docs/front_ends.md.
 /**:
   ros__parameters:
     source: swarm_slam

@@ -10,7 +10,7 @@ from mac_ros.maps.sent_keys import SentKeys, aliases_of
 from mac_ros.online.published import Published
 from mac_ros.sources.source import Source
 
-# docs/forgetting.md describes this table.
+# docs/online.md describes this table.
 SCAN = np.dtype([("key", "<u8"), ("stamp", "<i8"), ("since", "<i8"), ("until", "<i8")])
 
 

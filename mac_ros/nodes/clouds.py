@@ -1,4 +1,4 @@
-"""Tables of edges as sensor_msgs/PointCloud2. docs/hand_over.md lists the fields."""
+"""Tables of edges as sensor_msgs/PointCloud2. docs/interfaces.md lists the fields."""
 
 import array
 

@@ -17,7 +17,7 @@ from mac_ros.nodes import qos
 from mac_ros.nodes.clouds import to_cloud
 from mac_ros.nodes.worker_node import WorkerNode
 
-# docs/front_ends.md describes this table, and include/mac_ros/client.hpp reads it.
+# docs/interfaces.md describes this table, and include/mac_ros/client.hpp reads it.
 _ROW = np.dtype(
     [("key", "<u8"), ("pose", "<f8", (7,)), ("stamp", "<i8"), ("from", "<u8"), ("receipt", "u1")],
     align=True,
