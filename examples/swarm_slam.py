@@ -2,6 +2,9 @@
 
     AlgebraicConnectivityMaximization.run_mac_solver = run_mac_solver
 
+Swarm-SLAM selects among matches before it verifies them, since verifying one sends a keyframe.
+So this is the place to save bandwidth: our node sees only the closures that have passed.
+
 Run as a script, it chooses among the matches of two robots for three rounds.
 """
 
