@@ -70,12 +70,12 @@ def aligned(group: Group, poses: FloatArray, labels: IndexArray, factors: Factor
     absolute = factors.take(factors.locates)
     for label in np.unique(labels[absolute.j]):
         own = absolute.take(labels[absolute.j] == label)
-        earth_T_world = _alignment(group, own, poses[own.j])
+        earth_T_world = alignment(group, own, poses[own.j])
         poses = np.where((labels == label)[:, None, None], earth_T_world @ poses, poses)
     return poses
 
 
-def _alignment(group: Group, absolute: Factors, world_T_body: FloatArray) -> FloatArray:
+def alignment(group: Group, absolute: Factors, world_T_body: FloatArray) -> FloatArray:
     """Procrustes in the plane, reweighted so that a few wild measurements do not count."""
     if not absolute.positional.all():  # a whole pose says it all: take the median one
         whole = ~absolute.positional

@@ -91,7 +91,9 @@ class Fitter:
                 outlier=(outlier | worst) & ~admitted, bias_sigmas=learnt.bias_sigmas
             )
 
-        if outlier.any() and hypothesis.noise is not start.noise:  # densities go by the noise
+        # Densities go by the noise, and those of fixes also by the map's heading.
+        relearnt = hypothesis.noise is not start.noise
+        if (relearnt and outlier.any()) or runs.absolute[outlier].any():
             runs = self.runs(hypothesis)
         alone = log_lone_outlier(solution.group, factors, misses, self._extent, self.gate)
         evidence = log_inliers(hypothesis, solution, self._extent)

@@ -7,7 +7,8 @@ from scipy.spatial import cKDTree
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.estimation.estimate import Estimate
-from mac_ros.geometry.groups import apply, diagonals, squared_sigmas, transposed
+from mac_ros.estimation.guess import alignment
+from mac_ros.geometry.groups import Group, apply, diagonals, squared_sigmas, transposed
 from mac_ros.graph.factors import Factors
 from mac_ros.graph.spanning import component_labels
 
@@ -90,7 +91,21 @@ def supporters(estimate: Estimate, factors: Factors) -> BoolArray:
     # Half a turn to the left and to the right are one correction, but their residuals cancel.
     turns = group.log(correction)[:, group.space :]
     aligned &= turns @ turns.T > -1
-    return (near & aligned) | np.eye(len(own), dtype=bool)
+    turning = _turn_together(group, factors, world_T_j)
+    return (near & aligned) | np.outer(turning, turning) | np.eye(len(own), dtype=bool)
+
+
+def _turn_together(group: Group, factors: Factors, world_T_j: FloatArray) -> BoolArray:
+    """The fixes that one turn and shift would mostly satisfy. None shows a heading by itself."""
+    result = factors.positional
+    if np.count_nonzero(result) < 2:
+        return result
+    fixes, world_T_j = factors.take(result), world_T_j[result]
+    earth_T_j = alignment(group, fixes, world_T_j) @ world_T_j
+    own = fixes.positions - apply(world_T_j, fixes.points)[:, :-1]
+    left = fixes.positions - apply(earth_T_j, fixes.points)[:, :-1]
+    result[result] = (left**2).sum(axis=1) < _SUPPORTING[0] ** 2 * (own**2).sum(axis=1)
+    return result
 
 
 def _offset_gains(estimate: Estimate, fixes: Factors) -> FloatArray:

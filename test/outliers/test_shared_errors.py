@@ -225,3 +225,36 @@ def test_sessions_share_one_calibration_and_robots_do_not(together):
     assert len(cycle.status.noise) == (4 if together else 3)
     lap = np.linalg.norm(estimator.pose((1 << 48) + 60)[:2])  # which no closure helps to close
     assert lap > 3 if together else lap < 1.5
+
+
+def second_visit(first_key, turn, seed=0):
+    """A ring with fixes, and then a drive that starts so many radians round it. Gives each cycle's
+    rejections and the error of its newest pose."""
+    rng, sparsifier, estimator = np.random.default_rng(seed), Sparsifier(), Estimator()
+    each = 2 * np.pi / 200
+    step = 20 * np.sin(each), 20 * (1 - np.cos(each)), each
+    keys = np.append(np.arange(400), first_key + np.arange(40)).tolist()
+    angles = np.append(each * np.arange(400), turn + each * np.arange(40))
+    places = 20 * np.column_stack([np.sin(angles), 1 - np.cos(angles)])
+    results = []
+    for count, (key, place) in enumerate(zip(keys, places, strict=True)):
+        if key - 1 in keys:
+            sparsifier.add_odometry(key - 1, key, rng.normal(step, STEP), np.diag(STEP**2))
+        if count % 5 == 0:
+            sparsifier.add_position(key, rng.normal(place, 0.05), 0.05**2 * np.eye(2))
+        if count >= 399 and count % 10 == 9:
+            estimator.follow(cycle := sparsifier.cycle())
+            results.append((cycle.status.rejected, np.linalg.norm(estimator.pose(key)[:2] - place)))
+    return np.array(results).T
+
+
+@pytest.mark.parametrize("turn", [2.2, 3.1])
+def test_four_fixes_turn_a_new_session_however_it_lies(turn):
+    rejected, errors = second_visit(1 << 48, turn)
+    assert not rejected[2:].any() and errors[2:].max() < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_fixes_after_a_kidnapping_do_not_condemn_all_earlier_ones(seed):
+    rejected, _ = second_visit(400, 2.2, seed)
+    assert rejected.max() <= 8
