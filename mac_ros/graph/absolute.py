@@ -22,6 +22,7 @@ from mac_ros.graph.edges import EDGE, Edges, fingerprint, make_edges
 from mac_ros.graph.keys import EARTH, as_key, format_key
 from mac_ros.graph.one_factor import edge_from_caller
 
+KNOWN_HEADING = 0.2  # radians of standard deviation, within which fixes have shown a heading
 FIXED_VARIANCE = 1e-10  # m² and rad²: far below any sensor's, and yet a solve bears it
 
 

@@ -3,11 +3,9 @@
 from collections.abc import Container, Iterable
 
 from mac_ros.backend.estimator import Estimator
-from mac_ros.graph.absolute import locates
+from mac_ros.graph.absolute import KNOWN_HEADING, locates
 from mac_ros.graph.edges import Edges
 from mac_ros.graph.keys import TRACK_SHIFT
-
-_KNOWN_HEADING = 0.2  # radians of standard deviation
 
 
 class Located:
@@ -36,7 +34,7 @@ class Located:
         self.oriented = frozenset(
             anchor
             for (anchor, _), key in latest.items()
-            if anchor in self.oriented or estimator.covariance(key)[5, 5] < _KNOWN_HEADING**2
+            if anchor in self.oriented or estimator.covariance(key)[5, 5] < KNOWN_HEADING**2
         )
         self.reference = min(self.oriented or [anchor for anchor, _ in latest], default=None)
 

@@ -37,9 +37,9 @@ class FixedMap(NamedTuple):
         own = self.trajectory.keys
         return own.take(own.searchsorted(keys), mode="clip") == keys
 
-    def edges(self) -> Edges:
-        """The chain, and the map's place on the earth."""
-        chain = self._chain(len(self.stamps) - 1)
+    def edges(self, steps: int | None = None) -> Edges:
+        """The chain or so many of its steps, and the map's place on the earth."""
+        chain = self._chain(steps or len(self.stamps) - 1)
         if self.local_T_root is None:
             return chain
         noise = NoiseSettings(dimension="2d" if self.planar else "3d")

@@ -1,6 +1,6 @@
 """`mode: localization`: what stands between the source and the sparsifier, whose map is fixed."""
 
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,7 @@ from mac_ros.sources.source import Keyframe, Source, Update
 
 
 class Localization:
-    """Hold the inputs' lock to use it, but not for `starts_after_cut`, which solves."""
+    """Hold the inputs' lock to use it, but give it to `cut`, which solves without it."""
 
     def __init__(self, settings: SparsifierSettings, source: Source) -> None:
         self._map, self.moments, self.initial_pose = _load(settings, source)
@@ -86,26 +86,37 @@ class Localization:
     def unsettle(self, sparsifier: NodeSparsifier) -> None:
         self._window.unsettle(sparsifier)
 
-    def cut(self, sparsifier: NodeSparsifier) -> list[int]:
-        """After a cycle: forget the oldest poses. If any went, gives each session's first key."""
-        self._window.follow_if_carried(sparsifier)
-        self._window.settle(sparsifier)
-        cut = self._window.cut(sparsifier)
-        if not cut:
-            return []
-        self._source.forget(cut.steps)
-        left = {first >> TRACK_SHIFT for first in cut.firsts}
-        self._reckoned = {
-            track: keyframe
-            for track, keyframe in self._reckoned.items()
-            if track in left or track > max(left)
-        }
-        return cut.firsts
+    def cut(
+        self, sparsifier: NodeSparsifier, lock: AbstractContextManager[Any]
+    ) -> dict[int, Start] | None:
+        """After a cycle: forget the oldest poses. Gives all starts anew, if any has to change."""
+        from mac_ros.maps.pose_prior import prior_of  # with GTSAM, which has solved the map
 
-    def starts_after_cut(
+        with lock:
+            self._window.follow_if_carried(sparsifier)
+            self._window.settle(sparsifier)
+            cut = self._window.cut(sparsifier)
+            if not cut:
+                return None
+            self._source.forget(cut.steps)
+            left = {first >> TRACK_SHIFT for first in cut.ties}
+            self._reckoned = {
+                track: keyframe
+                for track, keyframe in self._reckoned.items()
+                if track in left or track > max(left)
+            }
+        noise = sparsifier.published.findings.noise
+        for first, ties in cut.ties.items():
+            if len(ties):
+                prior = prior_of(first, ties, self._map, noise)
+                with lock:
+                    self._window.keep(prior, sparsifier)
+        return self._starts_after_cut(sparsifier, list(cut.ties))
+
+    def _starts_after_cut(
         self, sparsifier: NodeSparsifier, firsts: list[int]
     ) -> dict[int, Start] | None:
-        """All starts anew, so that each session stays where it is. None if they stand."""
+        """Those that leave each session where it is. None if the present ones do."""
         starts = {start.key: start for start in self.starts}
         own = {key >> TRACK_SHIFT: s for key, s in sparsifier.starts.items() if key not in starts}
         sketch = sparsifier.sketch()

@@ -25,7 +25,7 @@ _TOO_OLD = f"it names a pose that has left the latest {STEPS}, which localizatio
 
 class Cut(NamedTuple):
     steps: Edges  # that have gone, under the source's keys
-    firsts: list[int]  # the first key that is left of each session
+    ties: dict[int, Edges]  # by the first key that is left of each session: see _last_ties
 
 
 class RecentPoses:
@@ -122,30 +122,37 @@ class RecentPoses:
         leaving = np.isin(constraints["source"], gone) | np.isin(constraints["target"], gone)
         leaving[np.flatnonzero(~leaving)[:-CONSTRAINTS]] = True
         firsts = kept[np.unique(track_of(kept), return_index=True)[1]].tolist()
-        priors = concatenated([self._prior(sparsifier, leaving, first) for first in firsts])
+        believed = sparsifier.has_tested(constraints, believed=True)
+        ties = {first: self._last_ties(first, old, believed, leaving) for first in firsts}
         ids = np.concatenate([old["id"], constraints["id"][leaving]])
         sent = np.array([self._sent_as[id_] for id_ in old["id"].tolist()], np.uint64)
         old["source"], old["target"] = sent.reshape(-1, 2).T
         self._release(ids)
-        self._constraints = concatenated([priors, self._constraints])
         self._gone.update((key >> TRACK_SHIFT, key) for key in gone.tolist())
         for key in set(self._settled).intersection(gone.tolist()):
             sparsifier.hold((self._map.root, key), pinned=False)
             self._settled.remove(key)
         sparsifier.withdraw(ids)
-        sparsifier.add(priors)
-        return Cut(old, firsts)
+        return Cut(old, ties)
 
-    def _prior(self, sparsifier: NodeSparsifier, leaving: BoolArray, first: int) -> Edges:
-        """If a session is about to lose its last closure to the map, that one is carried along."""
-        edges = self._constraints
-        placing = edges["source"] == np.uint64(self._map.root)
-        placing &= track_of(edges["target"]) == first >> TRACK_SHIFT
-        placing &= sparsifier.has_tested(edges, believed=True)
-        if not placing.any() or (placing & ~leaving).any():
+    def keep(self, priors: Edges, sparsifier: NodeSparsifier) -> None:
+        """After a cut: closures that stand for what has gone."""
+        self._constraints = concatenated([priors, self._constraints])
+        sparsifier.add(priors)
+
+    def _last_ties(self, first: int, old: Edges, believed: BoolArray, leaving: BoolArray) -> Edges:
+        """The steps and constraints that place a session's first pose, if no closure will."""
+        edges, track = self._constraints, first >> TRACK_SHIFT
+        own = believed & (track_of(edges["target"]) == track)
+        placing = own & (edges["source"] == np.uint64(self._map.root))
+        if (placing & ~leaving).any():
             return no_edges()
-        last = np.flatnonzero(placing)[edges["target"][placing].argmax()]
-        return sparsifier.carried_to(edges[last : last + 1], first)
+        if self._map.local_T_root is not None:
+            placing |= own & (edges["source"] == np.uint64(EARTH))
+        placing &= leaving & (edges["target"] < np.uint64(first))
+        if not placing.any():
+            return no_edges()
+        return concatenated([old[track_of(old["target"]) == track], edges[placing]])
 
     def _has_left(self, keys: KeyArray) -> BoolArray:
         gone = self._gone

@@ -8,15 +8,13 @@ from mac_ros.backend.estimator import Estimator
 from mac_ros.estimation.evidence import Evidence
 from mac_ros.geometry import poses
 from mac_ros.geometry.geodesy import Datum
-from mac_ros.graph.absolute import is_absolute, locates
+from mac_ros.graph.absolute import KNOWN_HEADING, is_absolute, locates
 from mac_ros.graph.covariances import NoiseSettings
 from mac_ros.graph.edges import Edges, concatenated, is_planar
 from mac_ros.graph.placement import Start, in_map, stamps_of
 from mac_ros.graph.stamps import pose_stamps
 from mac_ros.maps.fixed_map import FixedMap
 from mac_ros.maps.level import altitude_of, lifted
-
-_KNOWN_HEADING = 0.2  # radians of standard deviation
 
 
 def solve_map(
@@ -33,7 +31,7 @@ def solve_map(
     located = evidence.added["target"][locates(evidence.added)]
     measured = {estimator.anchor(key): key for key in located.tolist()}
     oriented = sorted(
-        key for key in measured.values() if estimator.covariance(key)[5, 5] < _KNOWN_HEADING**2
+        key for key in measured.values() if estimator.covariance(key)[5, 5] < KNOWN_HEADING**2
     )
     edges = concatenated([graph, evidence.added[~absolute]])
     trajectory = in_map(solved, edges, starts, oriented, estimator.snapshot().level)

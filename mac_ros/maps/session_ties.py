@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import maximum_flow
 
 from mac_ros.geometry import poses
 from mac_ros.geometry.poses import Trajectory
-from mac_ros.graph.absolute import is_absolute
+from mac_ros.graph.absolute import Kind, is_absolute
 from mac_ros.graph.edges import concatenated
 from mac_ros.graph.keys import TRACK_SHIFT, track_of
 from mac_ros.graph.placement import Start
@@ -31,7 +31,7 @@ def placement_of(published: Published, key: int | None) -> str:
     """By the fewest closures whose loss would cut this pose off from the map's first.
 
     Without a key it is the pose that came last. Call it between cycles.
-    Odometry is beyond doubt here, and so are enough fixes for a heading.
+    Odometry is beyond doubt here, and so is a whole pose or enough fixes for a heading.
     """
     odometry, constraints = published.measurements.odometry, published.measurements.constraints
     starts = np.array(sorted(odometry.starts, key=odometry.place.__getitem__), np.intp)
@@ -49,7 +49,9 @@ def placement_of(published: Published, key: int | None) -> str:
         return "placed"
     believed = np.delete(np.arange(len(constraints)), published.rows[State.REJECTED])
     i, j = constraints.i[believed], constraints.j[believed]
-    fixes = np.bincount(piece_of(j[constraints.locates(believed)]), minlength=earth)
+    worth = np.where(constraints.kind[believed] == int(Kind.POSITION), 1, FIXES_FOR_A_HEADING)
+    locating = constraints.locates(believed)
+    fixes = np.bincount(piece_of(j[locating]), worth[locating], minlength=earth)
     located = np.flatnonzero(fixes >= FIXES_FOR_A_HEADING)
     strength = np.where(constraints.is_closure[believed], 1, _FIRM)[i >= 0]
     a = np.append(piece_of(i[i >= 0]), located)

@@ -198,11 +198,7 @@ class SparsifierNode(WorkerNode[SparsifierNodeSettings]):
     def _cut(self) -> None:
         if not self._localization:
             return
-        with self._inputs.lock:
-            firsts = self._localization.cut(self._sparsifier)
-        if not firsts:
-            return
-        if starts := self._localization.starts_after_cut(self._sparsifier, firsts):
+        if starts := self._localization.cut(self._sparsifier, self._inputs.lock):
             self._sparsifier.starts = starts
             self._resend()
 

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from mac_ros.arrays import BoolArray, KeyArray
-from mac_ros.geometry.groups import transposed
 from mac_ros.graph.checks import Refusal
-from mac_ros.graph.edges import Edges, concatenated, make_edges
-from mac_ros.graph.factors import measured
+from mac_ros.graph.edges import Edges, concatenated
 from mac_ros.graph.placement import Start
 from mac_ros.graph.rows import check_rows
 from mac_ros.online.listing import Listing
@@ -77,21 +75,6 @@ class NodeSparsifier(Sparsifier):
         constraints = pipeline.graph.constraints
         factors = constraints.factors(constraints.find(closures["id"]))
         return int(supporters(pipeline.detector.estimate, factors).sum(axis=1).max())
-
-    def carried_to(self, closure: Edges, key: int) -> Edges:
-        """Right after a cycle: one closure, moved on along the odometry to a later target."""
-        pipeline = self._sound_pipeline()
-        odometry, group = pipeline.graph.odometry, pipeline.graph.group
-        a, b = odometry.rows_of(np.array([closure["target"][0], key], np.uint64))[:, None]
-        if not odometry.on_one_segment(a, b) or odometry.place[a] > odometry.place[b]:
-            return closure[:0]
-        a_T_b, drift = pipeline.detector.estimate.reckoning.between(a, b)
-        source_T_a, root = measured(group, self.settings, closure)
-        covariance = np.linalg.inv(transposed(root) @ root) + drift
-        information = np.linalg.inv(group.carry(group.inverse(a_T_b), covariance))
-        information = (information + transposed(information)) / 2
-        pose = group.to_rows(group.normalised(source_T_a @ a_T_b))
-        return make_edges(closure["source"], [key], pose, information, True)
 
     def sketch(self) -> Sketch:
         with self._cycling:

@@ -1,5 +1,8 @@
 """Localisation from native factors, through all that the node does but its topics."""
 
+from contextlib import nullcontext
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import stacks
@@ -10,8 +13,10 @@ from mac_ros import Sparsifier
 from mac_ros.backend.estimator import Estimator
 from mac_ros.errors import MacRosError
 from mac_ros.formats.bags.definitions import blank_message
+from mac_ros.graph.absolute import position_edge
 from mac_ros.maps import recent_poses
 from mac_ros.maps.localization import Localization
+from mac_ros.maps.session_ties import placement_of
 from mac_ros.nodes.settings import SparsifierNodeSettings
 from mac_ros.online.node_sparsifier import NodeSparsifier
 from mac_ros.sources import make_source
@@ -61,7 +66,7 @@ def test_a_front_end_that_goes_on_counting_is_tracked_in_a_window(tmp_path, monk
         update = localization.admit(feed(source, messages))
         assert not sparsifier.add(update.added) and not update.refusals
         estimator.follow(sparsifier.cycle())
-        localization.cut(sparsifier)
+        localization.cut(sparsifier, nullcontext())
         newest = localization.keyframe.key
         assert estimator.anchor(newest) == 0 and estimator.report.poses <= MAPPED + 41
         if key < 160:
@@ -112,6 +117,47 @@ def test_a_carried_robot_is_found_again_and_random_matches_move_none(tmp_path, c
         messages.append(factor((key + shift) % MAPPED, key, np.eye(4), "loop_closure_factors"))
         sparsifier.add(localization.admit(feed(source, messages)).added)
         estimator.follow(sparsifier.cycle())
-        localization.cut(sparsifier)
+        localization.cut(sparsifier, nullcontext())
     found = matrix_of(estimator.pose(localization.keyframe.key))
     assert found == pytest.approx(truth(key + 15 if carried else key, 0), abs=0.5)
+
+
+def test_a_robot_that_fixes_have_placed_stays_placed_when_they_leave(tmp_path, monkeypatch):
+    def between(a, b):
+        return np.linalg.inv(truth(a, 0)) @ truth(b, 0)
+
+    def step(key):
+        noisy = between(0, 1) @ flat(*rng.normal(0, [0.01, 0.01, 0.002]))
+        stated = np.diag([1e-4, 1e-4, 0, 0, 0, 4e-6])
+        ends = str(key - 1), str(key)
+        message = stacks.odometry_message(blank_message, *ends, stamp_of(key), noisy, stated)
+        return "odometry_factors", None, 0, message
+
+    rng, spread = np.random.default_rng(0), 0.01 * np.eye(2)
+    monkeypatch.setattr(recent_poses, "STEPS", 20)
+    with Sparsifier(state_dir=str(tmp_path)) as mapper:
+        for key in range(MAPPED - 1):
+            mapper.add_odometry(key, key + 1, between(key, key + 1))
+            mapper.add_position(key, truth(key, 0)[:2, 3], spread)
+    source, sparsifier = make_source(settings_of(tmp_path)), NodeSparsifier()
+    localization, estimator = Localization(settings_of(tmp_path), source), Estimator()
+    localization.give_map(sparsifier)
+    sigmas = []
+    for last in range(125, 260, 5):
+        keys = range(last - 4, last + 1)
+        update = feed(source, [step(key) for key in keys])
+        if last <= 150:
+            places = [truth(key, 0)[:2, 3] + rng.normal(0, 0.1, 2) for key in keys]
+            fixes = [position_edge(*each, spread) for each in zip(keys, places, strict=True)]
+            update = replace(update, absolute=np.concatenate(fixes))
+        sparsifier.add(localization.admit(update).added)
+        estimator.follow(sparsifier.cycle())
+        newest = localization.keyframe.key
+        if last >= 150:
+            assert placement_of(sparsifier.published, newest) != "lost"
+            sigmas.append(np.sqrt(np.trace(estimator.covariance(newest)[:2, :2])))
+            error = np.linalg.norm(estimator.pose(newest)[:2] - truth(last, 0)[:2, 3])
+            assert error < 3 * sigmas[-1]
+        localization.cut(sparsifier, nullcontext())
+    assert estimator.report.poses <= MAPPED + 36
+    assert 2 * sigmas[0] < sigmas[-1] < 1
