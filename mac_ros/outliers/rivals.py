@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 from mac_ros.arrays import BoolArray, FloatArray, IndexArray
 from mac_ros.errors import SolveError
+from mac_ros.estimation.guess import alignment
 from mac_ros.estimation.noise import FIRST_ROBOT, SUMMARY
 from mac_ros.outliers.ambiguity import departure, difference
 from mac_ros.outliers.bias import LARGE_BIAS, USUAL_BIAS, Loops
@@ -156,7 +157,26 @@ class Rivals:
         outlier[members] = False
         start = best.hypothesis._replace(outlier=outlier)
         found = self._challenged(best, partial(self._displacing, start, members))
-        return self._slipping(start, best) if found is best and len(members) > 1 else found
+        if found is not best or len(members) < 2:
+            return found
+        return self._slipping(self._turned_onto(start, members), best)
+
+    def _turned_onto(self, start: Hypothesis, members: IndexArray) -> Hypothesis:
+        """With the odometry laid on these constraints from their first on, if they are fixes.
+
+        A fix has no heading, so no linear step could see how far the robot has turned.
+        """
+        fixes = self._sample.stated.take(members)
+        if not fixes.positional.all():
+            return start
+        skeleton, _, world_T_node = estimate = self._fitter.solution(start, meshed=False).estimate
+        odometry, nodes = skeleton.odometry, skeleton.nodes_of(fixes.j)
+        first = nodes.min()
+        later = odometry.on_one_segment(skeleton.rows, skeleton.rows[[first]])
+        later[:first] = False
+        move = alignment(odometry.group, fixes, world_T_node[nodes])
+        world_T_node[later] = move @ world_T_node[later]
+        return start._replace(estimate=estimate)
 
     def _other_slips(self, fit: Fit, _: BoolArray) -> Iterator[Rival]:
         """A slip may have passed for noise, and closures that came since may place one better."""

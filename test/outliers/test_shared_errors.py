@@ -258,3 +258,11 @@ def test_four_fixes_turn_a_new_session_however_it_lies(turn):
 def test_a_few_fixes_after_a_kidnapping_do_not_condemn_all_earlier_ones(seed):
     rejected, _ = second_visit(400, 2.2, seed)
     assert rejected.max() <= 8
+
+
+@pytest.mark.parametrize("turn", [1.0, 2.5, 3.1])
+def test_fixes_turn_a_robot_whose_heading_has_slipped(turn):
+    drive = Drive(np.ones(360), np.where(np.arange(360) % 50 == 49, np.pi / 2, 0))
+    drive.steps[310, 2] += turn
+    drive.locate(drive.rng.normal(0, 1.5, (361, 2))).play(every=10)
+    assert np.linalg.norm(drive.estimator.pose(360)[:2] - drive.truth[360]) < 2
