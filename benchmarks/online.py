@@ -1,4 +1,4 @@
-"""The Sparsifier against its targets: python -m benchmarks.online --graphs FOLDER."""
+"""Selecting while the graph grows: python -m benchmarks.online --graphs FOLDER."""
 
 import time
 from collections.abc import Iterator

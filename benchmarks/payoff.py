@@ -18,26 +18,20 @@ from mac_ros.evaluation.folding import folded
 from mac_ros.evaluation.metrics import trajectory_errors
 from mac_ros.formats.reading import read_recording
 
-# Poses a cycle, and the λ₂ that selecting on every pose in every cycle gives.
-STREAMS = {
-    "intel": (10, 0.0495),
-    "kitti_05": (10, 18.8),
-    "sphere2500": (25, 0.0353),
-    "torus3D": (50, 0.145),
-    "city10000": (100, 0.0441),
-}
+# Poses a cycle.
+STREAMS = {"intel": 10, "kitti_05": 10, "sphere2500": 25, "torus3D": 50, "city10000": 100}
 TENTH = {"policy": "fraction", "fraction": 0.1}
 GROWTH = {"policy": "growth", "growth_rate": 0.05}
 PLAIN = BackendSettings(kernel="none")
 
 
-def distances(edges: np.ndarray, every: int) -> tuple[list[float], object]:
+def distances(edges: np.ndarray, every: int) -> list[float]:
     """To the plain solution of all closures: the sparse graph's; ours and the folded over it."""
     run, full = ours(cycles_of(edges, every), with_graph=True, **TENTH), solve(edges, PLAIN)
     restated = folded(run.graph, run.trajectory, run.status.noise, BackendSettings())
     paths = solve(run.graph, PLAIN).trajectory, run.trajectory, solve(restated, PLAIN).trajectory
     sparse, *others = (trajectory_errors(each, full.trajectory).ate_rmse for each in paths)
-    return [sparse, *np.divide(others, sparse)], run
+    return [sparse, *np.divide(others, sparse)]
 
 
 def cpu_ratios(cycles: list, *rivals: Callable) -> list[float]:
@@ -48,9 +42,9 @@ def cpu_ratios(cycles: list, *rivals: Callable) -> list[float]:
 
 
 def stream(name: str, path: Path) -> list[float]:
-    (every, lambda2), edges = STREAMS[name], read_recording(path).edges
-    cycles, (errors, run) = cycles_of(edges, every), distances(edges, every)
-    return [*cpu_ratios(cycles, keep_all, periodic_batch), *errors, run.status.lambda2 / lambda2]
+    edges = read_recording(path).edges
+    cpu = cpu_ratios(cycles_of(edges, STREAMS[name]), keep_all, periodic_batch)
+    return [*cpu, *distances(edges, STREAMS[name])]
 
 
 def town(poses: int, contender: str) -> list[float]:
@@ -68,11 +62,11 @@ def town(poses: int, contender: str) -> list[float]:
 def public_graphs(folder: Path) -> None:
     rows = {name: stream(name, folder / f"{name}.g2o") for name in STREAMS}
     rows["geometric mean"] = [geometric_mean(column) for column in zip(*rows.values(), strict=True)]
-    weak = distances(read_recording(folder / "ais2klinik.g2o").edges, 100)[0]
-    rows["ais2klinik"] = [np.nan, np.nan, *weak, np.nan]
+    weak = distances(read_recording(folder / "ais2klinik.g2o").edges, 100)
+    rows["ais2klinik"] = [np.nan, np.nan, *weak]
     header = "CPU / keep-all", "CPU / batch", "sparse (m)", "ours / sparse", "folded / sparse"
     table = [[name, *row] for name, row in rows.items()]
-    print_table(table, ["a tenth of the closures", *header, "λ₂ / listed"])
+    print_table(table, ["a tenth of the closures", *header])
 
     names = "intel", "kitti_05"
     graphs = {name: read_recording(folder / f"{name}.g2o").edges for name in names}

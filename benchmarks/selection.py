@@ -1,4 +1,4 @@
-"""The selector against its targets: python -m benchmarks.selection --graphs FOLDER [--plot PNG]."""
+"""The selector against the paper's: python -m benchmarks.selection --graphs FOLDER [--plot PNG]."""
 
 import resource
 from concurrent.futures import ProcessPoolExecutor
