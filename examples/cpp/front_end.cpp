@@ -6,6 +6,8 @@
 //     ros2 launch mac_ros sparsifier.launch.py
 //     cmake -S examples/cpp -B /tmp/front_end && cmake --build /tmp/front_end
 //     /tmp/front_end/front_end --ros-args -p laps:=3 -p period:=0.01
+//
+// To see scans released, launch with place_size:=2.0 settle_after:=40, and drive 10 laps.
 
 #include <chrono>
 #include <cmath>
@@ -78,7 +80,10 @@ int main(int argc, char** argv) {
   while (rclcpp::ok() && !(client.delivered() && correct(keyframes, client))) {
     std::this_thread::sleep_for(std::chrono::milliseconds(50));
   }
-  std::cout << "corrected poses: " << client.poses().size() << "\n"
+  // A real front end would ask as it goes, and delete the scans of these keys.
+  const std::vector<mac_ros::Key> released = client.take_released();
+  std::cout << "released scans: " << released.size() << "\n"
+            << "corrected poses: " << client.poses().size() << "\n"
             << "largest error of the odometry: " << largest_error(reckoned) << " m\n"
             << "largest error of the keyframes: " << largest_error(keyframes) << " m\n";
   rclcpp::shutdown();

@@ -79,6 +79,13 @@ void apply_answer(mac_ros::detail::Answers& answers) {
   }
 }
 
+// In: a cloud of scans. Out: their keys.
+void read_keys() {
+  for (const mac_ros::Key key : mac_ros::detail::keys_in(read_cloud())) {
+    std::cout << key << " ";
+  }
+}
+
 int main() {
   std::cout << std::setprecision(17);
   mac_ros::detail::Answers answers;
@@ -88,6 +95,8 @@ int main() {
         convert_factor();
       } else if (command == "gravity") {
         convert_gravity();
+      } else if (command == "keys") {
+        read_keys();
       } else {
         apply_answer(answers);
       }

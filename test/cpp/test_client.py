@@ -12,8 +12,12 @@ import pytest
 pytest.importorskip("rclpy")
 
 from scipy.spatial.transform import Rotation
+from std_msgs.msg import Header
 from support.drives import matrix_of
 from support.live import factor
+
+from mac_ros.maps.scan_tables import SCAN
+from mac_ros.nodes.clouds import to_cloud
 
 ROOT = Path(__file__).parents[2]
 EIGEN = Path("/usr/include/eigen3")
@@ -46,6 +50,13 @@ def convert(tmp_path_factory):
     return run
 
 
+def words_of(cloud, data=None):
+    data = cloud.data if data is None else data
+    fields = [word for field in cloud.fields for word in (field.name, field.offset)]
+    layout = cloud.width, cloud.point_step, len(cloud.fields), *fields
+    return [f'"{cloud.header.frame_id}"', *layout, len(data), *data]
+
+
 def test_a_factor_is_written_in_ros_order_from_either(convert):
     rng = np.random.default_rng(0)
     pose = np.append(rng.normal(size=3), Rotation.from_rotvec([2.0, -1.0, 1.5]).as_quat())
@@ -72,6 +83,16 @@ def test_gravity_becomes_an_attitude_that_turns_it_down(convert):
     assert np.isnan(float(zero[5]))
 
 
+def test_released_keys_are_read_with_all_their_bits(convert):
+    scans = np.ones(3, SCAN)
+    scans["key"] = np.array([FIRST + 1, 0, 7], np.uint64)
+    tables = scans, scans[:0], np.ones(3, [("stamp", "<i8")])
+    clouds = [to_cloud(table, Header(frame_id="map")) for table in tables]
+    keys, none, keyless = convert(*(["keys", *words_of(cloud)] for cloud in clouds))
+    assert keys == [str(FIRST + 1), "0", "7"] and none == []
+    assert "lacks the field key" in " ".join(keyless)
+
+
 def test_the_back_ends_answers_are_read_and_a_gap_is_noticed(convert, live):
     step = np.append([1, 0.2, 0.1], Rotation.from_rotvec([0.1, 0.2, 0.3]).as_quat())
     truth = [np.linalg.matrix_power(matrix_of(step), count) for count in range(3)]
@@ -92,10 +113,7 @@ def test_the_back_ends_answers_are_read_and_a_gap_is_noticed(convert, live):
     live.until(lambda: len(clouds) > count + 1)
 
     def command(cloud, data=None):
-        data = cloud.data if data is None else data
-        fields = [word for field in cloud.fields for word in (field.name, field.offset)]
-        layout = cloud.width, cloud.point_step, len(cloud.fields), *fields
-        return ["answer", *closure, f'"{cloud.header.frame_id}"', *layout, len(data), *data]
+        return ["answer", *closure, *words_of(cloud, data)]
 
     answers = convert(*map(command, clouds))
     assert [words[0] for words in answers] == ["1"] * len(clouds)
@@ -111,11 +129,11 @@ def test_the_back_ends_answers_are_read_and_a_gap_is_noticed(convert, live):
     assert "not as long as its rows" in " ".join(cut_short)
 
 
-@pytest.fixture
-def example(tmp_path):
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
     if not (shutil.which("cmake") and any((p / "share/rclcpp").exists() for p in PREFIXES)):
         pytest.skip("needs cmake and rclcpp, which has no wheel: source ROS 2")
-    build = tmp_path / "build"
+    build = tmp_path_factory.mktemp("example")
     prefixes = ";".join(map(str, PREFIXES))
     configure = [
         "cmake",
@@ -147,3 +165,19 @@ def test_the_example_loses_nothing_to_a_late_sparsifier_or_to_one_that_forgets(e
     assert front_end.returncode == 0 and printed["corrected poses"] == "5201"
     assert float(printed["largest error of the odometry"].split()[0]) > 5
     assert float(printed["largest error of the keyframes"].split()[0]) < 0.05
+
+
+def test_the_example_is_told_of_each_released_scan(example, live):
+    live.start("sparsifier_node", place_size=2.0, settle_after=40, period=0.1)
+    live.start("backend_node")
+    clouds = live.listen("mac_sparsifier/released", qos=100)
+    live.until(lambda: live.sparsifier["stamp"] and live.backend["stamp"])
+    words = ["--ros-args", "-r", f"__ns:={live.namespace}", "-p", "laps:=10", "-p", "period:=0.02"]
+    front_end = live.run([example, *words])
+    live.until(lambda: front_end.poll() is not None)
+    printed = dict(line.split(": ") for line in front_end.log.splitlines()[-4:])
+    released = int(printed["released scans"])
+    assert front_end.returncode == 0 and released > 100
+    live.cycle()
+    totals = np.cumsum([cloud.width for cloud in clouds])
+    assert released in totals  # a last merger may have come after it left
