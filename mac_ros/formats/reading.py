@@ -13,7 +13,7 @@ from mac_ros.formats.matrices import FileSettings
 from mac_ros.formats.recording import Recording, refusal_warnings
 from mac_ros.formats.rtabmap.database import is_database
 from mac_ros.formats.rtabmap.database_reader import read_database
-from mac_ros.formats.state_dir import is_state_dir, read_state_dir
+from mac_ros.formats.state_dir import is_state_dir, read_state_dir, refuse_renamed_store
 from mac_ros.formats.text import name_of, read_lines
 from mac_ros.graph.absolute import is_absolute
 from mac_ros.graph.covariances import NoiseSettings, in_one_dimension
@@ -31,6 +31,8 @@ class InputSettings(SourceSettings, FileSettings):
 def read_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
     """Detect the format from the content. Raises InputError unless there is at least one edge."""
     settings = settings or InputSettings()
+    if str(path) != "-" and not is_state_dir(path):
+        refuse_renamed_store(path)
     if str(path) != "-" and is_state_dir(path):
         _refuse_unused(settings, Settings, f"{path} is a state_dir, which knows its settings")
         recording = read_state_dir(path)

@@ -30,6 +30,20 @@ def is_state_dir(path: str | Path) -> bool:
     return os.path.isfile(_folder(path) / FILE)
 
 
+def refuse_renamed_store(path: str | Path) -> None:
+    """A backup of the store is SQLite too, and would be taken for a damaged bag."""
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return
+    with open(path, "rb") as stream:
+        header = stream.read(72)
+    application_id = header[68:]
+    if header.startswith(b"SQLite format 3") and application_id == b"MACR":
+        raise StoreError(
+            f"{path} is a saved map under another name: put it in a folder as {FILE}, "
+            "and give that folder"
+        )
+
+
 @contextmanager
 def opened(path: str | Path, writing: bool = False) -> Iterator[tuple[NodeSparsifier, Source]]:
     """After a cycle, as a node would start. Without `writing` it is a temporary copy."""
