@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from support.batch_oracle import gtsam_optimum
+from support.command import environment
 from support.streets import slipped
 
 from benchmarks import faulty
@@ -125,7 +126,7 @@ def test_judges_without_gtsam(sparsify, mode):
     code = "import sys; sys.modules['gtsam'] = None\n"
     code += "from mac_ros.cli.main import main; sys.exit(main())"
     command = [sys.executable, "-c", code, "sparsify", "in.g2o", "--json", *mode]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    output = subprocess.check_output(command, env=environment(), text=True)
     assert json.loads(output)["rejected"] == sparsify(" ".join(mode))["rejected"] == 5
 
 

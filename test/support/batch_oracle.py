@@ -12,6 +12,20 @@ def _pose(row, planar):
     return gtsam.Pose2(x, y, rotation.yaw()) if planar else gtsam.Pose3(rotation, [x, y, z])
 
 
+def _planar_cost(edges, values, cauchy):
+    """With the logarithm for a residual. GTSAM 4.2's factors take x, y and yaw instead."""
+    cost = 0.0
+    for edge in edges:
+        source, target = (values.atPose2(int(edge[end])) for end in ("source", "target"))
+        residual = gtsam.Pose2.Logmap(_pose(edge["pose"], True).between(source.between(target)))
+        chi2 = residual @ edge["information"][np.ix_([0, 1, 5], [0, 1, 5])] @ residual
+        if cauchy and edge["closure"]:
+            cost += gtsam.noiseModel.mEstimator.Cauchy.Create(cauchy).loss(np.sqrt(chi2))
+        else:
+            cost += chi2 / 2
+    return cost
+
+
 def gtsam_optimum(edges, start: Trajectory, cauchy=None):
     """Positions (n, 3) and cost of a connected graph, with its first pose at the origin."""
     planar = not edges["information"][:, 2, 2].any()
@@ -36,10 +50,8 @@ def gtsam_optimum(edges, start: Trajectory, cauchy=None):
     parameters.setAbsoluteErrorTol(1e-12)
     result = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
     if planar:
-        positions = gtsam.utilities.extractPose2(result) * [1, 1, 0]
-    else:
-        positions = gtsam.utilities.extractPose3(result)[:, 9:]
-    return positions, graph.error(result)
+        return gtsam.utilities.extractPose2(result) * [1, 1, 0], _planar_cost(edges, result, cauchy)
+    return gtsam.utilities.extractPose3(result)[:, 9:], graph.error(result)
 
 
 def farthest(trajectory, positions):
