@@ -37,6 +37,8 @@ def as_ids(ids: Any) -> KeyArray:
     if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
         return ids.astype(np.uint64).ravel()
     try:
+        if isinstance(ids, np.ndarray | np.void) and ids.dtype.names:
+            raise TypeError("a table")  # NumPy 1.21 crashes when it makes objects of its rows
         if isinstance(ids, Set | Iterator):
             ids = list(ids)
         values = [int(str(id_)) for id_ in np.array(ids, object).ravel()]
