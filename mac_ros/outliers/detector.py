@@ -14,7 +14,7 @@ from mac_ros.graph.pose_graph import PoseGraph
 from mac_ros.graph.summaries import is_summary
 from mac_ros.outliers.bias import USUAL_BIAS, Loops
 from mac_ros.outliers.fit import Fit, Fitter
-from mac_ros.outliers.independence import fresh_fixes
+from mac_ros.outliers.independence import fresh_fixes, may_echo_odometry
 from mac_ros.outliers.likelihood import Hypothesis
 from mac_ros.outliers.limits import Limits
 from mac_ros.outliers.posterior import Innovations, Posterior
@@ -205,9 +205,8 @@ class Detector:
         sample = Sample.of(graph, start.noise, every[chosen], trusted)
         start = start._replace(outlier=start.outlier & ~trusted)
         loops = Loops.of(start.estimate.reckoning, sample.stated)
-        fitter = self._fitter(
-            sample, start, Limits.of(graph.odometry, start.noise, loops, len(fixes))
-        )
+        echoed = may_echo_odometry(graph, sample.indices, len(fixes), len(loops.sensors))
+        fitter = self._fitter(sample, start, Limits.of(graph.odometry, start.noise, loops, echoed))
         best = fitter.fit(start)
 
         others, grown = np.delete(every, chosen), rivals and schedule.grown

@@ -47,6 +47,18 @@ def fresh_fixes(graph: PoseGraph, indices: IndexArray) -> IndexArray:
     return fixes[first[np.append(True, moved > _FROZEN * np.diff(travel[first]))]]
 
 
+def may_echo_odometry(graph: PoseGraph, indices: IndexArray, fixes: int, loops: int) -> bool:
+    """Whether these constraints could agree with the steps, however wrong those are.
+
+    A receiver's own filter smooths its track, which then agrees with any smooth odometry. And
+    odometry that skips poses may have been made from the same data as the steps.
+    """
+    constraints = graph.constraints
+    ties = indices[~constraints.is_closure[indices]]
+    skipping = graph.odometry.on_one_segment(constraints.i[ties], constraints.j[ties])
+    return fixes > loops or bool(skipping.any())
+
+
 def _travel(odometry: Odometry) -> FloatArray:
     """For each row, the metres and radians from the first pose. Segments lie a station apart."""
     order = odometry.place[: odometry.length].argsort(kind="stable")

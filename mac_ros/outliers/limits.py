@@ -30,11 +30,8 @@ class Limits(NamedTuple):
     bias: FloatArray  # the largest of either kind
 
     @classmethod
-    def of(cls, odometry: Odometry, noise: NoiseModel, loops: Loops, fixes: int) -> "Limits":
-        """Where there are more `fixes` than loops, odometry is no better than it looks.
-
-        A receiver's own filter smooths its track, which then agrees with any smooth odometry.
-        """
+    def of(cls, odometry: Odometry, noise: NoiseModel, loops: Loops, echoed: bool) -> "Limits":
+        """Odometry that other constraints may have `echoed` is no better than it looks."""
         shape = noise.bias.shape
         least, most = np.full(shape, _WIDEST[0]), np.full(shape, _WIDEST[1])
         least[ABSOLUTE] = 1  # fixes that agree may share any error that their receiver states
@@ -46,7 +43,7 @@ class Limits(NamedTuple):
             smoothest, roughest, possible = _variances_of(odometry, rows[sensors == sensor])
             shown[sensor] = smoothest.clip(1, _WIDEST[1])
             most[sensor] = possible.clip(1, _WIDEST[1])
-            if fixes > len(loops.sensors):
+            if echoed:
                 least[sensor] = roughest.clip(_WIDEST[0], 1)
         bias = np.full(shape, LARGEST_BIAS)
         for sensor in np.unique(loops.sensors):

@@ -266,3 +266,22 @@ def test_fixes_turn_a_robot_whose_heading_has_slipped(turn):
     drive.steps[310, 2] += turn
     drive.locate(drive.rng.normal(0, 1.5, (361, 2))).play(every=10)
     assert np.linalg.norm(drive.estimator.pose(360)[:2] - drive.truth[360]) < 2
+
+
+def test_odometry_that_repeats_the_steps_does_not_make_them_look_exact():
+    sparsifier, rng = Sparsifier(), np.random.default_rng(0)
+    steps = rng.normal([1, 0, 2 * np.pi / 60], STEP, (400, 3))
+    for key in range(2, 400):
+        (x, y, turn), (ahead, aside, more) = steps[key - 1], steps[key]
+        both = x + 1j * y + np.exp(1j * turn) * (ahead + 1j * aside)
+        sparsifier.add_odometry(key - 1, key, steps[key], np.diag(STEP**2))
+        if key > 2:
+            motion = both.real, both.imag, turn + more
+            sparsifier.add_odometry(key - 2, key, motion, np.diag(2 * STEP**2))
+        if key > 60 and key % 2 == 0:
+            sparsifier.add_loop_closure(key - 60, key, rng.normal(0, LOOP), np.diag(LOOP**2))
+        if key % 20 == 19:
+            status = sparsifier.cycle().status
+    closures, _, odometry = status.noise
+    assert status.rejected == 0 and closures.translation < 1.5
+    assert min(odometry.translation, odometry.rotation) > 0.5
