@@ -199,7 +199,11 @@ class Selector:
         capacity = self._settings.reserve_capacity(self._poses, budget)
         if len(reserve) <= capacity:
             return reserve[:0]
-        if len(unranked := reserve[self._priority[reserve] == 0]):
+        if not self._priority.any():  # as after a restart
+            pool, contracted = self._contracted()
+            self._rank(pool, contracted.problem, Search(self._settings))
+        unranked = reserve[self._priority[reserve] == 0]
+        if len(unranked):
             self._priority[unranked] = 1 / _uniform(self._ids[unranked])
             self._priority[self._joins()] = np.inf
         count = len(reserve) - int(capacity)
@@ -226,14 +230,22 @@ class Selector:
         problem = Problem(pieces.count, links.take(ranking[:0]), links, 1.0, JOIN_DEPTH)
         return ranking[problem.joins(np.arange(len(ranking)))]
 
-    def _reselect(self, room: int | None, order: Order | None) -> None:
-        """Run MAC. Without `room`, for the policy's target."""
-        settings, keys = self._settings, self._weights.odometry.keys
-        pool = np.flatnonzero(self._competing)
+    def _contracted(self) -> tuple[IndexArray, ContractedProblem]:
+        """The closures that compete, and the problem of choosing among them."""
+        pool, keys = np.flatnonzero(self._competing), self._weights.odometry.keys
         # Along the trajectory, whatever the order of arrival: rounding relies on that.
         ends = np.sort([keys[self._links.i[pool]], keys[self._links.j[pool]]], axis=0)
         pool = pool[np.lexsort((self._ids[pool], *ends))]
-        contracted = ContractedProblem(self._weights, self._fixed(), self._links.take(pool))
+        return pool, ContractedProblem(self._weights, self._fixed(), self._links.take(pool))
+
+    def _rank(self, pool: IndexArray, problem: Problem, search: Search) -> None:
+        gains = marginal_gains(problem, np.flatnonzero(self._retained[pool]), search)
+        self._priority[pool] = gains**2 / _uniform(self._ids[pool])
+
+    def _reselect(self, room: int | None, order: Order | None) -> None:
+        """Run MAC. Without `room`, for the policy's target."""
+        settings = self._settings
+        pool, contracted = self._contracted()
         if settings.policy == "uncertainty":
             sigma = max(settings.heading_sigma, self._schedule.best_sigma)
             contracted = contracted.refined(coarseness_for(contracted, sigma)) or contracted
@@ -264,8 +276,7 @@ class Selector:
         self._priority[:] = 0
         capacity = settings.reserve_capacity(self._poses, len(chosen))
         if 0 < _CROWDED * capacity < problem.size - len(chosen):
-            gains = marginal_gains(problem, chosen, search)
-            self._priority[pool] = gains**2 / _uniform(self._ids[pool])
+            self._rank(pool, problem, search)
 
     def _fewest(
         self, problem: Problem, search: Search, solve: Callable[[int], Outcome], retained: int
