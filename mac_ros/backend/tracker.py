@@ -240,7 +240,10 @@ class Tracker:
         is_fresh = np.append(no_chain, np.isin(used, fresh))
         whole = len(used) == len(constraints)
         solver = Solver(problem, robust, self._settings, 1e-4 if whole else _ROUGH_GAIN)
-        minimum = solver.minimum([self.poses[skeleton.rows]], is_fresh, check)
+        # Until something has been fitted, all pieces lie at the origin, which is no start.
+        unplaced = not self._fitted and len(self.pieces.joins())
+        starts = [] if unplaced else [self.poses[skeleton.rows]]
+        minimum = solver.minimum(starts, is_fresh, check)
 
         estimate = Estimate(skeleton, reckoning, minimum.poses)
         self._move_all(estimate.at(np.arange(graph.odometry.length)))
