@@ -30,9 +30,7 @@ COMPARED = (3, 10, 20, 30, 60, 120, 240, 365)  # days on which everything so far
 
 class Day(NamedTuple):
     poses: float
-    memory: (
-        float  # bytes that a sparsifier and an estimator take after a start; NaN if not measured
-    )
+    memory: float  # bytes of a sparsifier and an estimator after a start; NaN if not measured
     disk: float
     start_up: float  # seconds of CPU
     cpu: float
@@ -104,12 +102,12 @@ def draw(days: Day, path: str) -> None:
     number = np.arange(1, len(days.poses) + 1)
     held.semilogy(number, A_DAY * number, color="#7f7f7f", label="driven")
     held.semilogy(number, days.poses, color="#d55e00", label="held")
-    held.set_title("Poses")
+    held.set(title="Poses", ylim=(10, None))
     named = {"memory": days.memory, "disk": days.disk, "start-up": days.start_up, "CPU": days.cpu}
     for name, values in named.items():
         smooth = np.array([_around(values, day) for day in number[SAMPLED - 1 :]])
         cost.plot(number[SAMPLED - 1 :], smooth / _around(values, 30), label=name)
-    cost.set(title=f"Cost over that of day 30, in means of {SPAN} days", ylim=(0, 1.5))
+    cost.set(title=f"Cost over day 30's ({SPAN}-day means)", ylim=(0, None))
     error.plot(number, days.error, color="#d55e00", linewidth=0.8, label="forgetting")
     error.plot(number, days.error_keeping_all, "o", color="#7f7f7f", label="keeping all")
     error.set(title="Error of the poses held (m)", ylim=(0, None))
