@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import rclpy
+from rclpy.signals import SignalHandlerOptions
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 
@@ -40,7 +41,7 @@ SERVICES = (
 
 def listen(speed: float, parent: Connection) -> None:
     """From the first transform until it is told to stop. With a speed, it also drives /clock."""
-    rclpy.init(args=[])
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)  # so that SIGTERM ends it
     node = rclpy.create_node("listener")
     ticks = node.create_publisher(Clock, "/clock", 1)
     arrivals, stamps, failures = [], [], []
@@ -68,6 +69,7 @@ def listen(speed: float, parent: Connection) -> None:
 
 def subscribe_to_all(live: Live) -> None:
     for name in ("mac_sparsifier", "mac_backend"):
+        live.until(lambda n=name: (n, live.namespace) in live.node.get_node_names_and_namespaces())
         topics = live.node.get_publisher_names_and_types_by_node(name, live.namespace)
         for topic, [kind] in topics:
             live.node.create_subscription(message_type(kind), topic, len, 1, raw=True)
