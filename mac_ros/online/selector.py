@@ -128,7 +128,12 @@ class Selector:
             return False
         joins = self._joins()[:room]
         if not self._retained[joins].all():
-            return False
+            if settings.irrevocable or self._share_apart() > _growth(room):
+                return False  # large maps that meet need far more than their joins
+            free = self._take_joins(joins, free)
+            if self._schedule.changes > most_changes:
+                return False
+            schedule = self._schedule
         leverage, usual = self._leverage(), np.inf
         if len(fresh) and len(leverage.losses):
             usual = max((1 + settings.swap_gain) * leverage.losses.mean(), 1)  # 1 halves a variance
@@ -153,6 +158,30 @@ class Selector:
         return (
             self._poses > factor * self._schedule.poses or self._seen > factor * self._schedule.seen
         )
+
+    def _share_apart(self) -> float:
+        """Of the poses, those outside the largest piece of the retained graph."""
+        odometry = self._weights.odometry
+        retained = self._links.take(np.flatnonzero(self._retained))
+        skeleton, pieces = pieces_of(odometry, self._weights.ties.joined(retained))
+        sizes = np.bincount(pieces.labels[skeleton.node_before(odometry.rows())])
+        return float(1 - sizes.max() / sizes.sum())
+
+    def _take_joins(self, joins: IndexArray, free: int) -> int:
+        """In place of the closures of least leverage. Gives the room that is still free."""
+        missing = _count(~self._retained[joins])
+        self._retained[joins] = True
+        self._evict(max(missing - free, 0), self._leverage(), joins)
+        self._schedule = self._schedule._replace(changes=self._schedule.changes + missing)
+        return max(free - missing, 0)
+
+    def _evict(self, count: int, leverage: Leverage, joins: IndexArray) -> int:
+        """The retained closures of least leverage, but no joins. Gives how many could go."""
+        retained = np.flatnonzero(self._retained)
+        movable = self._competing[retained] & ~np.isin(retained, joins)
+        weakest = retained[movable][np.argsort(leverage.losses[movable], kind="stable")[:count]]
+        self._retained[weakest] = False
+        return len(weakest)
 
     def _fill(self, free: int, leverage: Leverage) -> None:
         """With the recent closures of most leverage."""
@@ -182,13 +211,8 @@ class Selector:
         guess = leverage.of(self._links.take(pool))
         # A loose tail leaves the robot itself adrift, so that takes less.
         need = guess.gain / np.where(guess.trailing, 1, _REMARKABLE)
-        if need.max() <= usual:
+        if need.max() <= usual or not self._evict(1, leverage, joins):
             return False
-        retained = np.flatnonzero(self._retained)
-        movable = self._competing[retained] & ~np.isin(retained, joins)
-        if not movable.any():
-            return False
-        self._retained[retained[movable][leverage.losses[movable].argmin()]] = False
         self._retained[pool[need.argmax()]] = True
         self._schedule = self._schedule._replace(changes=self._schedule.changes + 1)
         return True

@@ -44,6 +44,31 @@ def test_old_closures_are_reconsidered_more_rarely_as_the_run_goes_on():
     assert 0 < np.mean(revisions[200:]) < np.mean(revisions[50:100])
 
 
+def test_a_short_session_joins_a_full_budget_without_old_closures_being_reconsidered():
+    sparsifier, rng = Sparsifier(budget=200, screen=False), np.random.default_rng(0)
+    revisions = []
+    for session in range(80):
+        first = session << 48
+        for pose in range(19):
+            sparsifier.add_odometry(first + pose, first + pose + 1, (1, 0, 0))
+        for pose in range(0, 20, 4) if session else ():
+            earlier = int(rng.integers(session)) << 48
+            sparsifier.add_loop_closure(earlier + pose, first + pose, (0, 0, 0))
+        cycle = sparsifier.cycle()
+        assert cycle.status.components == 1 and cycle.status.retained == min(5 * session, 200)
+        revisions.append(np.any(cycle.added["target"][cycle.added["closure"]] < first))
+    assert 0 < np.mean(revisions[45:]) < 0.4
+
+
+def test_large_maps_that_meet_get_more_closures_than_their_joins():
+    edges = worlds.sessions(2, 600).edges
+    crossing = edges["source"] >> np.uint64(48) != edges["target"] >> np.uint64(48)
+    sparsifier = Sparsifier(budget=60, screen=False)
+    play(sparsifier, edges[~crossing])
+    sparsifier.add(meeting := edges[crossing][::40][:8])
+    assert len(ids(sparsifier.cycle().added) & ids(meeting)) > 4
+
+
 @pytest.mark.parametrize("target", [0.02, 0.04])
 def test_the_uncertainty_policy_meets_its_target_with_few_closures(target):
     sparsifier = Sparsifier(policy="uncertainty", heading_sigma=target)
